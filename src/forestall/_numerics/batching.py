@@ -1,0 +1,100 @@
+"""Broadcast a function of one element over pytrees, in cache-sized chunks."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .module import Module, dynamic_fields
+from .tracing import is_number
+
+Shape = tuple[int, ...]
+
+
+class Batched(eqx.Module):
+    """Marks the first `rank` axes of every leaf of `tree` as its batch axes."""
+
+    tree: Any
+    rank: int = eqx.field(static=True)
+
+
+def batch_shapes(tree: Any, ndim: int = 0) -> list[Shape]:
+    """The batch axes of each leaf. A foreign module, such as a network, has none."""
+    shapes: list[Shape] = []
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, eqx.Module)):
+        if isinstance(node, Batched):
+            shapes += [leaf.shape[: node.rank] for leaf in jax.tree.leaves(node)]
+        elif isinstance(node, Module) and node._is_batchable():
+            for field in dynamic_fields(type(node)):
+                shapes += batch_shapes(getattr(node, field.name), field.metadata.get("ndim", 0))
+        elif is_number(node):
+            shapes.append(np.shape(node)[: np.ndim(node) - ndim])
+        else:
+            shapes += [()] * len(jax.tree.leaves(node))
+    return shapes
+
+
+def batch_shape(tree: Any) -> Shape:
+    """The shape that the batch axes of all leaves broadcast to."""
+    shapes = batch_shapes(tree)
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        paths = [path for path, _ in jax.tree.leaves_with_path(tree)]
+        named = [
+            f"{jax.tree_util.keystr(path).split(']', 1)[-1].lstrip('.')} {shape}"
+            for path, shape in zip(paths, shapes, strict=True)
+            if shape
+        ]
+        raise ValueError(f"parameter shapes do not broadcast: {', '.join(named)}") from None
+
+
+def map_batch(function: Callable[..., Any], *args: Any, chunk: int) -> Any:
+    """Call `function` on each element of the broadcast `args`, `chunk` elements at a time.
+
+    A leaf without batch axes stays unbatched, so work that depends on such leaves alone is done
+    once per chunk. Every leaf of the result has the batch shape in front.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    shapes, shape = batch_shapes(args), batch_shape(args)
+    size = math.prod(shape)
+    varying = {
+        index: _flatten(leaves[index], len(own), shape) for index, own in enumerate(shapes) if own
+    }
+
+    def element(values: dict[int, Array]) -> Any:
+        merged = [values.get(index, leaf) for index, leaf in enumerate(leaves)]
+        trees = jax.tree.unflatten(structure, merged)
+        return function(*(tree.tree if isinstance(tree, Batched) else tree for tree in trees))
+
+    if not varying:
+        return element({})
+    if size <= chunk:
+        flat = jax.vmap(element)(varying)
+    else:
+        flat = _in_chunks(jax.vmap(element), varying, size, chunk)
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
+
+
+def _flatten(leaf: Any, rank: int, shape: Shape) -> Array:
+    event = leaf.shape[rank:]
+    return jnp.broadcast_to(leaf, shape + event).reshape(math.prod(shape), *event)
+
+
+def _in_chunks(function: Callable[[Any], Any], rows: Any, size: int, chunk: int) -> Any:
+    # Padding the last chunk, rather than running it apart, compiles the function only once.
+    count = -(-size // chunk)
+    chunk = -(-size // count)
+
+    def split(leaf: Array) -> Array:
+        padding = jnp.broadcast_to(leaf[-1], (count * chunk - size, *leaf.shape[1:]))
+        padded = jnp.concatenate([leaf, jax.lax.stop_gradient(padding)])
+        return padded.reshape(count, chunk, *leaf.shape[1:])
+
+    results = jax.lax.map(function, jax.tree.map(split, rows))
+    return jax.tree.map(lambda leaf: leaf.reshape(count * chunk, *leaf.shape[2:])[:size], results)

@@ -1,0 +1,122 @@
+"""Derivative rules: for loops of unknown length, and for keeping bad elements apart."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.flatten_util import ravel_pytree
+
+# Tangent directions pushed through a loop at once; more are taken in turns to bound memory.
+_DIRECTIONS = 48
+
+
+def any_mode(function: Callable[..., Any], *args: Any) -> Any:
+    """Call `function(*args)`, which may hold `while_loop`s, so that every AD mode works.
+
+    Reverse mode cannot run through a loop of unknown length. This rule takes the Jacobian in
+    forward mode instead, for the perturbed leaves only, and leaves a matrix product to be
+    transposed. It stores no iterations, and costs one tangent per perturbed number. `function`
+    must take all its traced inputs through `args`, not from a closure.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    slots = [index for index, leaf in enumerate(leaves) if eqx.is_array(leaf)]
+    fixed = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+
+    def flat(*arrays: Array) -> Any:
+        return function(*jax.tree.unflatten(structure, _put(fixed, slots, arrays)))
+
+    wrapped = jax.custom_jvp(flat)
+    wrapped.defjvp(functools.partial(_jacobian_rule, flat), symbolic_zeros=True)
+    return wrapped(*(leaves[index] for index in slots))
+
+
+def _put(leaves: Any, slots: list[int], values: Any) -> list[Any]:
+    replaced = dict(zip(slots, values, strict=True))
+    return [replaced.get(index, leaf) for index, leaf in enumerate(leaves)]
+
+
+def _jacobian_rule(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    moving = [
+        index
+        for index, tangent in enumerate(tangents)
+        if not isinstance(tangent, SymbolicZero) and eqx.is_inexact_array(primals[index])
+    ]
+
+    def value_and_jacobian(*arrays: Array) -> Any:
+        point, unravel = ravel_pytree([arrays[index] for index in moving])
+
+        def along(direction: Array) -> Any:
+            def moved(point: Array) -> Any:
+                result = function(*_put(arrays, moving, unravel(point)))
+                return eqx.filter(result, eqx.is_inexact_array), result
+
+            return jax.jvp(moved, (point,), (direction,), has_aux=True)[:0:-1]
+
+        several = jax.vmap(along, out_axes=(None, 0))
+        if point.size <= _DIRECTIONS:
+            return several(jnp.eye(point.size, dtype=point.dtype))
+        starts = jnp.arange(0, point.size, _DIRECTIONS)
+        values, slopes = jax.lax.map(
+            lambda start: several(jax.nn.one_hot(start + jnp.arange(_DIRECTIONS), point.size)),
+            starts,
+        )
+        return (
+            jax.tree.map(lambda leaf: leaf[0], values),
+            jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: point.size], slopes),
+        )
+
+    # Wrapping again is what lets higher derivatives use reverse mode too.
+    value, jacobian = any_mode(value_and_jacobian, *primals)
+    direction, _ = ravel_pytree([tangents[index] for index in moving])
+
+    def contract(leaf: Array, slopes: Array | None) -> Any:
+        if slopes is None:
+            return zero_from_primal(leaf, symbolic_zeros=True)
+        return jnp.sum(slopes * direction.reshape(-1, *[1] * leaf.ndim), axis=0)
+
+    return value, jax.tree.map(contract, value, jacobian)
+
+
+def isolate(tree: Any, keep: Array) -> Any:
+    """The same tree, through which no derivative passes unless `keep`, not even a NaN."""
+    return jax.tree.map(
+        lambda leaf: _gate(leaf, keep) if eqx.is_inexact_array(leaf) else leaf, tree
+    )
+
+
+@jax.custom_jvp
+def _gate(value: Array, keep: Array) -> Array:
+    return value
+
+
+@_gate.defjvp
+def _gate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, keep = primals
+    return value, jnp.where(keep, tangents[0], 0.0)
+
+
+@jax.custom_jvp
+def spoil(value: Array, bad: Array, own: list[Array]) -> Array:
+    """NaN where `bad`, with a NaN derivative in each of `own` and none in anything else.
+
+    `own` holds the inputs shaped like `bad`, which belong to one element each. Inputs that the
+    batch shares keep a usable gradient.
+    """
+    return jnp.where(_trailing(bad, value), jnp.nan, value)
+
+
+@spoil.defjvp
+def _spoil_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, bad, _ = primals
+    poison = jnp.where(bad, jnp.nan, 0.0) * sum(tangents[2])
+    tangent = jnp.where(_trailing(bad, value), 0.0, tangents[0]) + _trailing(poison, value)
+    return spoil(*primals), tangent
+
+
+def _trailing(mask: Array, value: Array) -> Array:
+    return mask.reshape(mask.shape + (1,) * (value.ndim - mask.ndim))

@@ -1,0 +1,37 @@
+"""Elementary functions for hot loops."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The natural logarithm, to 2 ulp.
+
+    XLA's float64 logarithm is a scalar library call on CPUs, which also keeps the loop around
+    it from vectorising. This one is plain arithmetic.
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    square = ratio * ratio
+    series = 2 / 21
+    for odd in range(19, 0, -2):
+        series = series * square + 2 / odd
+    value = exponent.astype(jnp.float64) * math.log(2) + ratio * series
+    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), value, special)
+
+
+@log.defjvp
+def _log_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return log(primals[0]), tangents[0] / primals[0]

@@ -1,0 +1,137 @@
+"""The base of every pytree: declared ranges, checked eagerly or element by element.
+
+A field states its range once, in its metadata:
+
+    scale: Array = eqx.field(converter=as_float, metadata=POSITIVE)
+    times: Array = eqx.field(converter=as_float, metadata=POSITIVE | VECTOR)
+
+A concrete value outside it raises `ValueError`. A traced one makes `is_valid` false.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .tracing import is_number, is_traced
+
+
+class Range(NamedTuple):
+    """An interval of valid values. `ends` is one of "()", "[)", "(]" and "[]"."""
+
+    low: float
+    high: float
+    ends: str
+
+    def holds(self, value: Any) -> Any:
+        above = value >= self.low if self.ends[0] == "[" else value > self.low
+        below = value <= self.high if self.ends[1] == "]" else value < self.high
+        return above & below
+
+    def __str__(self) -> str:
+        return f"in {self.ends[0]}{self.low:g}, {self.high:g}{self.ends[1]}"
+
+
+def within(low: float, high: float, ends: str) -> dict[str, Any]:
+    """Field metadata for a range."""
+    return {"range": Range(low, high, ends)}
+
+
+FINITE = within(-math.inf, math.inf, "()")
+POSITIVE = within(0, math.inf, "()")
+POSITIVE_OR_INFINITE = within(0, math.inf, "(]")
+NON_NEGATIVE = within(0, math.inf, "[)")
+PROBABILITY = within(0, 1, "[]")
+
+# How many trailing axes of a field belong to one element. Those before them are batch axes.
+VECTOR: dict[str, Any] = {"ndim": 1}
+MATRIX: dict[str, Any] = {"ndim": 2}
+
+
+class Condition(NamedTuple):
+    """A requirement, read as "`field` must be `expected`". `holds` is elementwise."""
+
+    field: str
+    value: Any
+    holds: Any
+    expected: str
+
+
+class Module(eqx.Module):
+    """A frozen pytree whose fields are checked."""
+
+    def _conditions(self) -> Iterator[Condition]:
+        """Requirements beyond the fields' ranges.
+
+        Leaves are NumPy arrays here when concrete and tracers otherwise, so use operators,
+        indexing and array methods, with batch axes in front.
+        """
+        return iter(())
+
+    def _is_batchable(self) -> bool:
+        """False if the arrays below this module are one element's data, whatever their shape."""
+        return True
+
+    def __check_init__(self) -> None:
+        leaves, structure = jax.tree.flatten(self)
+        traced = is_traced(leaves)
+        host = jax.tree.unflatten(structure, [_on_host(leaf) for leaf in leaves])
+        with np.errstate(invalid="ignore"):
+            for condition in _ranges(host):
+                self._require(condition)
+            for condition in () if traced else host._conditions():
+                self._require(condition)
+
+    def _require(self, condition: Condition) -> None:
+        if is_traced(condition.holds) or np.all(condition.holds):
+            return
+        holds, value = np.asarray(condition.holds), np.asarray(condition.value)
+        place = ""
+        if holds.ndim and value.shape[: holds.ndim] == holds.shape:
+            index = tuple(int(i) for i in np.argwhere(~holds)[0])
+            value, place = value[index], f" at index {index[0] if len(index) == 1 else index}"
+        raise ValueError(
+            f"{type(self).__name__}.{condition.field} must be {condition.expected}, "
+            f"got {value}{place}"
+        )
+
+
+def is_valid(tree: Any) -> Array:
+    """Whether every module in one element's tree meets its ranges and conditions."""
+    valid = jnp.asarray(True)
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Module)):
+        if isinstance(node, Module):
+            for condition in (*_ranges(node), *node._conditions()):
+                valid &= jnp.all(condition.holds)
+            valid &= is_valid([getattr(node, field.name) for field in dynamic_fields(type(node))])
+        elif is_number(node) and jnp.issubdtype(jnp.result_type(node), jnp.floating):
+            valid &= ~jnp.any(jnp.isnan(node))
+    return valid
+
+
+@functools.cache
+def dynamic_fields(cls: type) -> tuple[dataclasses.Field[Any], ...]:
+    """The fields of a module class that hold leaves, in the order of flattening."""
+    return tuple(f for f in dataclasses.fields(cls) if not f.metadata.get("static", False))
+
+
+def _ranges(module: Module) -> Iterator[Condition]:
+    for field in dynamic_fields(type(module)):
+        value, valid = getattr(module, field.name), field.metadata.get("range")
+        if not is_number(value):
+            continue
+        if np.ndim(value) < (ndim := field.metadata.get("ndim", 0)):
+            yield Condition(field.name, value, False, f"an array with at least {ndim} axes")
+        if valid is not None:
+            yield Condition(field.name, value, valid.holds(value), str(valid))
+
+
+def _on_host(leaf: Any) -> Any:
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf

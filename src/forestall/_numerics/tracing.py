@@ -1,0 +1,76 @@
+"""Working precision, and compilation of calls made outside `jit`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+_NUMBERS = (jax.Array, np.ndarray, np.number, float, int)
+
+
+def by_precision(double: T, single: T) -> T:
+    """Pick a constant for the working precision, which is JAX's default float."""
+    return double if jnp.result_type(float) == np.float64 else single
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf's value is hidden by a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_number(leaf: Any) -> bool:
+    """Whether a leaf is an array or a Python number. A Python bool counts as a setting."""
+    return isinstance(leaf, _NUMBERS) and not isinstance(leaf, bool)
+
+
+def as_float(value: Any) -> Array:
+    """Convert to the working precision. Concrete input stays concrete, also inside `jit`."""
+    dtype = jnp.result_type(float)
+    if isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type:
+        return value
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
+    host = np.asarray(value)
+    if host.dtype.kind not in "fiub":
+        raise TypeError(f"expected a number or an array of numbers, got {value!r}")
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(host.astype(dtype))
+
+
+def compiled(function: F) -> F:
+    """Like `jax.jit`, with every leaf that is not a number held static.
+
+    Python numbers are traced, as floats, so a new value never recompiles. Pass a size as a
+    keyword argument: those are static.
+    """
+
+    def run(numbers: list[Any], others: tuple[Any, ...], structure: Any, options: Any) -> Any:
+        leaves = [
+            other if number is None else number
+            for number, other in zip(numbers, others, strict=True)
+        ]
+        return function(*jax.tree.unflatten(structure, leaves), **dict(options))
+
+    run.__name__ = function.__name__
+    jitted = jax.jit(run, static_argnums=(1, 2, 3))
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        numbers = [_strongly_typed(leaf) if is_number(leaf) else None for leaf in leaves]
+        others = tuple(None if is_number(leaf) else leaf for leaf in leaves)
+        return jitted(numbers, others, structure, tuple(options.items()))
+
+    return cast(F, call)
+
+
+def _strongly_typed(number: Any) -> Any:
+    return np.float64(number) if isinstance(number, int | float) else number

@@ -1,0 +1,1 @@
+"""Policies, costs, outcomes, search spaces and the optimiser."""

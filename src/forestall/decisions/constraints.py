@@ -1,0 +1,56 @@
+"""Limits on an outcome, for `optimize(subject_to=...)`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.module import FINITE, Module, dynamic_fields
+from .._numerics.tracing import as_float
+
+
+class Constraint(Module):
+    """A limit on a quantity: the name of an outcome's field, or a function of the outcome."""
+
+    quantity: str | Callable[[Any], Array] = eqx.field(static=True)
+    limit: Array = eqx.field(converter=as_float, metadata=FINITE)
+
+    def _excess(self, outcome: Any) -> Array:
+        """By how much the limit is broken, relative to its size. Negative if it is met."""
+        raise NotImplementedError
+
+    def _gap(self, outcome: Any) -> Array:
+        if callable(self.quantity):
+            value = self.quantity(outcome)
+        elif hasattr(outcome, self.quantity):
+            value = getattr(outcome, self.quantity)
+        else:
+            names = ", ".join(field.name for field in dynamic_fields(type(outcome))[1:])
+            raise ValueError(f"no outcome is named {self.quantity!r}: choose from {names}")
+        return (value - self.limit) / jnp.where(self.limit == 0, 1.0, jnp.abs(self.limit))
+
+
+class AtMost(Constraint):
+    """Keep a quantity at or below a limit, as in `AtMost("p_failure", 0.01)`.
+
+    Attributes:
+        quantity: The name of an outcome's field, or a function of the outcome.
+        limit: The limit. It may be a batch, and the optimum is differentiable in it.
+    """
+
+    def _excess(self, outcome: Any) -> Array:
+        return self._gap(outcome)
+
+
+class AtLeast(Constraint):
+    """Keep a quantity at or above a limit, as in `AtLeast("availability", 0.99)`.
+
+    Attributes:
+        quantity: The name of an outcome's field, or a function of the outcome.
+        limit: The limit. It may be a batch, and the optimum is differentiable in it.
+    """
+
+    def _excess(self, outcome: Any) -> Array:
+        return -self._gap(outcome)

@@ -1,0 +1,190 @@
+"""The base of every model: `evaluate`, `optimize` and `simulate` from one element's formulas."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Generic
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.batching import Batched, batch_shape, batch_shapes, map_batch
+from .._numerics.derivatives import isolate, spoil
+from .._numerics.module import Module, dynamic_fields, is_valid
+from .._numerics.sampling import estimate
+from .._numerics.status import Status, first_status
+from .._numerics.tracing import compiled
+from .constraints import Constraint
+from .optimiser import Hints, optimize
+from .outcomes import Optimum, OutcomeT, Simulation
+from .policies import Policy, Schedule
+from .spaces import AnySchedule, is_searched
+
+_PRICING_CHUNK = 1 << 14
+
+
+class Model(Module, Generic[OutcomeT]):
+    """The world in which a policy acts: laws, inspection quality and costs.
+
+    A subclass writes its formulas for one element, with scalar parameters. This class adds
+    broadcasting, chunking, compilation and the handling of bad elements.
+    """
+
+    # The policy classes that the model accepts.
+    _policies: ClassVar[tuple[type[Policy], ...]]
+
+    @abc.abstractmethod
+    def _integrals(self, policy: Any) -> tuple[Any, Status]:
+        """The costly expectations, as a pytree of floats. Fields marked `PRICE` are None here.
+
+        It is also called with invalid parameters, on which its loops must still end soon.
+        """
+
+    @abc.abstractmethod
+    def _outcome(self, policy: Any, integrals: Any) -> OutcomeT:
+        """Price the integrals, by cheap algebra."""
+
+    @abc.abstractmethod
+    def _draw(self, policy: Any, key: Array) -> Any:
+        """One simulated cycle: a pytree whose expectation is `_integrals`. NaN if it never ends."""
+
+    @abc.abstractmethod
+    def _default_space(self) -> Policy:
+        """What `optimize()` searches, scaled to the model."""
+
+    def _hints(self, space: Any) -> Hints:
+        """What the optimiser should know about the objective's shape over `space`."""
+        return Hints()
+
+    def _objective(self, outcome: Any) -> Array:
+        """What `optimize` minimises by default."""
+        return outcome.cost_rate
+
+    def _chunk(self, policy: Any) -> int:
+        """How many elements' integrals fit in the cache together."""
+        return 256
+
+    def evaluate(self, policy: Policy) -> OutcomeT:
+        """What following `policy` leads to in the long run.
+
+        The parameters of the model and the policy broadcast together, as in NumPy.
+        """
+        self._check_policy(policy)
+        return _evaluate(self, policy)
+
+    def optimize(
+        self,
+        space: Policy | AnySchedule | None = None,
+        *,
+        objective: Callable[[OutcomeT], Array] | None = None,
+        subject_to: Constraint | Sequence[Constraint] = (),
+        allow_never: bool = True,
+    ) -> Optimum[OutcomeT]:
+        """Find the best policy in `space`, by a global search.
+
+        The result broadcasts over the model's parameters and is differentiable in them.
+
+        Args:
+            space: A policy with `Between` or `OneOf` in the fields to search, or `AnySchedule`.
+                By default, the model's main policy over a range scaled to the model.
+            objective: A function of the outcome to minimise, such as
+                `lambda outcome: -outcome.availability`. By default, the cost rate.
+            subject_to: One or more `AtMost` and `AtLeast` limits.
+            allow_never: Whether doing nothing competes with the policies in `space`. Turn it
+                off when the space is an obligation.
+        """
+        if space is not None:
+            self._check_kind(space)
+        return optimize(self, space, objective, subject_to, allow_never)
+
+    def simulate(
+        self, policy: Policy, *, key: Array, cycles: int = 100_000
+    ) -> Simulation[OutcomeT]:
+        """Estimate the outcome of `policy` by drawing events, with standard errors.
+
+        All elements of a batch use the same random numbers, which sharpens their comparison.
+        """
+        self._check_policy(policy)
+        if not cycles >= 2 or cycles != int(cycles):
+            raise ValueError(f"cycles must be a whole number of at least 2, got {cycles}")
+        return _simulate(self, policy, key, cycles=int(cycles))
+
+    def _check_kind(self, policy: Any) -> None:
+        kind = Schedule if isinstance(policy, AnySchedule) else type(policy)
+        if not issubclass(kind, self._policies):
+            names = " or ".join(accepted.__name__ for accepted in self._policies)
+            raise TypeError(f"{type(self).__name__} takes {names}, got {type(policy).__name__}")
+
+    def _check_policy(self, policy: Any) -> None:
+        self._check_kind(policy)
+        fields = jax.tree.leaves(policy, is_leaf=is_searched)
+        if isinstance(policy, AnySchedule) or any(map(is_searched, fields)):
+            raise TypeError("this is a search space, not a policy: pass it to optimize")
+
+
+@compiled
+def _evaluate(model: Model[Any], policy: Policy) -> Any:
+    shape = batch_shape((model, policy))
+    unpriced = (_without_prices(model), policy)
+    expected = map_batch(_checked_integrals, *unpriced, chunk=model._chunk(policy))
+    expected = Batched(expected, len(batch_shape(unpriced)))
+    outcome = map_batch(_priced, model, policy, expected, chunk=_PRICING_CHUNK)
+
+    inputs = zip(jax.tree.leaves((model, policy)), batch_shapes((model, policy)), strict=True)
+    own = [
+        leaf.sum(tuple(range(len(shape), leaf.ndim)))
+        for leaf, batch in inputs
+        if batch == shape and eqx.is_inexact_array(leaf)
+    ]
+    return _blank_failures(outcome, own)
+
+
+def _without_prices(model: Model[Any]) -> Model[Any]:
+    names = [field.name for field in dynamic_fields(type(model)) if field.metadata.get("price")]
+    return eqx.tree_at(
+        lambda tree: [getattr(tree, name) for name in names],
+        model,
+        [None] * len(names),
+        is_leaf=lambda node: node is None,
+    )
+
+
+def _checked_integrals(model: Model[Any], policy: Policy) -> tuple[Any, Status]:
+    model, policy = isolate((model, policy), is_valid((model, policy)))
+    return model._integrals(policy)
+
+
+def _priced(model: Model[Any], policy: Policy, expected: tuple[Any, Status]) -> Any:
+    integrals, status = expected
+    status = first_status((~is_valid((model, policy)), Status.INVALID_INPUT), otherwise=status)
+    model, policy, integrals = isolate((model, policy, integrals), status.ok)
+    outcome = model._outcome(policy, integrals)
+    # A last guard: a NaN never goes out under a good status.
+    has_nan = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(outcome)]).any()
+    status = first_status(
+        (~status.ok, status),
+        (outcome.status != Status.OK, outcome.status),
+        (has_nan, Status.NOT_CONVERGED),
+        otherwise=status,
+    )
+    return eqx.tree_at(lambda tree: tree.status, outcome, status)
+
+
+def _blank_failures(outcome: Any, own: list[Array]) -> Any:
+    bad = ~outcome.status.ok
+    return jax.tree.map(
+        lambda leaf: spoil(leaf, bad, own) if eqx.is_inexact_array(leaf) else leaf, outcome
+    )
+
+
+@compiled
+def _simulate(model: Model[Any], policy: Policy, key: Array, *, cycles: int) -> Simulation[Any]:
+    def element(model: Model[Any], policy: Policy) -> Simulation[Any]:
+        def price(means: Any) -> Any:
+            return _priced(model, policy, (means, Status.OK))
+
+        outcome, error = estimate(lambda key: model._draw(policy, key), price, key, cycles)
+        return Simulation(_blank_failures(outcome, []), _blank_failures(error, []))
+
+    return map_batch(element, model, policy, chunk=4)

@@ -1,0 +1,30 @@
+"""What a model tells the optimiser about its objective."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+
+
+class Hints(NamedTuple):
+    """Settings of the search for one element.
+
+    Attributes:
+        points: Scan points along the first `Between` field. It may be traced, so that narrow
+            laws get a finer scan.
+        side_points: Scan points along each further `Between` field.
+        starts: How many of the scan's local minima to refine.
+        never: Whether the policy's first field may be infinite, which means doing nothing.
+        first_minimum: Prefer the first local minimum along the first field to a lower one beyond.
+        ages: The quantile function of the age at which the unit needs attention. `AnySchedule`
+            takes its scale and its starting schedules from it.
+        chunk: How many elements to optimise at once.
+    """
+
+    points: int | Array = 64
+    side_points: int = 16
+    starts: int = 3
+    never: bool = True
+    first_minimum: bool = False
+    ages: Callable[[Array], Array] | None = None
+    chunk: int = 16

@@ -1,0 +1,7 @@
+"""The global search."""
+
+from typing import Any
+
+
+def optimize(*args: Any) -> Any:
+    raise NotImplementedError

@@ -1,0 +1,65 @@
+"""The base of all policies, and the two that plan inspections by age."""
+
+import math
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.module import POSITIVE_OR_INFINITE, VECTOR, Condition, Module, dynamic_fields
+from .._numerics.tracing import as_float, by_precision
+from .spaces import Between, OneOf, as_decision
+
+
+class Policy(Module):
+    """What the planner decides. With `Between` or `OneOf` in a field, it is a search space."""
+
+    def _conditions(self) -> Iterator[Condition]:
+        for field in dynamic_fields(type(self)):
+            value, valid = getattr(self, field.name), field.metadata.get("range")
+            if valid is not None and isinstance(value, Between | OneOf):
+                options = (value.low, value.high) if isinstance(value, Between) else (value.values,)
+                for option in options:
+                    yield Condition(field.name, option, valid.holds(option), str(valid))
+
+
+class Periodic(Policy):
+    """Inspect at ages `interval`, 2 `interval`, ... and replace at age `replace_at`.
+
+    Age restarts at every replacement. An inspection due exactly at `replace_at` is not made.
+    An infinite value means never.
+    """
+
+    interval: Array = eqx.field(converter=as_decision, metadata=POSITIVE_OR_INFINITE)
+    replace_at: Array = eqx.field(
+        default=math.inf, converter=as_decision, metadata=POSITIVE_OR_INFINITE
+    )
+
+
+class Schedule(Policy):
+    """Inspect at the ages `times` and replace at age `replace_at`.
+
+    Inspections at or after `replace_at` are not made. Pad with `inf` to batch schedules of
+    different lengths.
+    """
+
+    times: Array = eqx.field(converter=as_float, metadata=POSITIVE_OR_INFINITE | VECTOR)
+    replace_at: Array = eqx.field(
+        default=math.inf, converter=as_decision, metadata=POSITIVE_OR_INFINITE
+    )
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield from super()._conditions()
+        earlier, later = self.times[..., :-1], self.times[..., 1:]
+        rising = ((later > earlier) | (later == math.inf)).all(axis=-1)
+        yield Condition("times", self.times, rising, "strictly increasing")
+
+
+def inspection_count(policy: Periodic | Schedule) -> Array:
+    """How many inspections come before `replace_at`, as a float that may be infinite."""
+    # 3 * 0.1 is not 0.3, so "exactly at replace_at" has to allow for rounding.
+    end = policy.replace_at * (1 - by_precision(1e-13, 5e-7))
+    if isinstance(policy, Schedule):
+        return jnp.sum(policy.times < end).astype(float)
+    return jnp.where(policy.interval < end, jnp.ceil(end / policy.interval) - 1, 0.0)

@@ -1,0 +1,58 @@
+"""What the optimiser may choose from."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+
+from .._numerics.module import FINITE, VECTOR, Condition, Module
+from .._numerics.tracing import as_float
+
+
+class Between(Module):
+    """Any value from `low` to `high`, in a policy's field that `optimize` is to search."""
+
+    low: Array = eqx.field(converter=as_float, metadata=FINITE)
+    high: Array = eqx.field(converter=as_float, metadata=FINITE)
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield Condition("high", self.high, self.high >= self.low, "at least low")
+
+
+class OneOf(Module):
+    """One of the listed `values`, in a policy's field that `optimize` is to search."""
+
+    values: Array = eqx.field(converter=as_float, metadata=VECTOR)
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield Condition("values", self.values, self.values.shape[-1] > 0, "non-empty")
+
+
+def _as_counts(inspections: int | range) -> range:
+    counts = inspections if isinstance(inspections, range) else range(inspections, inspections + 1)
+    if len(counts) == 0 or min(counts) < 0 or max(counts) > 100:
+        raise ValueError(f"AnySchedule.inspections must be in [0, 100], got {inspections}")
+    return counts
+
+
+class AnySchedule(Module):
+    """Every `Schedule` with a given number of inspections.
+
+    Attributes:
+        inspections: A count, or a `range` of counts to choose from.
+        replace: Whether to choose a replacement age as well.
+    """
+
+    inspections: range = eqx.field(default=4, converter=_as_counts, static=True)
+    replace: bool = eqx.field(default=True, static=True)
+
+
+def is_searched(value: Any) -> bool:
+    """Whether a policy's field is left for the optimiser to fill."""
+    return isinstance(value, Between | OneOf)
+
+
+def as_decision(value: Any) -> Array:
+    """Converter of a policy's field. A model only ever sees the arrays that replace a search."""
+    return value if is_searched(value) else as_float(value)

@@ -1,0 +1,1 @@
+"""The maintenance models, each with its simulator."""

@@ -1,0 +1,18 @@
+"""Reference values and data that several test files use."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = json.loads((ROOT / "tests" / "reference_values.json").read_text())
+
+
+def shared_data(name):
+    """A public data set's columns. The sets are not ours to ship: without them, skip."""
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the public data set {name} is not in ../shared/data")
+    return np.genfromtxt(path, delimiter=",", names=True)
