@@ -12,7 +12,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,6 +21,8 @@ import numpy as np
 from jax import Array
 
 from .tracing import is_number, is_traced
+
+M = TypeVar("M", bound=eqx.Module)
 
 
 class Range(NamedTuple):
@@ -135,3 +137,10 @@ def _ranges(module: Module) -> Iterator[Condition]:
 
 def _on_host(leaf: Any) -> Any:
     return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
+
+
+def replace(module: M, **fields: Any) -> M:
+    """A copy with some fields changed, neither converted nor checked."""
+    changed = object.__new__(type(module))
+    changed.__dict__.update(module.__dict__, **fields)
+    return changed
