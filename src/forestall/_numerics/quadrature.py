@@ -1,0 +1,179 @@
+"""Gauss rules, and adaptive integration that every AD mode can differentiate.
+
+The mesh is found with derivatives switched off. The integral is then a fixed-size sum over it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .tracing import as_float, by_precision
+
+_ORDER = 16
+
+Integrand = Callable[[Array], Array]
+
+
+@functools.cache
+def gauss_legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights of the Gauss–Legendre rule on (0, 1)."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    return (nodes + 1) / 2, weights / 2
+
+
+def gauss(function: Integrand, low: ArrayLike, high: ArrayLike, order: int = _ORDER) -> Array:
+    """One Gauss panel on each (low, high). The elementwise `function` gets a new first axis."""
+    low, width = jnp.broadcast_arrays(as_float(low), as_float(high) - as_float(low))
+    nodes, weights = (as_float(part).reshape(-1, *[1] * low.ndim) for part in gauss_legendre(order))
+    return width * jnp.sum(weights * function(low + width * nodes), axis=0)
+
+
+class Integral(NamedTuple):
+    """An integral, and whether every component met the tolerance."""
+
+    value: Array
+    converged: Array
+
+
+def integrate(
+    function: Integrand,
+    edges: ArrayLike,
+    *,
+    rtol: float | None = None,
+    atol: ArrayLike = 0.0,
+    panels: int = 64,
+) -> Integral:
+    """Integrate from the first of the sorted, finite `edges` to the last.
+
+    `function` maps a vector of n points to an array of shape (n, ...). Each component meets
+    `atol + rtol * |integral|`. Put an edge at every known jump, kink and narrow peak. Derivatives
+    reach the edges and whatever `function` closes over.
+    """
+    edges = as_float(edges)
+    mesh, converged = find_mesh(function, edges, rtol=rtol, atol=atol, panels=panels)
+    return Integral(panel_integrals(function, mesh).sum(axis=0), converged)
+
+
+def panel_integrals(function: Integrand, mesh: Array) -> Array:
+    """The integral over each panel of a mesh, whose last panels may be empty."""
+    low, width = mesh[:-1], jnp.diff(mesh)
+    # An empty panel may sit on a singular end, so it samples the widest panel instead.
+    widest = jnp.argmax(width)
+    unused = (width == 0) & (low == mesh[-1])
+    start, span = jnp.where(unused, low[widest], low), jnp.where(unused, width[widest], width)
+    nodes, weights = gauss_legendre(_ORDER)
+    values = function((start[:, None] + span[:, None] * as_float(nodes)).ravel())
+    values = values.reshape(low.size, _ORDER, *values.shape[1:])
+    return jnp.einsum("p,n,pn...->p...", jnp.where(unused, 0.0, width), as_float(weights), values)
+
+
+@functools.cache
+def _functionals(closed: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes, and the rows that give the integral and then measures of its error.
+
+    The error shows in the last Legendre coefficients of the interpolant. A jump between an end
+    and the nearest node does not, so a closed rule also compares the interpolant with the ends.
+    """
+    nodes, weights = gauss_legendre(_ORDER)
+    to_legendre = np.linalg.inv(np.polynomial.legendre.legvander(2 * nodes - 1, _ORDER - 1))
+    rows = np.vstack([weights, to_legendre[-2:] / 4])
+    if not closed:
+        return nodes, rows
+    to_ends = np.polynomial.legendre.legvander([-1.0, 1.0], _ORDER - 1) @ to_legendre
+    mismatch = nodes[0] * np.hstack([to_ends, -np.eye(2)])
+    return np.append(nodes, [0.0, 1.0]), np.vstack([np.pad(rows, [(0, 0), (0, 2)]), mismatch])
+
+
+def find_mesh(
+    function: Integrand,
+    edges: Array,
+    *,
+    rtol: float | None = None,
+    atol: ArrayLike = 0.0,
+    panels: int = 64,
+    running: bool = False,
+) -> tuple[Array, Array]:
+    """Halve the worst panel until the tolerance is met. Returns the mesh and whether it was.
+
+    The mesh has at least `panels` panels, the unused ones empty and last, and moves with `edges`.
+    With `running`, the function must be bounded, and the tolerance holds for the integral up to
+    every point of the mesh.
+    """
+    rtol = by_precision(1e-9, 2e-5) if rtol is None else rtol
+    given = edges.size - 1
+    panels = max(panels, 3 * given)
+    nodes, rows = map(as_float, _functionals(running))
+    example = jnp.zeros(2 * nodes.size, edges.dtype)
+    converted, closure = jax.closure_convert(lambda x: function(x), example)
+    closure, fixed, atol = jax.lax.stop_gradient((closure, edges, as_float(atol)))
+    shape = jax.eval_shape(converted, example, *closure).shape[1:]
+    index = jnp.arange(panels + 1)
+
+    def shortfall(values: Array, errors: Array) -> Array:
+        size = jnp.cumsum(values, axis=0) if running else values.sum(axis=0)
+        allowed = jnp.broadcast_to(atol, shape).ravel() + rtol * jnp.abs(size)
+        return jnp.max(jnp.where(errors == 0, 0.0, errors / allowed), axis=1)
+
+    def halve(state: Any) -> Any:
+        count, mesh, values, errors, excess = state
+        worst = jnp.argmax(excess)
+        low, high = mesh[worst], mesh[worst + 1]
+        cuts = jnp.stack([low, low + (high - low) / 2, high])
+        # Just inside the ends, so that a jump on a given edge is seen from the proper side.
+        inset = jnp.minimum(2 * jnp.finfo(mesh.dtype).eps * jnp.abs(cuts), (high - low) / 4)
+        points = cuts[:2, None] + jnp.diff(cuts)[:, None] * nodes
+        points = jnp.clip(points, (cuts + inset)[:2, None], (cuts - inset)[1:, None])
+        samples = converted(points.ravel(), *closure).reshape(2, nodes.size, -1)
+        sums = jnp.sum(rows[:, None, :, None] * samples, axis=2) * jnp.diff(cuts)[:, None]
+
+        def insert(old: Array, pair: Array) -> Array:
+            place = (index[: len(old)] - worst).reshape(-1, *[1] * (old.ndim - 1))
+            later = jnp.where(place == 1, pair[1], jnp.concatenate([old[:1], old[:-1]]))
+            return jnp.where(place < 0, old, jnp.where(place == 0, pair[0], later))
+
+        values, errors = insert(values, sums[0]), insert(errors, jnp.abs(sums[1:]).sum(axis=0))
+        return count + 1, insert(mesh, cuts), values, errors, shortfall(values, errors)
+
+    def unfinished(state: Any) -> Array:
+        return (state[-1].sum() > 1) & (state[0] < panels)
+
+    # A given panel starts with an infinite error, so the function is compiled in the loop alone.
+    mesh = fixed[jnp.minimum(index, given)]
+    excess = jnp.where(jnp.diff(mesh) == 0, 0.0, jnp.inf).astype(mesh.dtype)
+    values = jnp.zeros((panels, int(np.prod(shape))), mesh.dtype)
+    start = (given, mesh, values, values + excess[:, None], excess)
+    _, mesh, _, _, excess = jax.lax.while_loop(unfinished, halve, start)
+    return _following(mesh, fixed, edges), excess.sum() <= 1
+
+
+def _following(mesh: Array, fixed: Array, edges: Array) -> Array:
+    """The same mesh, with the derivatives of the edges interpolated between them."""
+    span = jnp.clip(jnp.sum(mesh[:, None] >= fixed, axis=1) - 1, 0, fixed.size - 2)
+    width = jnp.diff(fixed)[span]
+    share = jnp.where(width > 0, (mesh - fixed[span]) / jnp.where(width > 0, width, 1.0), 1.0)
+    motion = (edges - fixed)[span] * (1 - share) + (edges - fixed)[span + 1] * share
+    return mesh + motion.at[0].set((edges - fixed)[0])
+
+
+class Antiderivative(NamedTuple):
+    """The running integral of a bounded function at the points of a mesh. NaN if not converged."""
+
+    mesh: Array
+    totals: Array
+
+    @classmethod
+    def of(cls, function: Integrand, edges: Array, *, panels: int, **tolerances: Any) -> Any:
+        mesh, converged = find_mesh(function, edges, panels=panels, running=True, **tolerances)
+        totals = jnp.cumsum(jnp.pad(panel_integrals(function, mesh), (1, 0)))
+        return cls(mesh, jnp.where(converged, totals, jnp.nan))
+
+    def at(self, function: Integrand, x: Array) -> Array:
+        """The integral of the same function from the first edge to each x within the mesh."""
+        panel = jnp.maximum(jnp.searchsorted(self.mesh, x, method="scan") - 1, 0)
+        return self.totals[panel] + gauss(function, self.mesh[panel], x)

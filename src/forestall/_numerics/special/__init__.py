@@ -1,0 +1,45 @@
+"""Special functions that keep their relative accuracy, and finite derivatives, in far tails."""
+
+from .exponential import exprel, log_one_minus_exp, log_or_minus_inf, one_minus_exp, saturate
+from .gamma import (
+    gamma_tails,
+    gammainc,
+    gammaincc,
+    log_gamma1p,
+    log_gammainc,
+    log_gammaincc,
+    log_poisson_term,
+)
+from .normal import (
+    log_ndtr,
+    mills_ratio,
+    ndtr,
+    ndtri,
+    normal_logpdf,
+    normal_loss,
+    normal_pdf,
+    normal_tails,
+)
+
+__all__ = [
+    "exprel",
+    "gamma_tails",
+    "gammainc",
+    "gammaincc",
+    "log_gamma1p",
+    "log_gammainc",
+    "log_gammaincc",
+    "log_ndtr",
+    "log_one_minus_exp",
+    "log_or_minus_inf",
+    "log_poisson_term",
+    "mills_ratio",
+    "ndtr",
+    "ndtri",
+    "normal_logpdf",
+    "normal_loss",
+    "normal_pdf",
+    "normal_tails",
+    "one_minus_exp",
+    "saturate",
+]

@@ -1,0 +1,59 @@
+"""Exponentials and logarithms near the points where they cancel or overflow."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..tracing import by_precision
+
+
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    """The sum of `coefficients[n] * x**n`."""
+    total: Any = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def saturate(x: Array, limit: float) -> Array:
+    """Clip to ±`limit`. Its derivative is one select, where that of `clip` is several."""
+    return jnp.where(jnp.abs(x) < limit, x, jnp.clip(jax.lax.stop_gradient(x), -limit, limit))
+
+
+def _exprel_series(x: Array, terms: int) -> Array:
+    return polynomial(x, [1 / math.factorial(n + 1) for n in range(terms)])
+
+
+@jax.custom_jvp
+def one_minus_exp(x: Array) -> Array:
+    """1 − exp(−x) for x ≥ 0. Unlike `expm1`, it vectorises and reuses an `exp(-x)` beside it."""
+    return jnp.where(x < 1 / 32, x * _exprel_series(-x, by_precision(7, 4)), 1 - jnp.exp(-x))
+
+
+@one_minus_exp.defjvp
+def _one_minus_exp_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return one_minus_exp(primals[0]), tangents[0] * jnp.exp(-primals[0])
+
+
+def exprel(x: Array) -> Array:
+    """(exp(x) − 1) / x, smooth through 0."""
+    near = jnp.abs(x) < 1 / 4
+    far = jnp.where(near, 1.0, x)
+    series = _exprel_series(jnp.where(near, x, 0.0), by_precision(13, 7))
+    return jnp.where(near, series, (jnp.exp(far) - 1) / far)
+
+
+def log_or_minus_inf(x: Array) -> Array:
+    """log(x), and −inf with a zero derivative where x ≤ 0."""
+    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x)))
+
+
+def log_one_minus_exp(x: Array) -> Array:
+    """log(1 − exp(−x)) for x ≥ 0."""
+    small = x < math.log(2)
+    large = jnp.log1p(-jnp.exp(-jnp.where(small, 1.0, x)))
+    return jnp.where(small, log_or_minus_inf(one_minus_exp(x)), large)

@@ -1,0 +1,87 @@
+"""The standard normal law. Every function accepts ±inf, where its derivatives are zero."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+from jax import Array
+
+from ..tracing import by_precision
+from .exponential import saturate
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+# The density and the tails have underflowed by here.
+_REACH = 40.0
+
+
+def normal_pdf(z: Array) -> Array:
+    """The density φ(z)."""
+    z = saturate(z, _REACH)
+    return jnp.exp(-0.5 * z * z - _LOG_ROOT_TWO_PI)
+
+
+def normal_logpdf(z: Array) -> Array:
+    """log φ(z)."""
+    overflows = jnp.abs(z) > by_precision(1e150, 1e18)
+    z = jnp.where(overflows, 0.0, z)
+    return jnp.where(overflows, -jnp.inf, -0.5 * z * z - _LOG_ROOT_TWO_PI)
+
+
+@jax.custom_jvp
+def normal_tails(z: Array) -> tuple[Array, Array]:
+    """Φ(z) and 1 − Φ(z), from one error function."""
+    tail = 0.5 * jax.lax.erfc(jnp.abs(z) * math.sqrt(0.5))
+    return jnp.where(z < 0, tail, 1 - tail), jnp.where(z < 0, 1 - tail, tail)
+
+
+@normal_tails.defjvp
+def _normal_tails_jvp(primals: Any, tangents: Any) -> Any:
+    change = normal_pdf(primals[0]) * tangents[0]
+    return normal_tails(primals[0]), (change, -change)
+
+
+def ndtr(z: Array) -> Array:
+    """Φ(z)."""
+    return normal_tails(z)[0]
+
+
+def mills_ratio(z: Array) -> Array:
+    """(1 − Φ(z)) / φ(z), for z above about −10."""
+    switch, terms = by_precision((12.0, 10), (4.0, 8))
+    near = z < switch
+    low, high = jnp.where(near, z, 0.0), jnp.where(near, switch, z)
+    direct = jax.lax.erfc(low * math.sqrt(0.5)) * jnp.exp(0.5 * low * low)
+    # Laplace's continued fraction, in 1/z so that z may be infinite.
+    inverse = 1 / high
+    square, fraction = inverse * inverse, 1.0
+    for n in range(terms, 0, -1):
+        fraction = 1 + n * square / fraction
+    return jnp.where(near, direct * math.sqrt(math.pi / 2), inverse / fraction)
+
+
+def log_ndtr(z: Array) -> Array:
+    """log Φ(z)."""
+    negative = z < 0
+    depth = jnp.where(negative & (z > -jnp.inf), -z, 0.0)
+    lower = normal_logpdf(z) + jnp.log(mills_ratio(depth))
+    return jnp.where(negative, lower, jnp.log1p(-ndtr(jnp.where(negative, 0.0, -z))))
+
+
+def normal_loss(z: Array) -> Array:
+    """The integral of 1 − Φ over (z, inf), which is the mean excess of a normal over z."""
+    z = jnp.where(z > _REACH, _REACH, z)
+    return normal_pdf(z) - z * ndtr(-z)
+
+
+@jax.custom_jvp
+def ndtri(p: Array) -> Array:
+    """The inverse of Φ."""
+    return jax.scipy.special.ndtri(p)
+
+
+@ndtri.defjvp
+def _ndtri_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    z = ndtri(primals[0])
+    return z, tangents[0] / normal_pdf(jnp.where(jnp.isinf(z), 0.0, z))

@@ -1,0 +1,53 @@
+"""Keeping values and derivatives right at ages 0 and inf, where the formulas break down."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._numerics.elementary import log
+from .._numerics.special import log_or_minus_inf
+
+
+def is_regular(t: Array) -> Array:
+    """Whether 0 < t < inf."""
+    return (t > 0) & (t < jnp.inf)
+
+
+def regular(t: Array) -> Array:
+    """t where 0 < t < inf and 1 elsewhere, so that an unused branch stays finite."""
+    return jnp.where(is_regular(t), t, 1.0)
+
+
+def with_edges(t: Array, value: Array, below: ArrayLike, zero: ArrayLike, end: ArrayLike) -> Array:
+    """`value` for 0 < t < inf, and the given limits for t < 0, t = 0 and t = inf."""
+    edge = jnp.where(t > 0, end, jnp.where(t == 0, zero, below))
+    return jnp.where(is_regular(t), value, edge)
+
+
+def log_ratio(t: Array, scale: Array) -> Array:
+    """log(t / scale), to the accuracy of the quotient, with the cheap derivative of a difference."""
+    fixed = jax.lax.stop_gradient(scale)
+    return log(t * (1 / fixed)) - jnp.log(scale / fixed)
+
+
+def power_at_zero(shape: Array, scale: Array) -> Array:
+    """The limit at age 0 of a density or hazard that starts like (t / scale)^(shape − 1) / scale."""
+    return jnp.where(shape == 1, 1 / scale, jnp.where(shape < 1, jnp.inf, 0.0))
+
+
+def time_survived(t: Array, survival: Array, failed_part: Array, mean: Array) -> Array:
+    """The restricted mean, from sf(t) and the integral of s·pdf(s) over (0, t)."""
+    at_zero = jnp.where(t == 0, t, 0.0)
+    return with_edges(t, regular(t) * survival + failed_part, 0.0, at_zero, mean)
+
+
+def clamp(t: Array, low: ArrayLike, high: ArrayLike) -> Array:
+    """Like `clip`, but on a bound the whole derivative goes to t."""
+    return jnp.where(t < low, low, jnp.where(t > high, high, t))
+
+
+def log_share(share: Array, rest: Array) -> Array:
+    """log(share), where share + rest = 1 and the smaller of the two is exact."""
+    most = share > rest
+    return jnp.where(most, jnp.log1p(-jnp.where(most, rest, 0.0)), log_or_minus_inf(share))

@@ -1,0 +1,82 @@
+"""The gamma law."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.module import POSITIVE
+from .._numerics.special import log_or_minus_inf
+from .._numerics.special.gamma import GammaTails, gamma_tails, log_poisson_term
+from .._numerics.tracing import as_float
+from .edges import is_regular, log_ratio, power_at_zero, regular, time_survived, with_edges
+from .law import Law
+
+
+class Gamma(Law):
+    """pdf(t) = (t / scale)^(shape − 1) exp(−t / scale) / (scale Γ(shape)).
+
+    Its mean is `shape * scale`. Example: `Gamma(shape=3.0, scale=14.0).sf(60.0)`.
+    """
+
+    shape: Array = eqx.field(converter=as_float, metadata=POSITIVE)
+    scale: Array = eqx.field(converter=as_float, metadata=POSITIVE)
+
+    def _reduced(self, t: Array) -> tuple[Array, Array, Array]:
+        """t / scale, then the same and its logarithm with 1 in place of an edge."""
+        x = jax.lax.stop_gradient(t / self.scale)
+        age = jnp.where(is_regular(x), t, jax.lax.stop_gradient(self.scale))
+        return x, age / self.scale, log_ratio(age, self.scale)
+
+    def _split(self, t: Array, shape: Array) -> GammaTails:
+        edge, x, log_x = self._reduced(t)
+        return gamma_tails(shape, jnp.where(is_regular(edge), x, edge), log_x)
+
+    def _tails(self, t: Array) -> tuple[Array, Array]:
+        tails = self._split(t, self.shape)
+        return tails.lower(), tails.upper()
+
+    def _sf(self, t: Array) -> Array:
+        return self._tails(t)[1]
+
+    def _cdf(self, t: Array) -> Array:
+        return self._tails(t)[0]
+
+    def _logsf(self, t: Array) -> Array:
+        return self._split(t, self.shape).log_upper()
+
+    def _logcdf(self, t: Array) -> Array:
+        return self._split(t, self.shape).log_lower()
+
+    def _logpdf(self, t: Array) -> Array:
+        edge, x, log_x = self._reduced(t)
+        value = log_poisson_term(self.shape, x, log_x) - log_x + jnp.log(self.shape / self.scale)
+        at_zero = log_or_minus_inf(power_at_zero(self.shape, self.scale))
+        return with_edges(edge, value, -jnp.inf, at_zero, -jnp.inf)
+
+    def _pdf(self, t: Array) -> Array:
+        density = jnp.exp(jnp.where(t == 0, 0.0, self._logpdf(t)))
+        return jnp.where(t == 0, power_at_zero(self.shape, self.scale), density)
+
+    def _hazard(self, t: Array) -> Array:
+        tails = self._split(t, self.shape)
+        # In the upper tail, the exponential that density and survival share cancels exactly.
+        late = self.shape / (regular(t) * tails.ratio)
+        early = self._pdf(jnp.where(t == 0, -1.0, t)) / jnp.where(
+            tails.is_upper, 1.0, tails.upper()
+        )
+        at_zero = power_at_zero(self.shape, self.scale)
+        return with_edges(t, jnp.where(tails.is_upper, late, early), 0.0, at_zero, 1 / self.scale)
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.scale * jax.random.gamma(key, self.shape, shape)
+
+    def _mean(self) -> Array:
+        return self.shape * self.scale
+
+    def _restricted_mean(self, t: Array) -> Array:
+        shapes = jnp.stack([self.shape, self.shape + 1], axis=-1)
+        edge, x, log_x = (part[..., None] for part in self._reduced(t))
+        tails = gamma_tails(shapes, jnp.where(is_regular(edge), x, edge), log_x)
+        failed_part = self._mean() * tails.lower()[..., 1]
+        return time_survived(t, tails.upper()[..., 0], failed_part, self._mean())

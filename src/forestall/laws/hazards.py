@@ -1,0 +1,139 @@
+"""Laws with a simple cumulative hazard H, so that sf = exp(−H)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.module import POSITIVE
+from .._numerics.special import (
+    gammainc,
+    log_gamma1p,
+    log_one_minus_exp,
+    log_or_minus_inf,
+    one_minus_exp,
+)
+from .._numerics.tracing import as_float, by_precision
+from .edges import is_regular, log_ratio, power_at_zero, regular, time_survived, with_edges
+from .law import Law
+
+# exp(−H) is 0 once log H passes this. Stopping there keeps its derivatives from being 0·inf.
+_LOG_CERTAIN = 7.0
+
+
+def _log_overflow() -> float:
+    return by_precision(690.0, 76.0)
+
+
+def _cumulative_at(p: Array, q: Array) -> Array:
+    """The cumulative hazard at the quantile with p below it and q above."""
+    return jnp.where(p < q, -jnp.log1p(-jnp.where(p < q, p, 0.0)), -jnp.log(q))
+
+
+class Exponential(Law):
+    """A constant hazard: sf(t) = exp(−t / scale), with mean `scale`.
+
+    Example: `Exponential(scale=1000.0).cdf(24.0)`.
+    """
+
+    scale: Array = eqx.field(converter=as_float, metadata=POSITIVE)
+
+    def _logsf(self, t: Array) -> Array:
+        age = jnp.where((t >= 0) & (t < jnp.inf), t, 0.0)
+        return jnp.where(t == jnp.inf, -jnp.inf, -age / self.scale)
+
+    def _sf(self, t: Array) -> Array:
+        return jnp.exp(-self._cumulative(t))
+
+    def _cdf(self, t: Array) -> Array:
+        return one_minus_exp(self._cumulative(t))
+
+    def _cumulative(self, t: Array) -> Array:
+        certain = 1000 * self.scale
+        return jnp.where(t < 0, 0.0, jnp.where(t < certain, t, certain)) * (1 / self.scale)
+
+    def _pdf(self, t: Array) -> Array:
+        return self._hazard(t) * self._sf(t)
+
+    def _logpdf(self, t: Array) -> Array:
+        return jnp.where(t < 0, -jnp.inf, self._logsf(t) - jnp.log(self.scale))
+
+    def _hazard(self, t: Array) -> Array:
+        return jnp.where(t < 0, 0.0, 1 / self.scale)
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        return self.scale * _cumulative_at(p, q)
+
+    def _mean(self) -> Array:
+        return self.scale
+
+    def _restricted_mean(self, t: Array) -> Array:
+        return self.scale * self._cdf(t)
+
+
+class Weibull(Law):
+    """sf(t) = exp(−(t / scale)^shape). The hazard rises if `shape` > 1 and falls if it is below.
+
+    Example: `Weibull(shape=2.5, scale=500.0).ppf(0.1)`.
+    """
+
+    shape: Array = eqx.field(converter=as_float, metadata=POSITIVE)
+    scale: Array = eqx.field(converter=as_float, metadata=POSITIVE)
+
+    def _log_cumulative(self, t: Array) -> Array:
+        return self.shape * log_ratio(regular(t), self.scale)
+
+    def _cumulative(self, t: Array) -> Array:
+        # `sf`, `cdf` and `pdf` all start from this, so a compiler shares it between them.
+        power = self._log_cumulative(t)
+        edge = jnp.where(t > 0, _LOG_CERTAIN, -jnp.inf)
+        return jnp.exp(jnp.where(is_regular(t) & (power < _LOG_CERTAIN), power, edge))
+
+    def _sf(self, t: Array) -> Array:
+        return jnp.exp(-self._cumulative(t))
+
+    def _cdf(self, t: Array) -> Array:
+        return one_minus_exp(self._cumulative(t))
+
+    def _pdf(self, t: Array) -> Array:
+        cumulative = self._cumulative(t)
+        density = cumulative * jnp.exp(-cumulative) * (self.shape * (1 / regular(t)))
+        return jnp.where(t == 0, power_at_zero(self.shape, self.scale), density)
+
+    def _logsf(self, t: Array) -> Array:
+        return with_edges(t, -_exp_or_inf(self._log_cumulative(t)), 0.0, 0.0, -jnp.inf)
+
+    def _logcdf(self, t: Array) -> Array:
+        power = self._log_cumulative(t)
+        tiny = is_regular(t) & (power < by_precision(-40.0, -18.0))
+        return jnp.where(tiny, power, log_one_minus_exp(jnp.where(tiny, 1.0, self._cumulative(t))))
+
+    def _log_hazard(self, t: Array) -> Array:
+        return jnp.log(self.shape / self.scale) + (self.shape - 1) * log_ratio(
+            regular(t), self.scale
+        )
+
+    def _logpdf(self, t: Array) -> Array:
+        at_zero = log_or_minus_inf(power_at_zero(self.shape, self.scale))
+        return with_edges(t, self._log_hazard(t) + self._logsf(t), -jnp.inf, at_zero, -jnp.inf)
+
+    def _hazard(self, t: Array) -> Array:
+        at_zero, at_end = (power_at_zero(k, self.scale) for k in (self.shape, 2 - self.shape))
+        return with_edges(t, _exp_or_inf(self._log_hazard(t)), 0.0, at_zero, at_end)
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        return self.scale * jnp.exp(jnp.log(_cumulative_at(p, q)) / self.shape)
+
+    def _mean(self) -> Array:
+        return self.scale * jnp.exp(log_gamma1p(1 / self.shape))
+
+    def _restricted_mean(self, t: Array) -> Array:
+        cumulative, mean = self._cumulative(t), self._mean()
+        # Too small to count, and its logarithm's second derivative would overflow.
+        counted = jnp.where(cumulative < by_precision(1e-100, 1e-15), 0.0, cumulative)
+        failed_part = mean * gammainc(1 + 1 / self.shape, counted)
+        return time_survived(t, jnp.exp(-cumulative), failed_part, mean)
+
+
+def _exp_or_inf(x: Array) -> Array:
+    overflows = x > _log_overflow()
+    return jnp.where(overflows, jnp.inf, jnp.exp(jnp.where(overflows, 0.0, x)))

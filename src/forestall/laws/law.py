@@ -1,0 +1,251 @@
+"""The base of every law: the public methods, and their fallbacks from a survival function."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._numerics.batching import Batched, batch_shape, map_batch
+from .._numerics.module import Module, dynamic_fields, is_valid
+from .._numerics.roots import find_root
+from .._numerics.special import log_one_minus_exp, log_or_minus_inf, one_minus_exp
+from .._numerics.tracing import as_float, compiled
+from .formula import Formula
+from .survival_integral import SurvivalIntegral
+
+_CHUNK = 1 << 12
+
+
+class Law(Module):
+    """A probability law. Its parameters broadcast with each other and with the arguments.
+
+    For a law of your own, define `sf` or `logsf` for one age t ≥ 0. The density follows by
+    differentiation, the quantiles by a root search and the means by quadrature. `logsf` is the
+    better choice, since `sf` rounds to 1 where failure is very unlikely.
+
+        class Lomax(fs.Law):
+            shape: float
+            scale: float
+
+            def logsf(self, t):
+                return -self.shape * jnp.log1p(t / self.scale)
+
+    A law may be defective: `sf(inf)` is then the chance that the event never happens. Set the
+    class attribute `signed = True` if the formula holds for negative values too. Where a law
+    stands for a duration, its mass below 0 counts as 0.
+    """
+
+    signed: ClassVar[bool] = False
+    _formula: ClassVar[Formula | None] = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        written = {name: vars(cls)[name] for name in ("sf", "logsf") if name in vars(cls)}
+        if written and cls._has_kernels():
+            raise TypeError(f"{cls.__name__} must derive from Law to define its own survival")
+        # The public methods stay in front of a formula, to compile it and guard its edges.
+        for name, function in written.items():
+            cls._formula = Formula(function, is_log=name == "logsf")
+            delattr(cls, name)
+
+    @classmethod
+    def _has_kernels(cls) -> bool:
+        return cls._sf is not Law._sf or cls._logsf is not Law._logsf
+
+    def __check_init__(self) -> None:
+        if self._formula is None and not self._has_kernels():
+            raise TypeError(f"{type(self).__name__} must define sf or logsf")
+        # A field without a converter may hold an integer, which `grad` would refuse.
+        for field in dynamic_fields(type(self)):
+            if type(value := getattr(self, field.name)) in (int, float):
+                if value != value:
+                    raise ValueError(
+                        f"{type(self).__name__}.{field.name} must be a number, got nan"
+                    )
+                object.__setattr__(self, field.name, as_float(value))
+
+    def sf(self, t: ArrayLike) -> Array:
+        """The survival function, P(T > t)."""
+        return _at(self, as_float(t), kernel="_sf")
+
+    def cdf(self, t: ArrayLike) -> Array:
+        """The distribution function, P(T ≤ t)."""
+        return _at(self, as_float(t), kernel="_cdf")
+
+    def pdf(self, t: ArrayLike) -> Array:
+        """The density."""
+        return _at(self, as_float(t), kernel="_pdf")
+
+    def logsf(self, t: ArrayLike) -> Array:
+        """The logarithm of `sf`, which is minus the cumulative hazard."""
+        return _at(self, as_float(t), kernel="_logsf")
+
+    def logcdf(self, t: ArrayLike) -> Array:
+        """The logarithm of `cdf`."""
+        return _at(self, as_float(t), kernel="_logcdf")
+
+    def logpdf(self, t: ArrayLike) -> Array:
+        """The logarithm of `pdf`."""
+        return _at(self, as_float(t), kernel="_logpdf")
+
+    def hazard(self, t: ArrayLike) -> Array:
+        """The failure rate of the survivors, `pdf(t) / sf(t)`."""
+        return _at(self, as_float(t), kernel="_hazard")
+
+    def ppf(self, p: ArrayLike) -> Array:
+        """The least t with `cdf(t)` ≥ p. It is inf if there is none, and NaN outside [0, 1]."""
+        return _at(self, as_float(p), kernel="_ppf")
+
+    def isf(self, q: ArrayLike) -> Array:
+        """The least t with `sf(t)` ≤ q. Unlike `ppf(1 - q)`, it is accurate for tiny q."""
+        return _at(self, as_float(q), kernel="_isf")
+
+    def mean(self) -> Array:
+        """The expected value. It is inf where it diverges."""
+        return _mean(self)
+
+    def restricted_mean(self, t: ArrayLike) -> Array:
+        """The integral of `sf` over (0, t): the mean time survived up to t, which may be inf."""
+        return _at(self, as_float(t), kernel="_restricted_mean")
+
+    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+        """Independent draws, with the axes of `shape` before those of the parameters."""
+        return _sample(self, key, shape=(shape,) if isinstance(shape, int) else tuple(shape))
+
+    # The kernels below broadcast, and may return anything for NaN or invalid input. A built-in
+    # law overrides `_logsf`, `_logpdf` and whichever others it has a better form for.
+
+    def _sf(self, t: Array) -> Array:
+        if self._formula is not None and not self._formula.is_log:
+            return self._formula.value(self, t)
+        return jnp.exp(self._logsf(t))
+
+    def _logsf(self, t: Array) -> Array:
+        if self._formula is not None and self._formula.is_log:
+            return self._formula.value(self, t)
+        return log_or_minus_inf(self._sf(t))
+
+    def _cdf(self, t: Array) -> Array:
+        if self._formula is not None and not self._formula.is_log:
+            return 1 - self._sf(t)
+        return one_minus_exp(-self._logsf(t))
+
+    def _logcdf(self, t: Array) -> Array:
+        if type(self).cdf is not Law.cdf:
+            return log_or_minus_inf(self.cdf(t))
+        return log_one_minus_exp(-self._logsf(t))
+
+    def _pdf(self, t: Array) -> Array:
+        if self._formula is None or type(self).logpdf is not Law.logpdf:
+            return jnp.exp(self.logpdf(t))
+        decline = self._formula.decline(self, t)
+        return decline * self._sf(t) if self._formula.is_log else decline
+
+    def _logpdf(self, t: Array) -> Array:
+        if self._formula is not None and self._formula.is_log and type(self).pdf is Law.pdf:
+            return log_or_minus_inf(self._formula.decline(self, t)) + self._logsf(t)
+        return log_or_minus_inf(self.pdf(t))
+
+    def _hazard(self, t: Array) -> Array:
+        log_density, log_survival = self.logpdf(t), self._logsf(t)
+        over = log_survival == -jnp.inf
+        return jnp.where(over, jnp.inf, jnp.exp(jnp.where(over, 0.0, log_density - log_survival)))
+
+    def _support(self) -> tuple[ArrayLike, ArrayLike]:
+        """The least and greatest values."""
+        return -jnp.inf if self.signed else 0.0, jnp.inf
+
+    def _breakpoints(self) -> Array:
+        """Where the density of one element jumps or kinks: a vector of fixed size, inf if unused."""
+        return jnp.zeros(0)
+
+    def _ppf(self, p: Array) -> Array:
+        return self._any_quantile(p, 1 - p)
+
+    def _isf(self, q: Array) -> Array:
+        return self._any_quantile(1 - q, q)
+
+    def _any_quantile(self, p: Array, q: Array) -> Array:
+        inside = (p > 0) & (q > 0)
+        value = self._quantile(jnp.where(inside, p, 0.5), jnp.where(inside, q, 0.5))
+        low, high = self._support()
+        return jnp.where(inside, value, jnp.where(p == 0, low, jnp.where(q == 0, high, jnp.nan)))
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        """The value with p > 0 below it and q > 0 above. The smaller of the two is exact."""
+
+        def surplus(t: Array) -> Array:
+            below, above = self._tails(t)
+            return jnp.where(p < q, below - p, q - above)
+
+        return find_root(surplus, *self._support())
+
+    def _tails(self, t: Array) -> tuple[Array, Array]:
+        return self.cdf(t), self.sf(t)
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.ppf(jax.random.uniform(key, shape, minval=jnp.finfo(float).tiny))
+
+    def _mean(self) -> Array:
+        def below_zero(law: Law) -> Array:
+            def mirrored(t: Array) -> Array:
+                return law.cdf(-t)
+
+            return SurvivalIntegral.of(mirrored, -law._breakpoints()).at(
+                mirrored, as_float(jnp.inf)
+            )
+
+        above_zero = self.restricted_mean(jnp.inf)
+        return above_zero - map_batch(below_zero, self, chunk=64) if self.signed else above_zero
+
+    def _restricted_mean(self, t: Array) -> Array:
+        tables = Batched(map_batch(Law._tabulate, self, chunk=64), len(batch_shape(self)))
+        return map_batch(lambda law, table, t: table.at(law.sf, t), self, tables, t, chunk=_CHUNK)
+
+    def _tabulate(self) -> SurvivalIntegral:
+        return SurvivalIntegral.of(self.sf, self._breakpoints())
+
+    def _integrator(self) -> Callable[[Array], Array]:
+        """`restricted_mean` for one element, with any numerical set-up done once."""
+        cls = type(self)
+        if (cls.restricted_mean, cls._restricted_mean) != (
+            Law.restricted_mean,
+            Law._restricted_mean,
+        ):
+            return self.restricted_mean
+        table = _tabulate(self)
+        return lambda t: _look_up(self, table, as_float(t))
+
+    def _is_batchable(self) -> bool:
+        return self._formula is None or self._formula.broadcasts(self)
+
+
+def _where_valid(law: Law, value: Array, known: ArrayLike = True) -> Array:
+    return jnp.where(map_batch(is_valid, law, chunk=1 << 30) & known, value, jnp.nan)
+
+
+@compiled
+def _at(law: Law, argument: Array, *, kernel: str) -> Array:
+    batch_shape((law, argument))
+    return _where_valid(law, getattr(law, kernel)(argument), argument == argument)
+
+
+@compiled
+def _mean(law: Law) -> Array:
+    return _where_valid(law, law._mean())
+
+
+@compiled
+def _sample(law: Law, key: Array, *, shape: tuple[int, ...]) -> Array:
+    return _where_valid(law, law._draw(key, shape + batch_shape(law)))
+
+
+_tabulate = compiled(Law._tabulate)
+
+
+@compiled
+def _look_up(law: Law, table: SurvivalIntegral, t: Array) -> Array:
+    return table.at(law.sf, t)
