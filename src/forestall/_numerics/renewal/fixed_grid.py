@@ -52,7 +52,7 @@ def invert_on_grid(problem: Problem, known: Array, tolerance: float) -> tuple[Ar
 def sketch_renewals(cdf: Cdf, times: Array, first: Cdf | None = None) -> Array:
     """Expected counts at all of `times` from one transform, with no check of the error.
 
-    It serves to scan for a minimum. It is good to about 1e-3 down to a tenth of the largest
+    It serves to scan for a minimum. It is good to about 1e-2 down to a tenth of the largest
     time, for laws that are not narrow.
     """
     plan = _plan(by_precision(7, 4))
