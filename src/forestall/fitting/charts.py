@@ -1,0 +1,172 @@
+"""Maps from unconstrained coordinates to a parameter's range. Coordinate 0 is the start.
+
+An open end of a range lies at infinity, so a likelihood that rises towards it has no maximum. A
+closed end is a fold: an estimate such as `miss = 0` is then an ordinary smooth maximum, and
+the usual interval around it agrees to first order with the likelihood-ratio interval.
+"""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Chart(eqx.Module):
+    """One unknown field. Its arrays and its coordinates end in an axis of entries."""
+
+    start: Array
+    vector: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return self.start.shape[-1]
+
+    @abc.abstractmethod
+    def at(self, point: Array) -> Array:
+        """The field's entries."""
+
+    def _turns(self, point: Array) -> list[Any]:
+        """The folds next to `point`."""
+        return []
+
+    def interval(self, point: Array, covariance: Array, width: Any) -> tuple[Array, Array]:
+        """The values taken within `width` standard errors of `point`."""
+        reach = width * jnp.sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))
+        low, high = point - reach, point + reach
+        points = [low, high, *(jnp.clip(turn, low, high) for turn in self._turns(point))]
+        values = jnp.stack([self.at(point) for point in points])
+        return values.min(axis=0), values.max(axis=0)
+
+    def least_variance(self, point: Array, variance: Array) -> Array:
+        """The second-order variance, which stands in at a fold, where the first order is 0."""
+        if not self._turns(point):
+            return jnp.zeros_like(self.start)
+        ones = jnp.ones_like(point)
+        bend = jax.jvp(lambda z: jax.jvp(self.at, (z,), (ones,))[1], (point,), (ones,))[1]
+        return (bend * variance) ** 2 / 2
+
+
+class Linear(Chart):
+    """Any real number, in steps of `unit`."""
+
+    unit: Array
+
+    def at(self, point: Array) -> Array:
+        return self.start + self.unit * point
+
+
+class Logarithmic(Chart):
+    """The open half-line from `end` through the start."""
+
+    end: Array
+
+    def at(self, point: Array) -> Array:
+        return self.end + (self.start - self.end) * jnp.exp(point)
+
+
+class Folded(Chart):
+    """The closed half-line from `end` through the start."""
+
+    end: Array
+
+    def at(self, point: Array) -> Array:
+        return self.end + (self.start - self.end) * (1 + point) ** 2
+
+    def _turns(self, point: Array) -> list[Any]:
+        return [-1.0]
+
+
+class Deviation(Chart):
+    """A standard deviation that may vanish. The fold is in its square, on which all depends."""
+
+    floor: Array
+
+    def at(self, point: Array) -> Array:
+        return jnp.sqrt(self.floor**2 + (self.start * (1 + point)) ** 2)
+
+    def _turns(self, point: Array) -> list[Any]:
+        return [-1.0]
+
+    def least_variance(self, point: Array, variance: Array) -> Array:
+        return self.start**2 * variance * (1 - 2 / math.pi)
+
+
+class Bounded(Chart):
+    """The interval from `low` to `high`, with both ends or with neither."""
+
+    low: Array
+    high: Array
+    closed: bool = eqx.field(static=True)
+
+    def _offset(self) -> Array:
+        share = (self.start - self.low) / (self.high - self.low)
+        return jnp.arcsin(jnp.sqrt(share)) if self.closed else jnp.log(share / (1 - share))
+
+    def at(self, point: Array) -> Array:
+        point = point + self._offset()
+        share = jnp.sin(point) ** 2 if self.closed else jax.nn.sigmoid(point)
+        return self.low + (self.high - self.low) * share
+
+    def _turns(self, point: Array) -> list[Any]:
+        if not self.closed:
+            return []
+        quarters = jnp.floor((point + self._offset()) / (math.pi / 2))
+        return [(quarters + step) * (math.pi / 2) - self._offset() for step in (0, 1)]
+
+
+class Simplex(Chart):
+    """Positive weights that sum to 1."""
+
+    @property
+    def size(self) -> int:
+        return self.start.shape[-1] - 1
+
+    def at(self, point: Array) -> Array:
+        first = jnp.zeros((*point.shape[:-1], 1))
+        return jax.nn.softmax(jnp.log(self.start) + jnp.concatenate([first, point], axis=-1))
+
+    def interval(self, point: Array, covariance: Array, width: Any) -> tuple[Array, Array]:
+        weights = self.at(point)
+        own = jnp.eye(self.size + 1)[:, 1:]
+        # Each weight's interval is symmetric in its log-odds, whose slopes these are.
+        slopes = (own - weights[..., None, 1:]) / (1 - weights[..., None])
+        reach = width * jnp.sqrt(jnp.einsum("...ki,...ij,...kj->...k", slopes, covariance, slopes))
+        odds = jnp.log(weights / (1 - weights))
+        return jax.nn.sigmoid(odds - reach), jax.nn.sigmoid(odds + reach)
+
+
+def _is_chart(node: Any) -> bool:
+    return isinstance(node, Chart)
+
+
+def charts_of(tree: Any) -> list[tuple[Any, Chart, slice]]:
+    """Each chart in `tree`, with its path and its share of the coordinates."""
+    found, used = [], 0
+    for path, node in jax.tree.leaves_with_path(tree, is_leaf=_is_chart):
+        if _is_chart(node):
+            found.append((path, node, slice(used, used + node.size)))
+            used += node.size
+    return found
+
+
+def entries(charts: Any, point: Array) -> Array:
+    """The entries of all unknown fields at `point`, in one vector."""
+    return jnp.concatenate([chart.at(point[..., own]) for _, chart, own in charts_of(charts)], -1)
+
+
+def place(tree: Any, point: Array) -> Any:
+    """The tree with each chart replaced by its value at `point`."""
+    shares = (own for _, _, own in charts_of(tree))
+
+    def value(node: Any) -> Any:
+        if not _is_chart(node):
+            return node
+        values = node.at(point[..., next(shares)])
+        return values if node.vector else values[..., 0]
+
+    return jax.tree.map(value, tree, is_leaf=_is_chart)

@@ -1,0 +1,100 @@
+"""What `fit` needs to know about one kind of model and record."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.tracing import by_precision
+from ..templates import Whole
+
+
+class Likelihood(abc.ABC):
+    """`template` and `check` see a whole batch, eagerly. The rest see one element, traced."""
+
+    @abc.abstractmethod
+    def template(self, family: type, records: Any, fields: dict[str, Any]) -> Whole:
+        """The model with `Unknown` in the fields to estimate. It raises on what cannot be fitted."""
+
+    @abc.abstractmethod
+    def starts(self, whole: Whole, records: Any) -> list[Whole]:
+        """Copies of the template with a chart for each `Unknown`, one for each search."""
+
+    @abc.abstractmethod
+    def value(self, whole: Whole, records: Any) -> Array:
+        """The log-likelihood. It needs forward derivatives only."""
+
+    @abc.abstractmethod
+    def work(self, whole: Whole, records: Any) -> int:
+        """About how many densities one evaluation takes."""
+
+    def check(self, whole: Whole, records: Any) -> None:
+        """Raise if the model and the records do not go together."""
+        if whole.noise is not None:
+            raise TypeError(f"noise= is for Readings, not for {type(records).__name__}")
+
+    def accepts(self, whole: Whole, records: Any) -> Array:
+        """The traced form of the checks that `template` makes on concrete records."""
+        return jnp.asarray(True)
+
+    def verified(self, whole: Whole, records: Any) -> Array:
+        """The log-likelihood for users: NaN if unresolved, and differentiable in every mode."""
+        return self.value(whole, records)
+
+    def is_resolved(self, whole: Whole, records: Any, value: Array) -> Array:
+        """Whether `value`, found at the maximum, survives a finer computation."""
+        return jnp.asarray(True)
+
+    def error(self, whole: Whole, records: Any) -> Array:
+        """The absolute error to expect in `value`."""
+        return by_precision(1e-14, 1e-6) * records._size()
+
+    def has_spikes(self, whole: Whole) -> bool:
+        """Whether a proper local maximum is the estimate even if the likelihood is unbounded."""
+        return False
+
+
+def in_blocks(
+    function: Callable[[Any], Any], rows: Any, block: int, *, weights: Array | None = None
+) -> Any:
+    """`function` of all rows, computed `block` rows at a time so that memory stays bounded.
+
+    With `weights`, the weighted sum of the results. Rows of weight 0 add nothing, not even NaN.
+    """
+    size = len(jax.tree.leaves(rows)[0])
+
+    def apply(part: Any) -> Any:
+        rows, weights = part
+        values = function(rows)
+        return values if weights is None else jnp.sum(weights * jnp.where(weights > 0, values, 0))
+
+    if size <= block:
+        return apply((rows, weights))
+    count = -(-size // block)
+    block = -(-size // count)
+
+    def split(leaf: Array, mode: str = "edge") -> Array:
+        padding = [(0, count * block - size)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, mode).reshape(count, block, *leaf.shape[1:])
+
+    parts = jax.tree.map(split, rows), None if weights is None else split(weights, "constant")
+    results = jax.lax.map(jax.checkpoint(apply), parts)  # pyright: ignore[reportPrivateImportUsage]
+    if weights is not None:
+        return results.sum()
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], results)
+
+
+def average(values: Array, weights: Array, otherwise: Any = 0.0) -> Array:
+    """The weighted mean along the first axis, or `otherwise` if nothing has weight."""
+    weights = weights.reshape(-1, *[1] * (values.ndim - 1))
+    total = jnp.sum(weights)
+    weighted = jnp.sum(weights * jnp.where(weights > 0, values, 0), axis=0)
+    return jnp.where(total > 0, weighted / jnp.where(total > 0, total, 1), otherwise)
+
+
+def positive(value: Array, otherwise: Any) -> Array:
+    """`value` where it can serve as a scale, and `otherwise` elsewhere."""
+    return jnp.where((value > 0) & (value < jnp.inf), value, otherwise)

@@ -1,0 +1,139 @@
+"""Starting values for any law, from a rough Weibull picture of the data."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from ... import laws
+from ..._numerics.elementary import log
+from ..._numerics.module import dynamic_fields
+from ..charts import charts_of, place
+from ..templates import begin, has_unknown, is_unknown, replace
+from .base import average, positive
+
+_CANDIDATES = 4096
+
+
+class Pilot(NamedTuple):
+    """A Weibull law that resembles the data, and the share of it that the data cover."""
+
+    shape: Any
+    scale: Any
+    covered: Any = 1.0
+
+    @classmethod
+    def of(cls, lower: Array, upper: Array, count: Array, entry: Any = None) -> "Pilot":
+        """From lifetimes, with each failure put in the middle of its interval."""
+        failed = jnp.where(upper < jnp.inf, count, 0.0)
+        age = jnp.where(upper < jnp.inf, (lower + upper) / 2, lower)
+        seen = (count > 0) & (age > 0)
+        logs = log(jnp.where(seen, age, 1.0))
+        blur = jnp.where(failed > 0, (upper - lower) / age, 0.0) ** 2 / 12
+        spread = jnp.sqrt(average((logs - average(logs, failed)) ** 2 + blur, failed))
+        oldest = jnp.max(jnp.where(seen, logs, -jnp.inf))
+        # Old survivors must not make the earliest failure impossible.
+        reach = oldest - jnp.min(jnp.where(failed > 0, logs, jnp.inf))
+        shape = positive(1 / jnp.maximum(spread / 1.2, reach / 16), 1.0)
+        hazards = jnp.where(seen, count * jnp.exp(shape * (logs - oldest)), 0.0)
+        exposure = hazards.sum()
+        if entry is not None:
+            unseen = jnp.exp(shape * (log(jnp.minimum(entry, age)) - oldest))
+            exposure = jnp.maximum(exposure - jnp.sum(count * unseen), exposure / 100)
+        at_oldest = positive(failed.sum(), 1.0) / exposure
+        scale = positive(jnp.exp(oldest - jnp.log(at_oldest) / shape), 1.0)
+        return cls(shape, scale, -jnp.expm1(-at_oldest))
+
+    @classmethod
+    def with_moments(cls, mean: Array, deviation: Array) -> "Pilot":
+        """From a positive mean and a standard deviation."""
+        shape = (deviation / mean) ** -1.086
+        return cls(shape, mean * jnp.exp(-gammaln(1 + 1 / shape)))
+
+    @property
+    def mean(self) -> Array:
+        return self.scale * jnp.exp(gammaln(1 + 1 / self.shape))
+
+    @property
+    def cv(self) -> Array:
+        return self.shape**-0.92
+
+    def quantile(self, share: Any) -> Array:
+        """The age by which `share` of the covered part has failed."""
+        return self.scale * (-jnp.log1p(-share * self.covered)) ** (1 / self.shape)
+
+
+def _normal(pilot: Pilot) -> dict[str, Any]:
+    deviation = pilot.mean * pilot.cv
+    return {"loc": (pilot.mean, deviation), "scale": deviation}
+
+
+def _uniform(pilot: Pilot) -> dict[str, Any]:
+    reach = 4 * pilot.mean * pilot.cv
+    return {"low": (pilot.mean - reach, reach), "high": (pilot.mean + reach, reach)}
+
+
+_RULES: dict[type, Callable[[Pilot], dict[str, Any]]] = {
+    laws.Exponential: lambda pilot: {"scale": pilot.mean},
+    laws.Weibull: lambda pilot: {"shape": pilot.shape, "scale": pilot.scale},
+    laws.Gamma: lambda pilot: {"shape": pilot.cv**-2, "scale": pilot.mean * pilot.cv**2},
+    laws.Normal: _normal,
+    laws.Uniform: _uniform,
+    laws.LogNormal: lambda pilot: {
+        "mu": (jnp.log(pilot.scale) - 0.5 / pilot.shape, 1.3 / pilot.shape),
+        "sigma": 1.3 / pilot.shape,
+    },
+}
+
+
+def law_starts(law: Any, pilot: Pilot) -> list[Any]:
+    """The law with a chart in each unknown field, once for each search that it needs."""
+    if not has_unknown(law):
+        return [law]
+    if type(law) in _RULES:
+        return [begin(law, **_RULES[type(law)](pilot))]
+    inner = {
+        field.name: law_starts(part, pilot)[0]
+        for field in dynamic_fields(type(law))
+        if isinstance(part := getattr(law, field.name), laws.Law)
+    }
+    law = replace(law, **inner)
+    return [_closest(law, pilot) if has_unknown(law) else law]
+
+
+def _closest(law: Any, pilot: Pilot) -> Any:
+    """For a law without a rule: the trial values whose cumulative hazard is nearest the pilot's.
+
+    A parameter may be a pure number, a time, a rate or the like, so each tries all of those.
+    """
+    names = [
+        field.name for field in dynamic_fields(type(law)) if is_unknown(getattr(law, field.name))
+    ]
+    age, shape = pilot.quantile(0.6), pilot.shape
+    sizes = [size * age**power for power in (0, 1, -1) for size in (0.03, 0.3, 1.0, 3.0)]
+    shaped = [shape, 1 / shape, age / shape, shape / age, age * shape**2, pilot.scale]
+    trials = jnp.stack([*sizes, *shaped, age**2, age**-2, age**-shape, jnp.log(age), -age, 0 * age])
+    if len(trials) ** len(names) <= 4 * _CANDIDATES:
+        choices = np.array(list(itertools.product(range(len(trials)), repeat=len(names))))
+    else:
+        choices = np.random.default_rng(0).integers(len(trials), size=(4 * _CANDIDATES, len(names)))
+    ages = pilot.quantile(jnp.array([0.01, 0.1, 0.3, 0.6, 0.9, 0.99]))
+    target = pilot.shape * jnp.log(ages / pilot.scale)
+
+    def charted(values: Array) -> Any:
+        steps = jnp.where(values == 0, age, jnp.abs(values))
+        return begin(law, **{name: (values[k], steps[k]) for k, name in enumerate(names)})
+
+    def distance(values: Array) -> Array:
+        trial = charted(values)
+        size = sum(leaf.size for _, leaf, _ in charts_of(trial))
+        misfit = jnp.sum((jnp.log(-place(trial, jnp.zeros(size)).logsf(ages)) - target) ** 2)
+        return jnp.where(jnp.isfinite(misfit), misfit, jnp.inf)
+
+    distances = jax.lax.map(distance, trials[choices], batch_size=len(trials))
+    return charted(trials[jnp.asarray(choices)[jnp.argmin(distances)]])

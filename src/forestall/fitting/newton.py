@@ -1,0 +1,179 @@
+"""Newton's method in a trust region, which tells a maximum from a likelihood that has none."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.status import Status, first_status
+from .._numerics.tracing import by_precision
+
+Objective = Callable[[Array], Array]
+
+_ITERATIONS = 200
+_WIDEST_STEP = 4.0
+# Coordinates are logarithms or the like, so these are distances beyond any useful estimate.
+_LOST = 600.0
+_FAR = 8.0
+_LARGEST_ERROR = 30.0
+
+
+class Expansion(NamedTuple):
+    """A log-likelihood to second order. `information` is minus its Hessian."""
+
+    value: Array
+    score: Array
+    information: Array
+
+
+class Maximum(NamedTuple):
+    """Where a search ended. `undetermined` marks the coordinates that have no estimate."""
+
+    point: Array
+    value: Array
+    covariance: Array
+    status: Status
+    undetermined: Array
+
+
+class _Axes(NamedTuple):
+    """The principal axes of the information, after scaling its large diagonal entries to 1."""
+
+    directions: Array
+    curvatures: Array
+    slopes: Array
+    residual: Array
+
+    @classmethod
+    def of(cls, local: Expansion) -> "_Axes":
+        scale = jax.lax.rsqrt(jnp.maximum(jnp.abs(jnp.diag(local.information)), 1.0))
+        curvatures, axes = jnp.linalg.eigh(scale[:, None] * local.information * scale)
+        directions = scale[:, None] * axes
+        residual = jnp.max(jnp.abs(scale**2 * local.score))
+        return cls(directions, curvatures, local.score @ directions, residual)
+
+    def step(self, radius: Array | float) -> Array:
+        """Newton's step along each axis, kept within `radius`, and uphill also at a saddle."""
+        limit = radius / jnp.max(jnp.abs(self.directions), axis=0)
+        length = jnp.abs(self.slopes) / jnp.maximum(jnp.abs(self.curvatures), 1e-3 * _flat())
+        length = jnp.where(self.curvatures < -_flat(), jnp.maximum(length, limit / 8), length)
+        return self.directions @ (jnp.where(self.slopes < 0, -1, 1) * jnp.minimum(length, limit))
+
+    def gain(self) -> Array:
+        """What the full step would add to the log-likelihood."""
+        return jnp.sum(self.slopes**2 / jnp.maximum(jnp.abs(self.curvatures), _flat())) / 2
+
+    def variances(self) -> Array:
+        """Those of the coordinates, with a flat or convex axis counted as nearly flat."""
+        return self.directions**2 @ (1 / jnp.maximum(self.curvatures, _flat()))
+
+
+class _State(NamedTuple):
+    point: Array
+    local: Expansion
+    step: Array
+    radius: Array
+    axes: _Axes
+    iteration: Array
+    converged: Array
+    done: Array
+
+
+def expand(objective: Objective, point: Array) -> Expansion:
+    """Forward mode twice, which stores nothing and runs through loops of unknown length."""
+
+    def first(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        score, value = jax.jacfwd(lambda point: (objective(point),) * 2, has_aux=True)(point)
+        return score, (value, score)
+
+    hessian, (value, score) = jax.jacfwd(first, has_aux=True)(point)
+    return Expansion(value, score, -(hessian + hessian.T) / 2)
+
+
+def maximise(objective: Objective, size: int, noise: Array) -> Maximum:
+    """Climb from the origin. Changes in the objective below `noise` are not trusted."""
+
+    def iterate(state: _State) -> _State:
+        # The start is evaluated here too, as a step of 0, so the objective is compiled once.
+        trial = expand(objective, state.point + state.step)
+        slack = noise + 64 * jnp.finfo(trial.value.dtype).eps * jnp.abs(trial.value)
+        rise = trial.value - state.local.value
+        promised = state.step @ (state.local.score - state.local.information @ state.step / 2)
+        finite = jnp.isfinite(trial.value + trial.score.sum() + trial.information.sum())
+        accepted = finite & (rise > -slack)
+        length = jnp.max(jnp.abs(state.step))
+        widest = _WIDEST_STEP + jnp.max(jnp.abs(state.point)) / 4
+        radius = jnp.select(
+            [~accepted | (rise < promised / 10 - slack), rise > promised / 2 - slack],
+            [length / 4, jnp.minimum(jnp.maximum(state.radius, 2 * length), widest)],
+            state.radius,
+        )
+        point, local = jax.tree.map(
+            lambda new, old: jnp.where(accepted, new, old),
+            (state.point + state.step, trial),
+            (state.point, state.local),
+        )
+        axes = _Axes.of(local)
+        converged = _is_maximum(axes)
+        level = (jnp.abs(axes.curvatures[0]) < _flat()) & (axes.gain() < by_precision(1e-7, 1e-3))
+        lost = (jnp.max(jnp.abs(point)) > _LOST) | (radius < by_precision(1e-11, 1e-6))
+        done = converged | level | lost | (state.iteration >= _ITERATIONS)
+        step = axes.step(radius)
+        return _State(point, local, step, radius, axes, state.iteration + 1, converged, done)
+
+    origin, one, no = jnp.zeros(size), jnp.ones(()), jnp.asarray(False)
+    nothing = Expansion(-jnp.inf * one, origin, jnp.eye(size))
+    axes = _Axes(jnp.eye(size), origin, origin, one)
+    start = _State(origin, nothing, origin, one, axes, jnp.asarray(0), no, no)
+    return _verdict(jax.lax.while_loop(lambda state: ~state.done, iterate, start))
+
+
+def _flat() -> float:
+    return by_precision(1e-9, 2e-5)
+
+
+def _is_maximum(axes: _Axes) -> Array:
+    # Towards a supremum at infinity the gain vanishes, but the step does not. Beside a ridge
+    # the least curvature is as large as the distance from it, so it must dwarf the residual.
+    weakest = axes.curvatures[0]
+    return (
+        (weakest > _flat())
+        & (jnp.max(jnp.abs(axes.step(1.0))) < by_precision(1e-7, 1e-3))
+        & (axes.gain() < by_precision(1e-9, 1e-3))
+        & (axes.residual < weakest / 30)
+    )
+
+
+def _verdict(state: _State) -> Maximum:
+    axes = state.axes
+    errors = jnp.sqrt(axes.variances())
+    vague = errors > jnp.where(state.converged, _LARGEST_ERROR, _FAR)
+    undetermined = vague | (~state.converged & (jnp.abs(state.point) > _FAR))
+    flat = (axes.curvatures[0] <= _flat()) & (axes.gain() < by_precision(1e-7, 1e-3))
+    undetermined |= flat & (errors >= errors.max() / 10)
+    return Maximum(
+        point=state.point + jnp.where(state.converged, axes.step(1.0), 0.0),
+        value=state.local.value,
+        covariance=(axes.directions / axes.curvatures) @ axes.directions.T,
+        status=first_status(
+            (undetermined.any(), Status.NO_MAXIMUM), (~state.converged, Status.NOT_CONVERGED)
+        ),
+        undetermined=undetermined,
+    )
+
+
+def refine(objective: Objective, point: Array) -> tuple[Array, Array, Array]:
+    """A maximum's point, value and covariance again, with their derivatives in the records.
+
+    Each Newton step from a maximum doubles the order to which the derivatives are right.
+    """
+
+    def step(point: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        local = expand(objective, point)
+        covariance = jnp.linalg.inv(local.information)
+        return point + covariance @ local.score, (local.value, covariance)
+
+    point, (values, covariances) = jax.lax.scan(step, point, length=3)
+    return point, values[-1], covariances[-1]

@@ -1,0 +1,1 @@
+"""What users have: lifetimes, readings and maintenance logs."""

@@ -1,0 +1,182 @@
+"""A template is a model with `Unknown` in the fields to estimate."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.module import Condition, Module, Range, dynamic_fields
+from .._numerics.tracing import as_float, is_number, is_traced
+from .charts import Bounded, Chart, Folded, Linear, Logarithmic
+
+_ANY = Range(-math.inf, math.inf, "()")
+
+
+class Unknown(Module):
+    """Asks `fit` to estimate a field that would otherwise keep its default.
+
+    Args:
+        start: Where the search begins. It is chosen from the records if left out.
+
+    Example:
+        >>> fit(GammaProcess, readings, power=Unknown())
+    """
+
+    start: Any = None
+
+
+class Whole(Module):
+    """All that a likelihood depends on: a model, and the noise on its readings if any."""
+
+    model: Any
+    noise: Any = None
+
+
+def template(family: Any, fields: dict[str, Any], **defaults: Any) -> Any:
+    """An instance of `family` that holds `fields`, else `defaults`, else the class's defaults.
+
+    The fields left over are unknown. A class in a field becomes a template in turn.
+    """
+    family, fields = unwrap(family, fields)
+    declared = {field.name: field for field in dataclasses.fields(family)}
+    if stray := [name for name in fields if name not in declared]:
+        known = ", ".join(name for name in declared if not name.startswith("_"))
+        raise TypeError(f"{family.__name__} has no field {stray[0]!r}. Its fields are {known}")
+    # The constructor is bypassed, since it would refuse an `Unknown`.
+    node = object.__new__(family)
+    for name, field in declared.items():
+        object.__setattr__(node, name, _fill(family, field, (defaults | fields).get(name, field)))
+    _check_held(node)
+    return node
+
+
+def unwrap(family: Any, fields: dict[str, Any]) -> tuple[type, dict[str, Any]]:
+    """The class behind a `functools.partial`, and all the fields given for it."""
+    if isinstance(family, functools.partial) and not family.args:
+        return unwrap(family.func, family.keywords | fields)
+    if not (isinstance(family, type) and issubclass(family, eqx.Module)):
+        raise TypeError(
+            f"fit takes a class such as Weibull, got {family!r}. Hold a field with shape=2.0, "
+            "or suggest a start with shape=Unknown(2.0)"
+        )
+    return family, fields
+
+
+def _fill(family: type, field: dataclasses.Field[Any], value: Any) -> Any:
+    if value is field:
+        if field.default is not dataclasses.MISSING:
+            value = field.default
+        elif field.default_factory is not dataclasses.MISSING:
+            value = field.default_factory()
+        elif _holds_numbers(field):
+            value = Unknown()
+        else:
+            raise TypeError(f"fitting {family.__name__} needs {field.name}=")
+    if isinstance(value, Unknown):
+        return _checked(family, field, value)
+    if isinstance(value, list | tuple) and any(map(_is_family, value)):
+        return tuple(template(part, {}) if _is_family(part) else part for part in value)
+    if _is_family(value):
+        return template(value, {})
+    if has_unknown(value):
+        return value
+    convert = field.metadata.get("converter")
+    return value if convert is None else convert(value)
+
+
+def _check_held(node: Any) -> None:
+    for field in dynamic_fields(type(node)):
+        value, valid = getattr(node, field.name), field.metadata.get("range")
+        if valid is not None and is_number(value) and not is_traced(value):
+            holds = valid.holds(np.asarray(value))
+            Module._require(node, Condition(field.name, value, holds, str(valid)))
+
+
+def _holds_numbers(field: dataclasses.Field[Any]) -> bool:
+    declared = "range" in field.metadata or field.metadata.get("converter") is as_float
+    annotated = any(word in str(field.type) for word in ("Array", "float", "Any"))
+    return (declared or annotated) and not field.metadata.get("static")
+
+
+def _is_family(value: Any) -> bool:
+    return isinstance(value.func if isinstance(value, functools.partial) else value, type)
+
+
+def _checked(family: type, field: dataclasses.Field[Any], unknown: Unknown) -> Unknown:
+    if unknown.start is None:
+        return unknown
+    start, valid = as_float(unknown.start), field.metadata.get("range", _ANY)
+    inside = valid._replace(ends="()")
+    if not is_traced(start) and not np.all(inside.holds(np.asarray(start))):
+        raise ValueError(
+            f"the start of {family.__name__}.{field.name} must be {inside}, got {start}"
+        )
+    # A batch of fits would take the axis of a vector's entries for its own.
+    return Unknown(tuple(start) if field.metadata.get("ndim") else start)
+
+
+def is_unknown(node: Any) -> bool:
+    """Whether a node waits to be estimated."""
+    return isinstance(node, Unknown)
+
+
+def has_unknown(tree: Any) -> bool:
+    """Whether anything in the tree waits to be estimated."""
+    return any(map(is_unknown, jax.tree.leaves(tree, is_leaf=is_unknown)))
+
+
+def replace(node: Any, **fields: Any) -> Any:
+    """A copy with other values in some fields, unchecked."""
+    copy = object.__new__(type(node))
+    for field in dataclasses.fields(node):
+        object.__setattr__(copy, field.name, fields.get(field.name, getattr(node, field.name)))
+    return copy
+
+
+def known(value: Any, otherwise: Any) -> Any:
+    """A field's held value, else the user's start for it, else `otherwise`."""
+    value = value.start if is_unknown(value) else value
+    return otherwise if value is None else value
+
+
+def begin(node: Any, **guesses: Any) -> Any:
+    """Give each unknown field of `node` a chart, and leave the held ones alone.
+
+    A guess is a start, a pair of a start and a typical step, or a finished chart.
+    """
+    charts = {}
+    for field in dynamic_fields(type(node)):
+        unknown = getattr(node, field.name)
+        if is_unknown(unknown) and field.name in guesses:
+            charts[field.name] = _chart(field, unknown, guesses[field.name])
+    return replace(node, **charts)
+
+
+def chart(kind: Callable[..., Chart], *numbers: Any, **options: Any) -> Chart:
+    """A chart of the given kind, from scalars or vectors."""
+    return kind(*jnp.broadcast_arrays(*(jnp.atleast_1d(as_float(x)) for x in numbers)), **options)
+
+
+def _chart(field: dataclasses.Field[Any], unknown: Unknown, guess: Any) -> Chart:
+    if isinstance(guess, Chart):
+        start = known(unknown, guess.start)
+        return replace(guess, start=jnp.broadcast_to(as_float(start), guess.start.shape))
+    start, unit = guess if isinstance(guess, tuple) else (guess, None)
+    start: Array = as_float(known(unknown, start))
+    low, high, ends = field.metadata.get("range", _ANY)
+    vector = bool(field.metadata.get("ndim"))
+    if low > -math.inf and high < math.inf:
+        return chart(Bounded, start, low, high, closed=ends != "()", vector=vector)
+    if low > -math.inf:
+        return chart(Folded if ends[0] == "[" else Logarithmic, start, low, vector=vector)
+    if high < math.inf:
+        return chart(Folded if ends[1] == "]" else Logarithmic, start, high, vector=vector)
+    unit = jnp.where(start == 0, 1.0, jnp.abs(start)) if unit is None else unit
+    return chart(Linear, start, unit, vector=vector)
