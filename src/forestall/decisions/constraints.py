@@ -54,3 +54,15 @@ class AtLeast(Constraint):
 
     def _excess(self, outcome: Any) -> Array:
         return -self._gap(outcome)
+
+
+def as_constraints(subject_to: Any) -> tuple[Constraint, ...]:
+    """One constraint or several, as a tuple."""
+    constraints = tuple(subject_to) if isinstance(subject_to, list | tuple) else (subject_to,)
+    for constraint in constraints:
+        if not isinstance(constraint, Constraint):
+            raise TypeError(
+                'subject_to takes AtMost and AtLeast, as in AtMost("p_failure", 0.01), '
+                f"got {constraint!r}"
+            )
+    return constraints

@@ -4,20 +4,19 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Generic
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.batching import Batched, batch_shape, batch_shapes, map_batch
-from .._numerics.derivatives import isolate, spoil
-from .._numerics.module import Module, dynamic_fields, is_valid
+from .._numerics.batching import Batched, batch_shape, map_batch
+from .._numerics.derivatives import isolate
+from .._numerics.module import Module, dynamic_fields, is_valid, replace
 from .._numerics.sampling import estimate
 from .._numerics.status import Status, first_status
 from .._numerics.tracing import compiled
 from .constraints import Constraint
 from .optimiser import Hints, optimize
-from .outcomes import Optimum, OutcomeT, Simulation
+from .outcomes import Optimum, OutcomeT, Simulation, blank_failures
 from .policies import Policy, Schedule
 from .spaces import AnySchedule, is_searched
 
@@ -65,13 +64,25 @@ class Model(Module, Generic[OutcomeT]):
         """How many elements' integrals fit in the cache together."""
         return 256
 
+    def _search_chunk(self, space: Any) -> int:
+        """How many elements to optimise at once. `space` is None for the default one."""
+        return 16
+
+    def _lean(self, policy: Any) -> Any:
+        """The policy or space, with None in a concrete field whose code need not be compiled."""
+        return policy
+
+    def _whole(self, policy: Any) -> Any:
+        """The inverse of `_lean`."""
+        return policy
+
     def evaluate(self, policy: Policy) -> OutcomeT:
         """What following `policy` leads to in the long run.
 
         The parameters of the model and the policy broadcast together, as in NumPy.
         """
         self._check_policy(policy)
-        return _evaluate(self, policy)
+        return _evaluate(self, self._lean(policy))
 
     def optimize(
         self,
@@ -125,29 +136,16 @@ class Model(Module, Generic[OutcomeT]):
 
 @compiled
 def _evaluate(model: Model[Any], policy: Policy) -> Any:
-    shape = batch_shape((model, policy))
     unpriced = (_without_prices(model), policy)
     expected = map_batch(_checked_integrals, *unpriced, chunk=model._chunk(policy))
     expected = Batched(expected, len(batch_shape(unpriced)))
     outcome = map_batch(_priced, model, policy, expected, chunk=_PRICING_CHUNK)
-
-    inputs = zip(jax.tree.leaves((model, policy)), batch_shapes((model, policy)), strict=True)
-    own = [
-        leaf.sum(tuple(range(len(shape), leaf.ndim)))
-        for leaf, batch in inputs
-        if batch == shape and eqx.is_inexact_array(leaf)
-    ]
-    return _blank_failures(outcome, own)
+    return blank_failures(outcome, (model, policy))
 
 
 def _without_prices(model: Model[Any]) -> Model[Any]:
     names = [field.name for field in dynamic_fields(type(model)) if field.metadata.get("price")]
-    return eqx.tree_at(
-        lambda tree: [getattr(tree, name) for name in names],
-        model,
-        [None] * len(names),
-        is_leaf=lambda node: node is None,
-    )
+    return replace(model, **dict.fromkeys(names))
 
 
 def _checked_integrals(model: Model[Any], policy: Policy) -> tuple[Any, Status]:
@@ -168,14 +166,7 @@ def _priced(model: Model[Any], policy: Policy, expected: tuple[Any, Status]) -> 
         (has_nan, Status.NOT_CONVERGED),
         otherwise=status,
     )
-    return eqx.tree_at(lambda tree: tree.status, outcome, status)
-
-
-def _blank_failures(outcome: Any, own: list[Array]) -> Any:
-    bad = ~outcome.status.ok
-    return jax.tree.map(
-        lambda leaf: spoil(leaf, bad, own) if eqx.is_inexact_array(leaf) else leaf, outcome
-    )
+    return replace(outcome, status=status)
 
 
 @compiled
@@ -185,6 +176,6 @@ def _simulate(model: Model[Any], policy: Policy, key: Array, *, cycles: int) -> 
             return _priced(model, policy, (means, Status.OK))
 
         outcome, error = estimate(lambda key: model._draw(policy, key), price, key, cycles)
-        return Simulation(_blank_failures(outcome, []), _blank_failures(error, []))
+        return Simulation(blank_failures(outcome), blank_failures(error))
 
     return map_batch(element, model, policy, chunk=4)

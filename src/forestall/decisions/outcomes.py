@@ -6,6 +6,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._numerics.batching import batch_shapes
+from .._numerics.derivatives import spoil
 from .._numerics.module import Module, dynamic_fields
 from .._numerics.status import Status
 from .._numerics.tracing import is_number, is_traced
@@ -61,6 +63,22 @@ class Simulation(Module, Generic[OutcomeT]):
         pairs = zip(_named_leaves(self.outcome), _named_leaves(self.standard_error), strict=True)
         rows = [(name, f"{_show(mean)} ± {_show(error, 2)}") for (name, mean), (_, error) in pairs]
         return _table("Simulation", [*rows, ("status", self.outcome.status)])
+
+
+def blank_failures(result: Any, inputs: Any = ()) -> Any:
+    """Put NaN in every element of `result` whose status is not ok.
+
+    Its derivative is NaN in the `inputs` that belong to it alone, and zero in shared ones.
+    """
+    bad = ~result.status.ok
+    own = [
+        leaf.sum(tuple(range(bad.ndim, leaf.ndim)))
+        for leaf, shape in zip(jax.tree.leaves(inputs), batch_shapes(inputs), strict=True)
+        if shape == bad.shape and eqx.is_inexact_array(leaf)
+    ]
+    return jax.tree.map(
+        lambda leaf: spoil(leaf, bad, own) if eqx.is_inexact_array(leaf) else leaf, result
+    )
 
 
 def _named_leaves(module: Module) -> list[tuple[str, Any]]:

@@ -63,3 +63,13 @@ def inspection_count(policy: Periodic | Schedule) -> Array:
     if isinstance(policy, Schedule):
         return jnp.sum(policy.times < end).astype(float)
     return jnp.where(policy.interval < end, jnp.ceil(end / policy.interval) - 1, 0.0)
+
+
+def inspection_age(policy: Periodic | Schedule, number: Array) -> Array:
+    """The age at which inspection `number` is due: 0 for number 0, and infinite past the last."""
+    if isinstance(policy, Periodic):
+        finite = jnp.isfinite(policy.interval) & jnp.isfinite(number)
+        age = jnp.where(finite, number, 0.0) * jnp.where(finite, policy.interval, 0.0)
+        return jnp.where(finite | (number == 0), age, jnp.inf)
+    ages = jnp.concatenate([jnp.zeros(1), policy.times, jnp.full(1, jnp.inf)])
+    return ages[jnp.minimum(number, ages.size - 1).astype(int)]

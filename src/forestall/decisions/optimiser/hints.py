@@ -18,7 +18,6 @@ class Hints(NamedTuple):
         first_minimum: Prefer the first local minimum along the first field to a lower one beyond.
         ages: The quantile function of the age at which the unit needs attention. `AnySchedule`
             takes its scale and its starting schedules from it.
-        chunk: How many elements to optimise at once.
     """
 
     points: int | Array = 64
@@ -27,4 +26,3 @@ class Hints(NamedTuple):
     never: bool = True
     first_minimum: bool = False
     ages: Callable[[Array], Array] | None = None
-    chunk: int = 16

@@ -1,7 +1,224 @@
-"""The global search."""
+"""The search for one element's optimum, and its broadcast over a batch."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics.batching import map_batch
+from ..._numerics.derivatives import isolate
+from ..._numerics.module import is_valid, replace
+from ..._numerics.status import Status, first_status
+from ..._numerics.tracing import compiled, is_traced
+from ..constraints import Constraint, as_constraints
+from ..outcomes import Optimum, blank_failures
+from ..policies import Schedule
+from ..spaces import AnySchedule, is_searched
+from .descent import Descent, descend
+from .fields import FieldLayout
+from .hints import Hints
+from .implicit import track_optimum
+from .layout import Layout
+from .scan import scan
+from .schedules import ScheduleLayout
+from .score import Score, score, select, take, tie, unusable
+
+_LIST_CHUNK = 64
+_MAX_DESCENTS = 200
+
+# The objective and then the constraints' excesses, for a case and a point.
+Values = Callable[[Any, Array], Array]
 
 
-def optimize(*args: Any) -> Any:
-    raise NotImplementedError
+class _Found(NamedTuple):
+    case: Any
+    descent: Descent
+    score: Score
+
+
+def optimize(
+    model: Any,
+    space: Any,
+    objective: Callable[[Any], Array] | None,
+    subject_to: Constraint | Sequence[Constraint],
+    allow_never: bool,
+) -> Optimum[Any]:
+    """The best policy for every element of a batch. See `Model.optimize`."""
+    parts = jax.tree.leaves(space, is_leaf=is_searched)
+    if not (space is None or isinstance(space, AnySchedule) or any(map(is_searched, parts))):
+        raise ValueError("there is nothing to search: put Between or OneOf in a field of the space")
+    if not (objective is None or callable(objective)):
+        raise TypeError(f"objective must be a function of the outcome, got {objective!r}")
+    space = None if space is None else model._lean(space)
+    best = _optimize(model, space, as_constraints(subject_to), objective, never=allow_never)
+    if isinstance(space, AnySchedule) and not is_traced(best) and best.policy.times.ndim == 1:
+        times = np.asarray(best.policy.times)
+        if not np.isnan(times).any():
+            return replace(best, policy=Schedule(times[times < np.inf], best.policy.replace_at))
+    return best
+
+
+@compiled
+def _optimize(model: Any, space: Any, constraints: Any, objective: Any, *, never: bool) -> Any:
+    def element(model: Any, space: Any, constraints: Any) -> Optimum[Any]:
+        return _optimize_element(model, space, constraints, objective, never)
+
+    inputs = (model, space, constraints)
+    return blank_failures(map_batch(element, *inputs, chunk=model._search_chunk(space)), inputs)
+
+
+def _optimize_element(
+    model: Any, space: Any, constraints: Any, objective: Any, never: bool
+) -> Optimum[Any]:
+    def pose(model: Any, space: Any, constraints: Any) -> tuple[Layout, Values, Hints]:
+        space = model._lean(model._default_space()) if space is None else space
+        hints = model._hints(space)
+        hints = hints._replace(never=hints.never and never and not hints.first_minimum)
+        layout = (ScheduleLayout if isinstance(space, AnySchedule) else FieldLayout)(space, hints)
+
+        def values(case: Any, point: Array) -> Array:
+            outcome = model.evaluate(layout.policy(case, point))
+            value = (model._objective if objective is None else objective)(outcome)
+            if jnp.size(value) != 1:
+                raise ValueError(f"the objective must be one number, got shape {jnp.shape(value)}")
+            # arcsinh tames a probability that is thousands of times its limit.
+            excesses = [jnp.arcsinh(limit._excess(outcome)).ravel() for limit in constraints]
+            return jnp.concatenate([jnp.ravel(value), *excesses]).astype(float)
+
+        return layout, values, hints
+
+    inputs = (model, space, constraints)
+    valid = is_valid(inputs)
+    layout, values, hints = pose(*_frozen(inputs))
+    found, passed_over = _search(layout, lambda *at: _frozen(values(*at)), hints, valid)
+    case, descent = _frozen((found.case, found.descent))
+    limits = descent.values.size - 1
+    status = first_status(
+        (~valid, Status.INVALID_INPUT),
+        (jnp.isinf(found.score.violation), Status.NOT_CONVERGED),
+        (found.score.violation > 0, Status.INFEASIBLE),
+        (~descent.converged, Status.NOT_CONVERGED),
+        (jnp.any(descent.multipliers[:limits] > 0), Status.CONSTRAINED),
+        (passed_over, Status.LOCAL_OPTIMUM),
+        otherwise=layout.status(case, descent.point),
+    )
+
+    model, space, constraints = isolate(inputs, status.ok)
+    layout, values, _ = pose(model, space, constraints)
+
+    def problem(point: Array) -> Array:
+        scaled = values(case, point).at[0].divide(descent.scale)
+        return jnp.concatenate([scaled, layout.margins(case, point)])
+
+    point = descent.point
+    if layout.size:
+        point = track_optimum(problem, point, descent.multipliers)
+    policy = layout.policy(case, point)
+    outcome = model.evaluate(policy)
+    # Where nothing could be evaluated, the model knows the reason best.
+    status = first_status(
+        (~valid, status),
+        (~outcome.status.ok | (outcome.status == Status.ACT_NOW), outcome.status),
+        otherwise=status,
+    )
+    outcome = replace(outcome, status=select(status.ok, outcome.status, status))
+    return Optimum(model._whole(policy), outcome, status)
+
+
+def _frozen(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def _search(layout: Layout, values: Values, hints: Hints, valid: Array) -> tuple[_Found, Array]:
+    """The best of all cases, and whether `first_minimum` passed over a lower point."""
+    cases, origin = layout.cases(), jnp.zeros(layout.size)
+    # An unusable result keeps the last case, on which the model then names its trouble.
+    fallback = take(cases, -1)
+    shape = jax.eval_shape(values, fallback, origin).shape
+    multipliers = jnp.zeros(shape[0] - 1 + layout.margins(fallback, origin).size)
+    blank = Descent(origin, jnp.zeros(shape), multipliers, jnp.ones(()), jnp.asarray(True))
+
+    if layout.size == 0:
+        count = len(cases.inspections)
+        scores = map_batch(
+            lambda index: score(values(take(cases, index), origin)),
+            jnp.arange(count),
+            chunk=_LIST_CHUNK,
+        )
+        bonus = jax.vmap(layout.is_simple)(cases) * tie() * jnp.abs(scores.value)
+        index = Score(scores.violation, scores.value - bonus).argbest()
+        return _Found(take(cases, index), blank, take(scores, index)), jnp.asarray(False)
+
+    def try_case(best: _Found, case: Any) -> tuple[_Found, Array]:
+        found, lowest = _search_case(layout, values, hints, valid, _Found(case, blank, unusable()))
+        return _better(layout, best, found), lowest.beats(found.score, tie())
+
+    blank = blank._replace(point=layout.candidate(fallback, jnp.zeros(()), jnp.zeros((), int)))
+    best, lower = jax.lax.scan(try_case, _Found(fallback, blank, unusable()), cases)
+    return best, lower.any() & hints.first_minimum
+
+
+def _better(layout: Layout, old: _Found, new: _Found) -> _Found:
+    preference = layout.is_simple(old.case).astype(float) - layout.is_simple(new.case)
+    # Among equals, a converged descent is worth more than the last digits of the objective.
+    settled = old.descent.converged.astype(float) - new.descent.converged
+    margin = tie() * jnp.where(preference != 0, preference, settled + 1e-3)
+    return select(new.score.beats(old.score, margin) & jnp.isfinite(new.score.violation), new, old)
+
+
+def _search_case(
+    layout: Layout, values: Values, hints: Hints, valid: Array, nothing: _Found
+) -> tuple[_Found, Score]:
+    """Scan one case, descend from its minima, then try neighbours while they improve on it."""
+    case = nothing.case
+    minima, lowest = scan(
+        lambda row, column: score(values(case, layout.candidate(case, row, column))),
+        jnp.where(valid, layout.rows(case), 0),
+        layout.columns,
+        1 if hints.first_minimum else hints.starts,
+        hints.first_minimum,
+    )
+    points = jax.vmap(layout.candidate, (None, 0, 0))(case, minima.row, minima.column)
+    curvatures = minima.curvature / layout.reach(case) ** 2 * (layout.size == 1)
+
+    def step(state: tuple[_Found, Array, Any, Array]) -> tuple[_Found, Array, Any, Array]:
+        best, waiting, nearby, count = state
+        index = jnp.argmax(waiting)
+        start = case, points[index], curvatures[index], waiting[index]
+        if nearby is not None:
+            cases, others, applies = nearby
+            other = jnp.argmax(applies)
+            start = select(
+                start[3], start, (take(cases, other), others[other], 0.0, applies[other])
+            )
+            nearby = cases, others, applies & (waiting.any() | (jnp.arange(applies.size) != other))
+        own, point = layout.settle(*start[:2])
+        descent = descend(
+            lambda at: values(own, at),
+            lambda at: layout.margins(own, at),
+            point,
+            layout.reach(own),
+            start[2],
+            nothing.descent.values.size - 1,
+            start[3],
+        )
+        descent = descent._replace(point=layout.settle(own, descent.point)[1])
+        new = _better(layout, best, _Found(own, descent, score(descent.values)))
+        if nearby is not None:
+            improved = new.score.beats(best.score, tie())
+            nearby = select(improved, layout.neighbours(new.case, new.descent.point), nearby)
+        return new, waiting & (jnp.arange(waiting.size) != index), nearby, count + 1
+
+    def goes_on(state: tuple[_Found, Array, Any, Array]) -> Array:
+        _, waiting, nearby, count = state
+        return (waiting.any() | (nearby is not None and nearby[2].any())) & (count < _MAX_DESCENTS)
+
+    nearby = jax.tree.map(jnp.zeros_like, layout.neighbours(case, nothing.descent.point))
+    start = (nothing, jnp.isfinite(minima.score.violation), nearby, jnp.zeros((), int))
+    best, _, _, count = jax.lax.while_loop(goes_on, step, start)
+    converged = best.descent.converged & (count < _MAX_DESCENTS)
+    return best._replace(descent=best.descent._replace(converged=converged)), lowest

@@ -1,0 +1,141 @@
+"""The layout of a policy with `Between` and `OneOf` fields."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.module import dynamic_fields, replace
+from ..._numerics.status import Status, first_status
+from ..._numerics.tracing import by_precision
+from ..policies import Periodic, Policy, Schedule, inspection_age, inspection_count
+from ..spaces import Between, OneOf, is_searched
+from .hints import Hints
+from .layout import Layout
+
+
+class _Case(NamedTuple):
+    # For each searched field, which of its options. Option 0 of a `Between` is its range.
+    options: dict[str, Array]
+    # The objective jumps where one more inspection fits before `replace_at`, so a case fixes
+    # their number.
+    inspections: Array
+
+
+class FieldLayout(Layout):
+    """One coordinate in [0, 1] per `Between`, logarithmic for a field that must be positive."""
+
+    def __init__(self, space: Policy, hints: Hints) -> None:
+        fields = dynamic_fields(type(space))
+        self._space, self._hints = space, hints
+        self._searched = {
+            field.name: getattr(space, field.name)
+            for field in fields
+            if is_searched(getattr(space, field.name))
+        }
+        self._ranges = [name for name, part in self._searched.items() if isinstance(part, Between)]
+        self._positive = {
+            field.name
+            for field in fields
+            if (valid := field.metadata.get("range")) and valid.low == 0 and not valid.holds(0.0)
+        }
+        first = fields[0].name
+        self._never = first if hints.never and first in self._searched else None
+        self._jumps = isinstance(space, Periodic | Schedule) and space.replace_at is not None
+        self.size = len(self._ranges)
+        self.columns = hints.side_points ** max(self.size - 1, 0)
+
+    def _listed(self, name: str) -> int:
+        part = self._searched[name]
+        return part.values.shape[-1] if isinstance(part, OneOf) else 1
+
+    def cases(self) -> _Case:
+        counts = [self._listed(name) + (name == self._never) for name in self._searched]
+        total = math.prod(counts)
+        options = jnp.unravel_index(jnp.arange(total)[::-1], counts)
+        return _Case(dict(zip(self._searched, options, strict=True)), jnp.zeros(total))
+
+    def is_simple(self, case: _Case) -> Array:
+        if self._never is None:
+            return jnp.asarray(False)
+        return case.options[self._never] == self._listed(self._never)
+
+    def policy(self, case: _Case, point: Array) -> Any:
+        values = {name: self._value(name, point[i]) for i, name in enumerate(self._ranges)}
+        for name, part in self._searched.items():
+            if isinstance(part, OneOf):
+                values[name] = part.values[jnp.minimum(case.options[name], self._listed(name) - 1)]
+        if self._never is not None:
+            values[self._never] = jnp.where(self.is_simple(case), jnp.inf, values[self._never])
+        return replace(self._space, **values)
+
+    def _value(self, name: str, share: Array) -> Array:
+        # Measuring from the nearer bound returns either bound exactly.
+        low, high = self._searched[name].low, self._searched[name].high
+        bound, offset = jnp.where(share < 0.5, low, high), share - (share >= 0.5)
+        if name in self._positive:
+            return bound * jnp.exp(offset * jnp.log(high / low))
+        return bound + offset * (high - low)
+
+    def margins(self, case: _Case, point: Array) -> Array:
+        box = jnp.concatenate([-point, point - 1])
+        if not self._jumps:
+            return box
+        policy = self.policy(case, point)
+        ages = inspection_age(policy, case.inspections + jnp.arange(2))
+        applies = (ages > 0) & jnp.isfinite(ages) & jnp.isfinite(policy.replace_at)
+        ratio = jnp.where(applies, ages, 1.0) / jnp.where(applies, policy.replace_at, 1.0)
+        # The last inspection stays just before `replace_at`, and the next one just after.
+        edges = jnp.log(ratio) * jnp.array([1.0, -1.0]) + by_precision(1e-11, 2e-5)
+        moves = "replace_at" in self._ranges or ~self.is_simple(case)
+        return jnp.concatenate([box, jnp.where(applies & moves, edges, -1.0)])
+
+    def _is_frozen(self, case: _Case) -> Array:
+        return self.is_simple(case) & (self._never in self._ranges)
+
+    def rows(self, case: _Case) -> Array:
+        return jnp.where(self._is_frozen(case), 1, self._hints.points).astype(int)
+
+    def candidate(self, case: _Case, row: Array, column: Array) -> Array:
+        sides = jnp.unravel_index(column, [self._hints.side_points] * (self.size - 1))
+        shares = [side / (self._hints.side_points - 1) for side in sides]
+        return jnp.stack([row / (self._hints.points - 1), *shares]).astype(float)
+
+    def reach(self, case: _Case) -> Array:
+        points = self._hints.points if self.size == 1 else 2 * self._hints.side_points
+        return jnp.asarray(1 / (points - 1), float)
+
+    def settle(self, case: _Case, point: Array) -> tuple[_Case, Array]:
+        near = by_precision(1e-12, 1e-6)
+        point = jnp.where(point < near, 0.0, jnp.where(point > 1 - near, 1.0, point))
+        if self._jumps:
+            case = case._replace(inspections=inspection_count(self.policy(case, point)))
+        return case, point
+
+    def neighbours(self, case: _Case, point: Array) -> tuple[_Case, Array, Array] | None:
+        if not (self._jumps and isinstance(self._space, Periodic)):
+            return None
+        policy, name = self.policy(case, point), self._ranges[0]
+        span = jnp.log(self._searched[name].high / self._searched[name].low)
+        growth = 1 + jnp.array([-1, 1, -3, 3]) * policy.interval / policy.replace_at
+        shift = jnp.log(growth) / span * (-1 if name == "interval" else 1)
+        applies = jnp.isfinite(shift) & (shift != 0)
+        points = jax.vmap(lambda step: point.at[0].add(step))(jnp.where(applies, shift, 0.0))
+        cases = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shift.shape), case)
+        return cases, points, applies
+
+    def status(self, case: _Case, point: Array) -> Status:
+        on_bound = jnp.any((point <= 0) | (point >= 1))
+        policy = self.policy(case, point)
+        for name, part in self._searched.items():
+            if isinstance(part, OneOf) and self._listed(name) > 2:
+                value = getattr(policy, name)
+                extreme = (value == part.values.min()) | (value == part.values.max())
+                on_bound |= extreme & jnp.isfinite(value)
+        first = dynamic_fields(type(policy))[0].name
+        idle = first in self._searched and getattr(policy, first) == jnp.inf
+        return first_status(
+            (idle, Status.DO_NOTHING), (on_bound, Status.ON_BOUND), otherwise=Status.OPTIMAL
+        )

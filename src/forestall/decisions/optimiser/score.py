@@ -1,0 +1,54 @@
+"""How candidates are compared: first by how far they break the constraints, then by objective."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.tracing import by_precision
+
+
+class Score(NamedTuple):
+    """`violation` is zero if feasible, and infinite for a policy that could not be evaluated."""
+
+    violation: Array
+    value: Array
+
+    def beats(self, other: "Score", margin: Array | float = 0.0) -> Array:
+        """Whether it is better by more than a relative `margin`."""
+        lower = self.value < other.value - margin * jnp.abs(other.value)
+        return (self.violation < other.violation) | ((self.violation == other.violation) & lower)
+
+    def argbest(self) -> Array:
+        """The index of the best of a vector of scores."""
+        least = self.violation == self.violation.min()
+        return jnp.argmin(jnp.where(least, self.value, jnp.inf))
+
+
+def score(values: Array) -> Score:
+    """The score of an objective followed by the constraints' excesses, along the last axis."""
+    excess = jnp.max(values[..., 1:], axis=-1, initial=0.0)
+    violation = jnp.where(excess <= by_precision(1e-8, 1e-5), 0.0, excess)
+    usable = jnp.isfinite(values[..., 0]) & ~jnp.isnan(excess)
+    return Score(jnp.where(usable, violation, jnp.inf), jnp.where(usable, values[..., 0], 0.0))
+
+
+def unusable(shape: tuple[int, ...] = ()) -> Score:
+    """The score that every evaluated policy beats."""
+    return Score(jnp.full(shape, jnp.inf, float), jnp.zeros(shape))
+
+
+def tie() -> float:
+    """The relative difference below which two objectives are equal to their accuracy."""
+    return by_precision(1e-7, 5e-6)
+
+
+def select(condition: Array, chosen: Any, other: Any) -> Any:
+    """`where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def take(tree: Any, index: Any) -> Any:
+    """Index every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
