@@ -120,3 +120,15 @@ def _spoil_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def _trailing(mask: Array, value: Array) -> Array:
     return mask.reshape(mask.shape + (1,) * (value.ndim - mask.ndim))
+
+
+def when(condition: Array, function: Callable[[], Any], otherwise: Any) -> Any:
+    """`function()` if `condition`. Unlike `cond` under `vmap`, a batch that never needs it skips it.
+
+    This is a `while_loop`: differentiate it under `any_mode`.
+    """
+
+    def run(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        return jnp.zeros_like(state[0]), function()
+
+    return jax.lax.while_loop(lambda state: state[0], run, (condition, otherwise))[1]
