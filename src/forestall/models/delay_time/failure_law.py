@@ -1,0 +1,90 @@
+"""The law of the time to failure: the convolution of onset and delay."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.batching import map_batch
+from ..._numerics.derivatives import any_mode
+from ..._numerics.module import is_valid
+from ..._numerics.special import log_or_minus_inf
+from ..._numerics.tracing import by_precision
+from ...laws import Law
+from .intervals import interval_cycle
+from .unit import Unit
+
+
+class FailureTime(Law):
+    """The sum of `onset` and `delay`, each counted as 0 where it is negative."""
+
+    onset: Law
+    delay: Law
+
+    def _until(self, t: Array) -> Array:
+        """The probabilities of failing by t and of not, and the mean time survived, stacked last."""
+        return map_batch(lambda law, t: any_mode(_left_alone, law, t), self, t, chunk=256)
+
+    def _sf(self, t: Array) -> Array:
+        return self._until(t)[..., 1]
+
+    def _cdf(self, t: Array) -> Array:
+        return self._until(t)[..., 0]
+
+    def _tails(self, t: Array) -> tuple[Array, Array]:
+        values = self._until(t)
+        return values[..., 0], values[..., 1]
+
+    def _logsf(self, t: Array) -> Array:
+        below, above = self._tails(t)
+        early = below < 0.5
+        return jnp.where(early, jnp.log1p(-jnp.where(early, below, 0.0)), log_or_minus_inf(above))
+
+    def _pdf(self, t: Array) -> Array:
+        values, slopes = jax.jvp(self._until, (t,), (jnp.ones_like(t),))
+        return jnp.maximum(jnp.where(values[..., 0] < 0.5, slopes[..., 0], -slopes[..., 1]), 0.0)
+
+    def _logpdf(self, t: Array) -> Array:
+        return log_or_minus_inf(self._pdf(t))
+
+    def _mean(self) -> Array:
+        return self.onset.restricted_mean(jnp.inf) + self.delay.restricted_mean(jnp.inf)
+
+    def _restricted_mean(self, t: Array) -> Array:
+        return jnp.where(t == jnp.inf, self._mean(), self._until(t)[..., 2])
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        def element(law: "FailureTime", key: Array) -> Array:
+            keys = jax.random.split(key)
+            return sum(
+                (jnp.maximum(part.sample(k), 0.0) for part, k in zip((law.onset, law.delay), keys, strict=True)),
+                jnp.zeros(()),
+            )
+
+        return map_batch(element, self, jax.random.split(key, shape), chunk=1 << 14)
+
+    def _breakpoints(self) -> Array:
+        first, second = (jnp.append(law._breakpoints(), 0.0) for law in (self.onset, self.delay))
+        return (first[:, None] + second).ravel()[:-1]
+
+
+def _left_alone(law: FailureTime, t: Array) -> Array:
+    onset, delay, zero = law.onset, law.delay, jnp.zeros(())
+    inside = (t > 0) & (t < jnp.inf)
+    end = jnp.where(inside, t, 1.0)
+    cycle, converged = interval_cycle(
+        Unit(onset, delay, zero, zero),
+        age_at=lambda number: jnp.where(number == 0, 0.0, end),
+        number=zero,
+        count=zero,
+        passed=zero + 1,
+        cuts=jnp.concatenate([end - onset._breakpoints(), delay._breakpoints()]),
+        delay_integral=delay._integrator(),
+        active=inside & is_valid(law),
+        floor=by_precision(1e-200, 1e-25),
+    )
+    values = jnp.stack([cycle.p_failure, cycle.p_planned + onset.sf(end), cycle.uptime])
+    edge = jax.lax.stop_gradient(t)
+    below = onset.cdf(edge) * delay.cdf(edge) * (t >= 0)
+    above = jnp.where(t < 0, 1.0, onset.sf(edge) + onset.cdf(edge) * delay.sf(edge))
+    at_edge = jnp.stack([below, above, zero])
+    return jnp.where(inside, jnp.where(converged, values, jnp.nan), at_edge)

@@ -1,0 +1,123 @@
+"""Any plan, with one integral for each interval in which the defect can arise."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.panels import Panel
+from ...decisions.policies import Periodic, Schedule, inspection_age, inspection_count
+from .defect import Fate, follow_defect, negligible, truncation
+from .onset import Onset, integrate_fate
+from .unit import Cycle, Unit
+
+_BLOCK = 4
+_MAX_INTERVALS = 1 << 18
+
+
+class Rest(NamedTuple):
+    """The share of a cycle from some interval on, and the probability of passing its inspections."""
+
+    cycle: Cycle
+    passed: Array
+    converged: Array
+
+
+def later_intervals(
+    unit: Unit, policy: Periodic | Schedule, first: Array, passed: Array, active: Array
+) -> Rest:
+    """Add up the bounded intervals from number `first` on, until no probability is left.
+
+    Interval j starts at inspection j, and `passed` is the probability of no false alarm so far.
+    """
+    count, end = inspection_count(policy), policy.replace_at
+    last = jnp.where(jnp.isinf(end), count - 1, count)
+    delay_integral = unit.delay._integrator()
+    size = policy.times.size + 1 if isinstance(policy, Schedule) else _BLOCK
+
+    def age_at(number: Array) -> Array:
+        return jnp.where(number <= count, inspection_age(policy, number), end)
+
+    def add_block(state: tuple[Array, Rest, Array]) -> tuple[Array, Rest, Array]:
+        start, rest, _ = state
+        number = start + jnp.arange(size)
+        inspected, stop = number < count, age_at(number + 1)
+        alarm = jnp.where(inspected, unit.false_alarm_at(stop), 0.0)
+        after = rest.passed * jnp.cumprod(1 - alarm)
+        before = jnp.append(rest.passed, after[:-1])
+        sound = jnp.where(number <= last, before * unit.onset.sf(stop), 0.0)
+
+        def one(number: Array, weight: Array) -> tuple[Cycle, Array]:
+            cuts = _cuts(unit, policy, age_at(number + 1))
+            used = (number <= last) & (weight > 0)
+            return interval_cycle(unit, age_at, number, count, weight, cuts, delay_integral, used)
+
+        cycles, converged = jax.vmap(one)(number, before)
+        cycles = cycles._replace(
+            p_false_alarm=alarm * sound,
+            p_planned=cycles.p_planned + jnp.where(inspected, 0.0, sound),
+            inspections=cycles.inspections + jnp.where(inspected, sound, 0.0),
+        )
+        cycle = rest.cycle.plus(jax.tree.map(jnp.sum, cycles))
+        least = jnp.isinf(end) * truncation() * jnp.minimum(cycle.p_failure, cycle.p_detected)
+        finished = (number[-1] >= last) | (sound[-1] * (number[-1] + 1) <= least + negligible())
+        converged = converged.all() & (number[-1] < first + _MAX_INTERVALS)
+        return start + size, Rest(cycle, after[-1], converged), converged & ~finished
+
+    left = passed * jnp.where(first > 0, unit.onset.sf(age_at(first)), 1.0)
+    running = active & (first <= last) & (left * (first + 1) > negligible())
+    start = (first, Rest(Cycle.empty(), passed, jnp.asarray(True)), running)
+    return jax.lax.while_loop(lambda state: state[2], add_block, start)[1]
+
+
+def interval_cycle(
+    unit: Unit,
+    age_at: Callable[[Array], Array],
+    number: Array,
+    count: Array,
+    passed: Array,
+    cuts: Array,
+    delay_integral: Callable[[Array], Array],
+    active: Array,
+    floor: float | None = None,
+) -> tuple[Cycle, Array]:
+    """The share of a cycle with onset in interval `number`, and whether it converged."""
+    start, stop = age_at(number), age_at(number + 1)
+    weight = passed * jnp.where(number == 0, 1.0, unit.onset.sf(start))
+
+    def integrand(panel: Panel) -> tuple[Onset, Fate, Array]:
+        age = start + panel.remainder
+        fate = follow_defect(
+            unit,
+            panel,
+            age_at=lambda index: age_at(number + 1 + index),
+            inspections=count - number,
+            delay_integral=delay_integral,
+            # A lane that idles in a batch must not keep the others waiting.
+            weight=jnp.where(active, weight, 0.0),
+        )
+        return Onset(passed * unit.onset.pdf(age), passed * unit.onset.sf(age)), fate, jnp.zeros(3)
+
+    cycle, _, converged = integrate_fate(
+        unit,
+        integrand,
+        span=stop - start,
+        cuts=cuts,
+        p_born_defective=jnp.where(number == 0, unit.onset.cdf(start), 0.0),
+        active=active,
+        floor=floor,
+    )
+    return cycle, converged
+
+
+def _cuts(unit: Unit, policy: Periodic | Schedule, stop: Array) -> Array:
+    """The waits until `stop` at which the onset, or the delay at a later stop, is not smooth."""
+    delays = unit.delay._breakpoints()
+    if isinstance(policy, Periodic):
+        inspected = delays - policy.interval * jnp.floor(delays / policy.interval)
+    else:
+        inspected = (delays[:, None] - (policy.times - stop)).ravel()
+    replaced = delays - (policy.replace_at - stop)
+    return jnp.concatenate([stop - unit.onset._breakpoints(), inspected, replaced])

@@ -1,0 +1,179 @@
+"""The delay-time model's public face."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ..._numerics.batching import map_batch
+from ..._numerics.derivatives import any_mode
+from ..._numerics.module import PROBABILITY, is_valid, replace
+from ..._numerics.status import Status
+from ..._numerics.tracing import compiled, is_number, is_traced
+from ...decisions.costs import PRICE, Costs, RepairTimes
+from ...decisions.errors import as_false_alarm, as_miss
+from ...decisions.model import Model
+from ...decisions.optimiser import Hints
+from ...decisions.outcomes import Outcome
+from ...decisions.policies import Periodic, Schedule, inspection_age, inspection_count
+from ...decisions.spaces import Between
+from ...laws import Law
+from .cycle import expected_cycle, never_ends
+from .failure_law import FailureTime
+from .simulator import draw_cycle
+from .unit import Cycle, Unit
+
+
+class DelayTimeOutcome(Outcome):
+    """Long-run rates, and expectations over one cycle from a replacement to the next."""
+
+    cost_rate: Array
+    availability: Array
+    p_detected: Array
+    p_false_alarm: Array
+    p_planned: Array
+    p_failure: Array
+    inspections: Array
+    uptime: Array
+    cycle_length: Array
+    cycle_cost: Array
+
+
+class DelayTime(Model[DelayTimeOutcome]):
+    """A unit that develops a detectable defect at `onset` and fails a `delay` later.
+
+    A failure announces itself. The unit is replaced when it fails, when an inspection reports a
+    defect, rightly or not, and at the policy's `replace_at`. The cost rate is the expected cost
+    of such a cycle over its expected length (Okumura 1997). It takes `Periodic` and `Schedule`.
+
+    Attributes:
+        onset: The law of the age at which the defect arises.
+        delay: The law of the time from the defect to failure, also known as the P-F interval.
+        costs: `downtime` is charged while a replacement takes place.
+        miss: The probability that an inspection overlooks a defect: a number, a `FadingMiss`,
+            or a callable of `(age, defect_age)`.
+        false_alarm: The probability that it condemns a sound unit: a number, a
+            `RisingFalseAlarm`, or a callable of `(age)`.
+        repair_times: How long replacements take.
+
+    Example:
+        >>> import forestall as fs
+        >>> costs = fs.Costs(inspection=1, preventive=20, failure=200)
+        >>> model = fs.DelayTime(fs.Weibull(2.5, 500), fs.Weibull(1.5, 60), costs, miss=0.2)
+        >>> outcome = model.evaluate(fs.Periodic(interval=50))
+    """
+
+    onset: Law
+    delay: Law
+    costs: Costs = eqx.field(metadata=PRICE)
+    miss: Any = eqx.field(default=0.0, converter=as_miss, metadata=PROBABILITY, kw_only=True)
+    false_alarm: Any = eqx.field(
+        default=0.0, converter=as_false_alarm, metadata=PROBABILITY, kw_only=True
+    )
+    repair_times: RepairTimes = eqx.field(default_factory=RepairTimes, metadata=PRICE, kw_only=True)
+
+    _policies = (Periodic, Schedule)
+
+    def time_to_failure(self) -> Law:
+        """The law of onset plus delay: the life of a unit that is left alone."""
+        return FailureTime(self.onset, self.delay)
+
+    def inspection_counts(self, policy: Periodic | Schedule, *, up_to: int) -> Float[Array, "... n"]:
+        """The probabilities that a cycle holds 0, 1, ..., `up_to` inspections: Okumura's (26).
+
+        What they leave of 1 is the probability of more.
+        """
+        self._check_policy(policy)
+        if up_to < 0 or up_to != int(up_to):
+            raise ValueError(f"up_to must be a whole number of at least 0, got {up_to}")
+        return _inspection_counts(self, policy, up_to=int(up_to))
+
+    def _unit(self) -> Unit:
+        return Unit(self.onset, self.delay, self.miss, self.false_alarm)
+
+    def _lean(self, policy: Any) -> Any:
+        if not isinstance(policy, Periodic):
+            return policy
+        end = policy.replace_at
+        never = is_number(end) and not is_traced(end) and np.shape(end) == () and float(end) == np.inf
+        return replace(policy, replace_at=None) if never else policy
+
+    def _whole(self, policy: Any) -> Any:
+        never = policy.replace_at is None
+        return replace(policy, replace_at=jnp.full((), math.inf, float)) if never else policy
+
+    def _chunk(self, policy: Any) -> int:
+        return 256 if isinstance(policy, Periodic) else max(256 // (policy.times.shape[-1] + 1), 1)
+
+    def _search_chunk(self, space: Any) -> int:
+        return 16 if space is None or isinstance(space, Periodic) else 1
+
+    def _integrals(self, policy: Any) -> tuple[Cycle, Status]:
+        return any_mode(expected_cycle, self._unit(), policy)
+
+    def _draw(self, policy: Any, key: Array) -> Cycle:
+        cycle = draw_cycle(self._unit(), policy, key)
+        endless = jnp.isinf(policy.replace_at) & never_ends(self._unit())
+        return cycle._replace(uptime=jnp.where(endless, jnp.nan, cycle.uptime))
+
+    def _outcome(self, policy: Any, integrals: Cycle) -> DelayTimeOutcome:
+        cycle, costs, times = integrals, self.costs, self.repair_times
+        p_preventive = cycle.p_detected + cycle.p_false_alarm + cycle.p_planned
+        downtime = times.preventive * p_preventive + times.failure * cycle.p_failure
+        cost = (
+            costs.inspection * cycle.inspections
+            + costs.preventive * p_preventive
+            + costs.failure * cycle.p_failure
+            + costs.downtime * downtime
+        )
+        length = cycle.uptime + downtime
+        return DelayTimeOutcome(
+            cost_rate=cost / length,
+            availability=cycle.uptime / length,
+            cycle_length=length,
+            cycle_cost=cost,
+            **cycle._asdict(),
+        )
+
+    def _default_space(self) -> Periodic:
+        onset, delay = (jnp.maximum(law.ppf(0.5), 0.0) for law in (self.onset, self.delay))
+        life = onset + delay
+        return Periodic(Between(jnp.clip(delay / 50, life * 1e-6, life / 200), 10 * life))
+
+    def _hints(self, space: Any) -> Hints:
+        def ages(share: Array) -> Array:
+            return jnp.maximum(self.onset.ppf(share), 0.0) + jnp.maximum(self.delay.ppf(share), 0.0)
+
+        if not isinstance(space, Periodic | Schedule):
+            return Hints(ages=ages, starts=2)
+        ranges = [part for part in (vars(space).values()) if isinstance(part, Between)]
+        if not ranges:
+            return Hints()
+        # The cost dips wherever an inspection falls just after the likely onset, so the scan's
+        # step follows the onset's relative spread where it is most concentrated.
+        quantiles = self.onset.ppf(jnp.linspace(0.02, 0.98, 25))
+        spread = 10 * jnp.nanmin(jnp.diff(jnp.log(quantiles)), initial=1.0)
+        points = jnp.log(ranges[0].high / ranges[0].low) / jnp.clip(spread / 2, 1e-3, 0.12)
+        return Hints(points=16 * jnp.clip(jnp.ceil(points / 16), 2, 512), starts=4 * len(ranges))
+
+
+@compiled
+def _inspection_counts(model: DelayTime, policy: Any, *, up_to: int) -> Array:
+    def element(model: DelayTime, policy: Any) -> Array:
+        # A cycle holds inspection i exactly if a replacement at that age would find it in service.
+        number = jnp.arange(1.0, up_to + 2)
+        made = number <= inspection_count(policy)
+        ends = jnp.where(made, inspection_age(policy, number), 1.0)
+        cut = model.evaluate(replace(policy, replace_at=ends))
+        reached = jnp.append(1.0, cut.p_planned * made)
+        ended = cut.p_detected + cut.p_false_alarm + cut.p_failure
+        ended = jnp.append(0.0, jnp.where(made, ended, 1.0))
+        # The smaller of two complementary probabilities keeps more digits in a difference.
+        counts = jnp.where(ended[1:] < 0.5, jnp.diff(ended), -jnp.diff(reached))
+        return jnp.where(is_valid((model, policy)), jnp.maximum(counts, 0.0), jnp.nan)
+
+    return map_batch(element, model, policy, chunk=4)

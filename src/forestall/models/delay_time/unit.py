@@ -1,0 +1,57 @@
+"""The two records that the delay-time integrals pass around."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...decisions.errors import false_alarm_probability, miss_probability
+from ...laws import Law
+
+
+class Unit(NamedTuple):
+    """One element's laws and inspection errors."""
+
+    onset: Law
+    delay: Law
+    miss: Any
+    false_alarm: Any
+
+    def miss_at(self, age: Array, defect_age: Array) -> Array:
+        return miss_probability(self.miss, self.delay, age, defect_age)
+
+    def false_alarm_at(self, age: Array) -> Array:
+        return false_alarm_probability(self.false_alarm, self.onset, age)
+
+    def has_user_errors(self) -> bool:
+        """Whether an error probability is the user's own function, which may leave [0, 1]."""
+        return callable(self.miss) or callable(self.false_alarm)
+
+    def is_smooth(self) -> bool:
+        """Whether every kink is declared, which holds for the library's own laws and errors."""
+
+        def is_own(node: Any) -> bool:
+            parts = jax.tree.leaves(node, is_leaf=lambda x: x is not node and isinstance(x, Law))
+            ours = not isinstance(node, Law) or type(node).__module__.startswith("forestall.")
+            return ours and all(is_own(part) for part in parts if isinstance(part, Law))
+
+        return not callable(self.miss) and is_own((self.onset, self.delay))
+
+
+class Cycle(NamedTuple):
+    """Expectations over one renewal cycle, or the share of them that some onset ages hold."""
+
+    p_detected: Array
+    p_false_alarm: Array
+    p_planned: Array
+    p_failure: Array
+    inspections: Array
+    uptime: Array
+
+    @staticmethod
+    def empty() -> "Cycle":
+        return Cycle(*[jnp.zeros(())] * 6)
+
+    def plus(self, other: "Cycle") -> "Cycle":
+        return jax.tree.map(jnp.add, self, other)
