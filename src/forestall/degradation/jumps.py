@@ -1,0 +1,150 @@
+"""Processes whose wear only grows, by independent jumps."""
+
+import abc
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.elementary import log
+from .._numerics.module import POSITIVE
+from .._numerics.special import gamma_tails, log_poisson_term
+from .._numerics.special.gamma import GammaTails
+from .._numerics.tracing import as_float
+from ..laws import Gamma, Law
+from .crossing import crossing_tails
+from .inverse_gaussian import InverseGaussian
+from .process import Process
+
+_HALVINGS = 16
+
+
+class JumpProcess(Process):
+    """Increments whose mean is `rate` times their variance.
+
+    In standard units, where wear is multiplied by `rate`, an increment's law has one parameter.
+    That is its `shape`, which is both its mean and its variance, and adds up along the clock.
+    """
+
+    rate: eqx.AbstractVar[Array]
+
+    _monotone: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _pace(self) -> Array:
+        """The shape gained per unit of the clock."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def _tails(shape: Array, wear: Array) -> GammaTails:
+        """The chances of a standard increment below and above `wear`. Both are positive."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def _density(shape: Array, wear: Array, near: Array) -> Array:
+        """The standard density. Work that depends on `shape` and `near` alone is not repeated
+        for each `wear`, so a row of points costs one exponential each if `near` is among them."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def _draw_share(key: Array, shape: Array, wear: Array) -> Array:
+        """The share of `wear` due to the first of two standard increments of the same shape."""
+
+    def _mean_wear(self) -> Array:
+        return self._pace() / self.rate
+
+    def _log_passage(self, level: Array, distance: Array, span: Array) -> tuple[Array, Array]:
+        tails = self._tails(self._pace() * span, self.rate * distance)
+        return tails.log_upper(), tails.log_lower()
+
+    def _draw_passage(self, key: Array, distance: Array, span: Array, gained: Array) -> Array:
+        """The part of `span` after which a path that `gained` so much had covered `distance`."""
+
+        def halve(bracket: tuple[Array, ...], key: Array) -> tuple[tuple[Array, ...], None]:
+            start, width, left, gain = bracket
+            first = gain * self._draw_share(key, self._pace() * width / 2, self.rate * gain)
+            early = (start, width / 2, left, first)
+            late = (start + width / 2, width / 2, left - first, gain - first)
+            return tuple(jnp.where(first >= left, a, b) for a, b in zip(early, late)), None
+
+        keys = jax.random.split(key, _HALVINGS + 1)
+        whole = tuple(jnp.broadcast_arrays(as_float(0.0), span, distance, gained))
+        (start, width, _, _), _ = jax.lax.scan(halve, whole, keys[1:])
+        return start + width * jax.random.uniform(keys[0], start.shape)
+
+
+class GammaProcess(JumpProcess):
+    """Wear with independent gamma increments, of shape `shape_rate`·span and scale 1 / `rate`.
+
+    The mean wear per unit of the clock is `shape_rate / rate`, and its variance is that over
+    `rate` again. See `Process` for `initial`, `power` and `falling`.
+
+    Example: `GammaProcess(4.0, 20.0, initial=12.0, falling=True).first_passage(8.0).mean()`.
+    """
+
+    shape_rate: Array = eqx.field(converter=as_float, metadata=POSITIVE)
+    rate: Array = eqx.field(converter=as_float, metadata=POSITIVE)
+
+    def _wear(self, span: Array) -> Law:
+        return Gamma(self.shape_rate * span, 1 / self.rate)
+
+    def _pace(self) -> Array:
+        return self.shape_rate
+
+    @staticmethod
+    def _tails(shape: Array, wear: Array) -> GammaTails:
+        return gamma_tails(*jnp.broadcast_arrays(shape, wear))
+
+    @staticmethod
+    def _density(shape: Array, wear: Array, near: Array) -> Array:
+        at_near = log_poisson_term(shape, near, log(near))
+        close = 2 * wear > near
+        log_ratio = jnp.where(close, jnp.log1p((wear - near) / near), log(wear / near))
+        return shape * (1 / wear) * jnp.exp(at_near + (shape * log_ratio - (wear - near)))
+
+    @staticmethod
+    def _draw_share(key: Array, shape: Array, wear: Array) -> Array:
+        first, second = jax.random.loggamma(key, shape, (2, *wear.shape))
+        return jax.nn.sigmoid(first - second)
+
+
+class InverseGaussianProcess(JumpProcess):
+    """Wear with independent inverse Gaussian increments, of mean m = `drift`·span and shape
+    `rate`·m².
+
+    Their variance is m / `rate`, as in the gamma process, but large jumps are more common. See
+    `Process` for `initial`, `power` and `falling`.
+
+    Example: `InverseGaussianProcess(drift=2.04, rate=13.1).first_passage(10.0).cdf(4.0)`.
+    """
+
+    drift: Array = eqx.field(converter=as_float, metadata=POSITIVE)
+    rate: Array = eqx.field(converter=as_float, metadata=POSITIVE)
+
+    def _wear(self, span: Array) -> Law:
+        mean = self.drift * span
+        return InverseGaussian(mean, self.rate * mean * mean)
+
+    def _pace(self) -> Array:
+        return self.drift * self.rate
+
+    @staticmethod
+    def _tails(shape: Array, wear: Array) -> GammaTails:
+        # An increment is the time that a Brownian motion of unit drift takes to cross `shape`.
+        root = jnp.sqrt(wear)
+        return crossing_tails(root, shape / root)
+
+    @staticmethod
+    def _density(shape: Array, wear: Array, near: Array) -> Array:
+        inverse = jax.lax.rsqrt(wear)
+        score = (wear - shape) * inverse
+        return shape * inverse * (inverse**2 / math.sqrt(2 * math.pi)) * jnp.exp(-0.5 * score**2)
+
+    @staticmethod
+    def _draw_share(key: Array, shape: Array, wear: Array) -> Array:
+        # For parts x and y, shape² (1/x + 1/y − 4/wear) is the square of a standard normal.
+        score = jax.random.normal(key, wear.shape) * jnp.sqrt(wear)
+        return (1 + score / jnp.hypot(score, 2 * shape)) / 2

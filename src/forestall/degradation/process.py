@@ -1,0 +1,235 @@
+"""The base of every degradation process, and the law of the time it takes to reach a level."""
+
+import abc
+from collections.abc import Iterator
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._numerics.batching import batch_shape, map_batch
+from .._numerics.module import FINITE, NON_NEGATIVE, POSITIVE, Condition, Module, is_valid
+from .._numerics.special import log_or_minus_inf
+from .._numerics.tracing import as_float, by_precision, compiled
+from ..laws.edges import is_regular, power_at_zero, regular, with_edges
+from ..laws.law import Law
+
+
+def _optional(value: ArrayLike | None) -> Array | None:
+    return None if value is None else as_float(value)
+
+
+class Process(Module):
+    """A reading that starts at `initial` and moves by the wear gained.
+
+    Wear accrues on a clock, which is the age itself or a power of it. The clock's advance between
+    two ages is called a span. All parameters broadcast.
+
+    Attributes:
+        initial: The reading of a new unit.
+        power: If given, the clock is age**`power`. Above 1 wear speeds up, and below 1 it slows.
+        falling: Whether wear lowers the reading, as with a wall thickness.
+    """
+
+    initial: Array = eqx.field(default=0.0, converter=as_float, metadata=FINITE, kw_only=True)
+    power: Array | None = eqx.field(
+        default=None, converter=_optional, metadata=POSITIVE, kw_only=True
+    )
+    falling: bool = eqx.field(default=False, converter=bool, static=True, kw_only=True)
+
+    # Whether wear can only grow.
+    _monotone: ClassVar[bool] = False
+
+    def increment(self, start: ArrayLike, end: ArrayLike) -> Law:
+        """The law of the wear gained from age `start` to the later age `end`."""
+        start, end = as_float(start), as_float(end)
+        self._require(Condition("increment: start", start, start >= 0, "at least 0"))
+        self._require(Condition("increment: end", end, end > start, "later than start"))
+        return self._wear(self._span(start, end))
+
+    def mean(self, t: ArrayLike) -> Array:
+        """The mean reading at age `t`."""
+        return _mean(self, as_float(t))
+
+    def sample(self, key: Array, times: ArrayLike, shape: int | tuple[int, ...] = ()) -> Array:
+        """The readings of independent units at the ages `times`, which must not decrease.
+
+        The axes are those of `shape`, then those of the parameters, then that of `times`.
+        """
+        times = jnp.atleast_1d(as_float(times))
+        ordered = (jnp.diff(times, prepend=0.0) >= 0) & (times < jnp.inf)
+        self._require(Condition("sample: times", times, ordered, "finite, from 0 up and in order"))
+        shape = (shape,) if isinstance(shape, int) else tuple(shape)
+        return _sample(self, key, times, ordered, shape=shape)
+
+    def first_passage(self, level: ArrayLike) -> Law:
+        """The law of the age at which the reading first reaches `level`."""
+        return self.remaining_life(level, 0.0, self.initial)
+
+    def remaining_life(self, level: ArrayLike, time: ArrayLike, reading: ArrayLike) -> Law:
+        """The law of the further time to `level`, given an exact `reading` at age `time`.
+
+        It is 0 for sure if the reading is at or past the level.
+        """
+        return Passage(self, level, time, reading)
+
+    @abc.abstractmethod
+    def _wear(self, span: Array) -> Law:
+        """The law of the wear gained over a positive span."""
+
+    @abc.abstractmethod
+    def _mean_wear(self) -> Array:
+        """The mean wear per unit of the clock."""
+
+    @abc.abstractmethod
+    def _log_passage(self, level: Array, distance: Array, span: Array) -> tuple[Array, Array]:
+        """The log chances of covering a positive distance to `level` within a span, and of not."""
+
+    def _log_reach(self, level: Array, distance: Array) -> tuple[ArrayLike, ArrayLike]:
+        """`_log_passage` for an endless span."""
+        return 0.0, -jnp.inf
+
+    def _advance(self, level: Array, span: Array) -> Law:
+        """The law of the movement toward `level` over a positive span."""
+        return self._wear(span)
+
+    def _draw_wear(self, key: Array, span: Array) -> Array:
+        return jnp.where(span > 0, self._wear(regular(span)).sample(key), 0.0)
+
+    def _draw_paths(self, key: Array, clocks: Array) -> Array:
+        """The total wear at each clock time. Time runs along the first axis."""
+        return jnp.cumsum(self._draw_wear(key, jnp.diff(clocks, axis=0, prepend=0.0)), axis=0)
+
+    @property
+    def _sign(self) -> float:
+        return -1.0 if self.falling else 1.0
+
+    @property
+    def _power(self) -> ArrayLike:
+        return 1.0 if self.power is None else self.power
+
+    def _toward(self, level: Array) -> Array:
+        """1 if the reading must rise to reach `level`, and -1 if it must fall."""
+        return jnp.where(level < self.initial, -1.0, 1.0)
+
+    def _level_conditions(self, field: str, level: Array) -> Iterator[Condition]:
+        if not self._monotone:
+            yield Condition(field, level, level != self.initial, "other than the initial level")
+        elif self.falling:
+            yield Condition(field, level, level < self.initial, "below the initial level")
+        else:
+            expected = "above the initial level, unless the process has falling=True"
+            yield Condition(field, level, level > self.initial, expected)
+
+    def _clock(self, t: Array) -> Array:
+        return t if self.power is None else _raised(t, self.power)
+
+    def _age(self, clock: Array) -> Array:
+        return clock if self.power is None else _raised(clock, 1 / self.power)
+
+    def _span(self, start: Array, end: Array) -> Array:
+        return self._span_after(start, end - start)
+
+    def _span_after(self, start: Array, duration: Array) -> Array:
+        return duration if self.power is None else _rise(start, duration, self.power)
+
+    def _duration(self, start: Array, span: Array) -> Array:
+        """How long after age `start` the clock has advanced by `span`."""
+        return span if self.power is None else _rise(self._clock(start), span, 1 / self.power)
+
+    def _log_clock_speed(self, t: Array) -> Array:
+        if self.power is None:
+            return jnp.zeros_like(t)
+        value = jnp.log(self.power) + (self.power - 1) * jnp.log(regular(t))
+        return jnp.where(t == 0, log_or_minus_inf(power_at_zero(self.power, 1.0)), value)
+
+
+def _raised(base: Array, power: Array) -> Array:
+    return with_edges(base, jnp.exp(power * jnp.log(regular(base))), jnp.nan, 0.0, jnp.inf)
+
+
+def _rise(base: Array, step: Array, power: Array) -> Array:
+    """(base + step)**power − base**power, also for a step that is tiny beside the base."""
+    short = jnp.abs(step) < base
+    growth = jnp.expm1(power * jnp.log1p(jnp.where(short, step, 0.0) / regular(base)))
+    start = _raised(base, power)
+    return jnp.where(short, start * growth, _raised(base + step, power) - start)
+
+
+@compiled
+def _mean(process: Process, t: Array) -> Array:
+    value = process.initial + process._sign * process._mean_wear() * process._clock(t)
+    return jnp.where(map_batch(is_valid, process, chunk=1 << 30) & (t >= 0), value, jnp.nan)
+
+
+@compiled
+def _sample(
+    process: Process, key: Array, times: Array, ordered: Array, *, shape: tuple[int, ...]
+) -> Array:
+    shape += jnp.broadcast_shapes(batch_shape(process), times.shape[:-1])
+    ages = jnp.moveaxis(jnp.broadcast_to(times, shape + times.shape[-1:]), -1, 0)
+    readings = process.initial + process._sign * process._draw_paths(key, process._clock(ages))
+    valid = map_batch(is_valid, process, chunk=1 << 30) & ordered.all(axis=-1)
+    return jnp.moveaxis(jnp.where(valid, readings, jnp.nan), 0, -1)
+
+
+class Passage(Law):
+    """The time that a process takes to reach `level` from `reading` at age `time`."""
+
+    process: Process
+    level: Array = eqx.field(converter=as_float, metadata=FINITE)
+    time: Array = eqx.field(converter=as_float, metadata=NON_NEGATIVE)
+    reading: Array = eqx.field(converter=as_float, metadata=FINITE)
+
+    def _conditions(self) -> Iterator[Condition]:
+        return self.process._level_conditions("level", self.level)
+
+    def _distance(self) -> Array:
+        return self.process._toward(self.level) * (self.level - self.reading)
+
+    def _span(self, t: Array) -> Array:
+        """The span up to t, with a harmless one in place of an edge."""
+        span = self.process._span_after(self.time, jnp.where(is_regular(t), t, 0.0))
+        # A process that jumps has a positive density at 0, which is the limit from above.
+        least, most = by_precision((1e-60, 1e100), (1e-12, 1e18))
+        return jnp.where(span < least, least, jnp.where(span > most, most, span))
+
+    def _log_tails(self, t: Array) -> tuple[Array, Array]:
+        process, distance = self.process, self._distance()
+        passed, unpassed = process._log_passage(self.level, regular(distance), self._span(t))
+        ever, never = process._log_reach(self.level, regular(distance))
+        over = (distance <= 0) & (t >= 0)
+        return (
+            jnp.where(over, 0.0, with_edges(t, passed, -jnp.inf, -jnp.inf, ever)),
+            jnp.where(over, -jnp.inf, with_edges(t, unpassed, 0.0, 0.0, never)),
+        )
+
+    def _logcdf(self, t: Array) -> Array:
+        return self._log_tails(t)[0]
+
+    def _logsf(self, t: Array) -> Array:
+        return self._log_tails(t)[1]
+
+    def _cdf(self, t: Array) -> Array:
+        return jnp.exp(self._logcdf(t))
+
+    def _log_span_density(self, distance: Array, span: Array) -> Array:
+        (passed, unpassed), (rise, fall) = jax.jvp(
+            lambda span: self.process._log_passage(self.level, distance, span),
+            (span,),
+            (jnp.ones_like(span),),
+        )
+        # The smaller tail is the one whose slope is accurate.
+        early = passed < unpassed
+        return jnp.where(early, passed, unpassed) + log_or_minus_inf(jnp.where(early, rise, -fall))
+
+    def _logpdf(self, t: Array) -> Array:
+        distance = self._distance()
+        density = self._log_span_density(regular(distance), self._span(t))
+        speed = self.process._log_clock_speed(self.time + jnp.where(is_regular(t), t, 0.0))
+        # Without jumps the density vanishes at 0, however fast the clock starts.
+        started = t >= 0 if self.process._monotone else t > 0
+        return jnp.where(started & (t < jnp.inf) & (distance > 0), density + speed, -jnp.inf)
