@@ -137,7 +137,10 @@ def find_mesh(
             later = jnp.where(place == 1, pair[1], jnp.concatenate([old[:1], old[:-1]]))
             return jnp.where(place < 0, old, jnp.where(place == 0, pair[0], later))
 
-        values, errors = insert(values, sums[0]), insert(errors, jnp.abs(sums[1:]).sum(axis=0))
+        # A jump that is pinned between neighbouring floats is located as well as it can be.
+        pinned = running & (high - low <= 8 * jnp.finfo(mesh.dtype).eps * jnp.abs(high))
+        error = jnp.abs(sums[1:]).sum(axis=0) * ~pinned
+        values, errors = insert(values, sums[0]), insert(errors, error)
         return count + 1, insert(mesh, cuts), values, errors, shortfall(values, errors)
 
     def unfinished(state: Any) -> Array:

@@ -4,16 +4,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._numerics.module import POSITIVE
-from .._numerics.special import log_or_minus_inf
-from .._numerics.special.gamma import GammaTails, gamma_tails, log_poisson_term
+from .._numerics.special import Tails, gamma_tails, log_or_minus_inf, log_poisson_term
 from .._numerics.tracing import as_float
 from .edges import is_regular, log_ratio, power_at_zero, regular, time_survived, with_edges
-from .law import Law
+from .tail_law import TailLaw
 
 
-class Gamma(Law):
+class Gamma(TailLaw):
     """pdf(t) = (t / scale)^(shape − 1) exp(−t / scale) / (scale Γ(shape)).
 
     Its mean is `shape * scale`. Example: `Gamma(shape=3.0, scale=14.0).sf(60.0)`.
@@ -28,25 +28,9 @@ class Gamma(Law):
         age = jnp.where(is_regular(x), t, jax.lax.stop_gradient(self.scale))
         return x, age / self.scale, log_ratio(age, self.scale)
 
-    def _split(self, t: Array, shape: Array) -> GammaTails:
+    def _split(self, t: Array, extra_shape: ArrayLike = 0.0) -> Tails:
         edge, x, log_x = self._reduced(t)
-        return gamma_tails(shape, jnp.where(is_regular(edge), x, edge), log_x)
-
-    def _tails(self, t: Array) -> tuple[Array, Array]:
-        tails = self._split(t, self.shape)
-        return tails.lower(), tails.upper()
-
-    def _sf(self, t: Array) -> Array:
-        return self._tails(t)[1]
-
-    def _cdf(self, t: Array) -> Array:
-        return self._tails(t)[0]
-
-    def _logsf(self, t: Array) -> Array:
-        return self._split(t, self.shape).log_upper()
-
-    def _logcdf(self, t: Array) -> Array:
-        return self._split(t, self.shape).log_lower()
+        return gamma_tails(self.shape + extra_shape, jnp.where(is_regular(edge), x, edge), log_x)
 
     def _logpdf(self, t: Array) -> Array:
         edge, x, log_x = self._reduced(t)
@@ -59,7 +43,7 @@ class Gamma(Law):
         return jnp.where(t == 0, power_at_zero(self.shape, self.scale), density)
 
     def _hazard(self, t: Array) -> Array:
-        tails = self._split(t, self.shape)
+        tails = self._split(t)
         # In the upper tail, the exponential that density and survival share cancels exactly.
         late = self.shape / (regular(t) * tails.ratio)
         early = self._pdf(jnp.where(t == 0, -1.0, t)) / jnp.where(
@@ -75,8 +59,7 @@ class Gamma(Law):
         return self.shape * self.scale
 
     def _restricted_mean(self, t: Array) -> Array:
-        shapes = jnp.stack([self.shape, self.shape + 1], axis=-1)
-        edge, x, log_x = (part[..., None] for part in self._reduced(t))
-        tails = gamma_tails(shapes, jnp.where(is_regular(edge), x, edge), log_x)
-        failed_part = self._mean() * tails.lower()[..., 1]
-        return time_survived(t, tails.upper()[..., 0], failed_part, self._mean())
+        # The integral of s·pdf(s) is the mean times the cdf of the next shape.
+        extra = as_float([0.0, 1.0]).reshape(2, *[1] * jnp.ndim(t + self._mean()))
+        tails = self._split(t, extra)
+        return time_survived(t, tails.upper()[0], self._mean() * tails.lower()[1], self._mean())

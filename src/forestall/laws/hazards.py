@@ -1,11 +1,16 @@
 """Laws with a simple cumulative hazard H, so that sf = exp(−H)."""
 
+import math
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._numerics.module import POSITIVE
+from .._numerics.quadrature import gauss
 from .._numerics.special import (
+    exprel,
     gammainc,
     log_gamma1p,
     log_one_minus_exp,
@@ -13,7 +18,7 @@ from .._numerics.special import (
     one_minus_exp,
 )
 from .._numerics.tracing import as_float, by_precision
-from .edges import is_regular, log_ratio, power_at_zero, regular, time_survived, with_edges
+from .edges import clamp, is_regular, log_ratio, power_at_zero, regular, time_survived, with_edges
 from .law import Law
 
 # exp(−H) is 0 once log H passes this. Stopping there keeps its derivatives from being 0·inf.
@@ -132,6 +137,63 @@ class Weibull(Law):
         counted = jnp.where(cumulative < by_precision(1e-100, 1e-15), 0.0, cumulative)
         failed_part = mean * gammainc(1 + 1 / self.shape, counted)
         return time_survived(t, jnp.exp(-cumulative), failed_part, mean)
+
+
+class Gompertz(Law):
+    """A hazard that grows exponentially: sf(t) = exp(−shape (exp(t / scale) − 1)).
+
+    The hazard starts from `shape / scale`. Example: `Gompertz(shape=0.01, scale=80.0).mean()`.
+    """
+
+    shape: Array = eqx.field(converter=as_float, metadata=POSITIVE)
+    scale: Array = eqx.field(converter=as_float, metadata=POSITIVE)
+
+    def _reduced(self, t: Array) -> tuple[Array, Array]:
+        """Whether the cumulative hazard overflows, and t / scale if it does not."""
+        over = t > self.scale * (_log_overflow() - jnp.log(jnp.maximum(self.shape, 1.0)))
+        return over, jnp.where(over | (t < 0), 0.0, t) / self.scale
+
+    def _logsf(self, t: Array) -> Array:
+        over, x = self._reduced(t)
+        return jnp.where(over, -jnp.inf, -self.shape * x * exprel(x))
+
+    def _capped(self, t: Array) -> Array:
+        return clamp(t, -jnp.inf, self._age_at(math.exp(_LOG_CERTAIN)))
+
+    def _sf(self, t: Array) -> Array:
+        return jnp.exp(self._logsf(self._capped(t)))
+
+    def _cdf(self, t: Array) -> Array:
+        return one_minus_exp(-self._logsf(self._capped(t)))
+
+    def _logcdf(self, t: Array) -> Array:
+        return log_one_minus_exp(-self._logsf(self._capped(t)))
+
+    def _pdf(self, t: Array) -> Array:
+        return self._hazard(self._capped(t)) * self._sf(t)
+
+    def _logpdf(self, t: Array) -> Array:
+        log_hazard = jnp.log(self.shape / self.scale) + self._reduced(t)[1]
+        return jnp.where(t < 0, -jnp.inf, log_hazard + self._logsf(t))
+
+    def _hazard(self, t: Array) -> Array:
+        over, x = self._reduced(t)
+        return jnp.where(over, jnp.inf, jnp.where(t < 0, 0.0, self.shape / self.scale * jnp.exp(x)))
+
+    def _age_at(self, cumulative: ArrayLike) -> Array:
+        return self.scale * jnp.log1p(cumulative / self.shape)
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        return self._age_at(_cumulative_at(p, q))
+
+    def _restricted_mean(self, t: Array) -> Array:
+        # Between these cumulative hazards one Gauss panel is exact, whatever the shape.
+        levels = as_float([0.0, 1e-12, 1e-3, 0.3, 5.0, 40.0])
+        ages = self._age_at(levels.reshape(-1, *[1] * jnp.ndim(t + self.shape + self.scale)))
+        ends = jnp.where(t > ages[1:], ages[1:], t)
+        reached = t > ages[:-1]
+        parts = gauss(self._sf, ages[:-1], jnp.where(reached, ends, ages[:-1]))
+        return jnp.where(t == 0, t, parts.sum(axis=0))
 
 
 def _exp_or_inf(x: Array) -> Array:

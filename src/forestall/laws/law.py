@@ -154,6 +154,10 @@ class Law(Module):
         over = log_survival == -jnp.inf
         return jnp.where(over, jnp.inf, jnp.exp(jnp.where(over, 0.0, log_density - log_survival)))
 
+    def _prepared(self) -> "Law":
+        """The same law with any costly set-up done, for code that calls it many times."""
+        return self
+
     def _support(self) -> tuple[ArrayLike, ArrayLike]:
         """The least and greatest values."""
         return -jnp.inf if self.signed else 0.0, jnp.inf
@@ -216,31 +220,33 @@ class Law(Module):
             Law._restricted_mean,
         ):
             return self.restricted_mean
-        table = _tabulate(self)
-        return lambda t: _look_up(self, table, as_float(t))
+        law = self._prepared()
+        table = _tabulate(law)
+        return lambda t: _look_up(law, table, as_float(t))
 
     def _is_batchable(self) -> bool:
         return self._formula is None or self._formula.broadcasts(self)
 
 
-def _where_valid(law: Law, value: Array, known: ArrayLike = True) -> Array:
-    return jnp.where(map_batch(is_valid, law, chunk=1 << 30) & known, value, jnp.nan)
+def where_valid(module: Module, value: Array, known: ArrayLike = True) -> Array:
+    """`value` for the valid elements of `module` where `known`, and NaN elsewhere."""
+    return jnp.where(map_batch(is_valid, module, chunk=1 << 30) & known, value, jnp.nan)
 
 
 @compiled
 def _at(law: Law, argument: Array, *, kernel: str) -> Array:
     batch_shape((law, argument))
-    return _where_valid(law, getattr(law, kernel)(argument), argument == argument)
+    return where_valid(law, getattr(law._prepared(), kernel)(argument), argument == argument)
 
 
 @compiled
 def _mean(law: Law) -> Array:
-    return _where_valid(law, law._mean())
+    return where_valid(law, law._prepared()._mean())
 
 
 @compiled
 def _sample(law: Law, key: Array, *, shape: tuple[int, ...]) -> Array:
-    return _where_valid(law, law._draw(key, shape + batch_shape(law)))
+    return where_valid(law, law._prepared()._draw(key, shape + batch_shape(law)))
 
 
 _tabulate = compiled(Law._tabulate)

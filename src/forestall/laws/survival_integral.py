@@ -74,7 +74,7 @@ class SurvivalIntegral(NamedTuple):
         )
         tail = jnp.where(endless, whole, self.tail_size * excess * exprel(growth * excess))
         tail = jnp.where(late & jnp.isnan(self.tail_growth), jnp.nan, tail)
-        level = sf(jax.lax.stop_gradient(start))
+        level = self.head / start
         return jnp.where(
             early, jnp.where(early & (t >= 0), t, 0.0) * level, self.head + body + tail
         )

@@ -8,10 +8,12 @@ from .gamma import (
     log_gamma1p,
     log_gammainc,
     log_gammaincc,
+    log_mean_exp_power,
     log_poisson_term,
 )
 from .normal import (
     log_ndtr,
+    mills_drop,
     mills_ratio,
     ndtr,
     ndtri,
@@ -20,8 +22,10 @@ from .normal import (
     normal_pdf,
     normal_tails,
 )
+from .tails import Tails
 
 __all__ = [
+    "Tails",
     "exprel",
     "gamma_tails",
     "gammainc",
@@ -29,10 +33,12 @@ __all__ = [
     "log_gamma1p",
     "log_gammainc",
     "log_gammaincc",
+    "log_mean_exp_power",
     "log_ndtr",
     "log_one_minus_exp",
     "log_or_minus_inf",
     "log_poisson_term",
+    "mills_drop",
     "mills_ratio",
     "ndtr",
     "ndtri",

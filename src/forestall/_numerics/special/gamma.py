@@ -9,7 +9,7 @@ work does not grow with a, and derivatives of any order and mode exist.
 import functools
 import math
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from ..elementary import log
 from ..tracing import as_float, by_precision
 from .exponential import exprel, polynomial
 from .normal import mills_ratio
+from .tails import Tails
 
 # From this shape on, Stirling's series and the uniform expansion reach full precision.
 _LARGE = 10
@@ -31,53 +32,28 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 _CHUNK = 2048
 
 
-class GammaTails(NamedTuple):
-    """One tail, as `exp(log_term) * ratio`, from which the other follows without cancellation."""
-
-    log_term: Array
-    ratio: Array
-    is_upper: Array
-
-    def lower(self) -> Array:
-        tail = jnp.exp(self.log_term) * self.ratio
-        return jnp.where(self.is_upper, 1 - tail, tail)
-
-    def upper(self) -> Array:
-        return self._mirrored().lower()
-
-    def log_lower(self) -> Array:
-        tail = jnp.where(self.is_upper, jnp.exp(self.log_term) * self.ratio, 0.0)
-        return jnp.where(self.is_upper, jnp.log1p(-tail), self.log_term + log(self.ratio))
-
-    def log_upper(self) -> Array:
-        return self._mirrored().log_lower()
-
-    def _mirrored(self) -> "GammaTails":
-        return self._replace(is_upper=~self.is_upper)
-
-
 @jax.jit
 def gammainc(a: ArrayLike, x: ArrayLike) -> Array:
     """P(a, x), the probability that a gamma variable of shape a is below x."""
-    return _in_chunks(GammaTails.lower, a, x)
+    return _in_chunks(Tails.lower, a, x)
 
 
 @jax.jit
 def gammaincc(a: ArrayLike, x: ArrayLike) -> Array:
     """Q(a, x) = 1 − P(a, x)."""
-    return _in_chunks(GammaTails.upper, a, x)
+    return _in_chunks(Tails.upper, a, x)
 
 
 @jax.jit
 def log_gammainc(a: ArrayLike, x: ArrayLike) -> Array:
     """log P(a, x), also where P underflows."""
-    return _in_chunks(GammaTails.log_lower, a, x)
+    return _in_chunks(Tails.log_lower, a, x)
 
 
 @jax.jit
 def log_gammaincc(a: ArrayLike, x: ArrayLike) -> Array:
     """log Q(a, x), also where Q underflows."""
-    return _in_chunks(GammaTails.log_upper, a, x)
+    return _in_chunks(Tails.log_upper, a, x)
 
 
 def _in_chunks(part: Any, a: ArrayLike, x: ArrayLike) -> Array:
@@ -86,7 +62,7 @@ def _in_chunks(part: Any, a: ArrayLike, x: ArrayLike) -> Array:
 
 
 @jax.jit
-def gamma_tails(a: Array, x: Array, log_x: Array | None = None) -> GammaTails:
+def gamma_tails(a: Array, x: Array, log_x: Array | None = None) -> Tails:
     """Both tails and their logarithms, for the price of one.
 
     x ≤ 0 has nothing below it. Otherwise a = 0 has nothing above it, and a < 0 gives NaN. Passing
@@ -99,7 +75,7 @@ def gamma_tails(a: Array, x: Array, log_x: Array | None = None) -> GammaTails:
     log_x = log(x) if log_x is None else jnp.where(regular_x, log_x, 0.0)
     regular = regular_a & regular_x
     edge = jnp.where(invalid, jnp.nan, -jnp.inf)
-    return GammaTails(
+    return Tails(
         jnp.where(regular, log_poisson_term(a, x, log_x), edge),
         _ratio(a, x, log_x),
         jnp.where(regular, _is_upper(a, x, log_x), nothing_above),
@@ -165,7 +141,7 @@ def _expansions(a: Array, x: Array, log_x: Array) -> Array:
     series = ~(uniform | fraction)
     # Every method runs on every element, so each gets a harmless x where it is not wanted.
     by_series = _series(a, jnp.where(series, x, 0.0), log_x, series & upper)
-    by_fraction = _continued_fraction(a, jnp.where(fraction, x, 3 * a + 3))
+    by_fraction = _continued_fraction(a, jnp.where(fraction, x, 3 * a + 3), by_precision(26, 12))
     large = jnp.where(uniform, a, _LARGE)
     by_uniform = _uniform_expansion(large, jnp.where(uniform, x, _LARGE), upper)
     return jnp.where(series, by_series, jnp.where(fraction, by_fraction, by_uniform))
@@ -190,11 +166,11 @@ def _series(a: Array, x: Array, log_x: Array, upper: Array) -> Array:
     return jnp.where(upper, complement, 1 + total)
 
 
-def _continued_fraction(a: Array, x: Array) -> Array:
+def _continued_fraction(a: Array, x: Array, terms: int) -> Array:
     def step(tail: Array, n: Array) -> Array:
         return n * (a - n) / (x - a + (2 * n + 1) + tail)
 
-    return a / (x - a + 1 + _count_down(step, jnp.zeros(x.shape), by_precision(26, 12), 2))
+    return a / (x - a + 1 + _count_down(step, jnp.zeros(jnp.shape(x - a)), terms, 2))
 
 
 @functools.cache
@@ -252,3 +228,29 @@ def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 _ratio.defjvp(_ratio_jvp, symbolic_zeros=True)
+
+
+@jax.jit
+def log_mean_exp_power(a: Array, y: Array) -> Array:
+    """The logarithm of the mean of exp(y s^(1/a)) over s in (0, 1), for finite y of either sign.
+
+    That mean is Kummer's function M(a, a + 1, y), the continuation of P(a, −y) to negative
+    arguments. JAX's `hyp1f1` loses every digit of it where y is very negative.
+    """
+    reach, terms = by_precision((40.0, 106), (20.0, 52))
+    a, y = jnp.broadcast_arrays(a, y)
+    falling, steep = y < -1, y > reach
+    x = jnp.where(falling, -y, 1.0)
+    tails = gamma_tails(a, x)
+    saturated = tails.log_lower() + log_gamma1p(a) - a * log(x)
+    by_gamma = jnp.where(tails.is_upper, saturated, log(tails.ratio) - x)
+
+    moderate = jnp.where(falling | steep, 0.0, y)
+    total = _count_down(
+        lambda total, n: (total + a / (a + n)) * moderate * (1 / n), jnp.zeros(x.shape), terms, 2
+    )
+    large = jnp.where(steep, y, reach)
+    # The fraction diverges for negative arguments, but only after it has reached full precision.
+    asymptotic = -_continued_fraction(a, -large, by_precision(8, 3))
+    rising = jnp.where(steep, large, 0.0) + log(jnp.where(steep, asymptotic, 1 + total))
+    return jnp.where(falling, by_gamma, rising)

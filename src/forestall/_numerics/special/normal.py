@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import jax.scipy.special
 from jax import Array
 
-from ..tracing import by_precision
+from ..quadrature import gauss_legendre
+from ..tracing import as_float, by_precision
 from .exponential import saturate
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -48,17 +49,33 @@ def ndtr(z: Array) -> Array:
 
 
 def mills_ratio(z: Array) -> Array:
-    """(1 − Φ(z)) / φ(z), for z above about −10."""
+    """M(z) = (1 − Φ(z)) / φ(z), for z above about −10."""
+    return _mills(z)[0]
+
+
+def _mills(z: Array) -> tuple[Array, Array]:
+    """M(z), and minus its derivative, 1 − z M(z)."""
     switch, terms = by_precision((12.0, 10), (4.0, 8))
     near = z < switch
     low, high = jnp.where(near, z, 0.0), jnp.where(near, switch, z)
-    direct = jax.lax.erfc(low * math.sqrt(0.5)) * jnp.exp(0.5 * low * low)
+    direct = jax.lax.erfc(low * math.sqrt(0.5)) * jnp.exp(0.5 * low * low) * math.sqrt(math.pi / 2)
     # Laplace's continued fraction, in 1/z so that z may be infinite.
     inverse = 1 / high
-    square, fraction = inverse * inverse, 1.0
+    square, tail = inverse * inverse, 0.0
     for n in range(terms, 0, -1):
-        fraction = 1 + n * square / fraction
-    return jnp.where(near, direct * math.sqrt(math.pi / 2), inverse / fraction)
+        tail = n * square / (1 + tail)
+    ratio = jnp.where(near, direct, inverse / (1 + tail))
+    return ratio, jnp.where(near, 1 - low * direct, tail / (1 + tail))
+
+
+def mills_drop(z: Array, gap: Array) -> Array:
+    """M(z) − M(z + gap), also for a gap so small that the two nearly cancel."""
+    z, gap = jnp.broadcast_arrays(z, gap)
+    nodes, weights = gauss_legendre(by_precision(3, 2))
+    ratios, slopes = _mills(z[..., None] + gap[..., None] * as_float([0.0, 1.0, *nodes]))
+    close = gap < by_precision(0.01, 0.05) * jnp.maximum(z, 1.0)
+    integral = gap * jnp.sum(slopes[..., 2:] * as_float(weights), axis=-1)
+    return jnp.where(close, integral, ratios[..., 0] - ratios[..., 1])
 
 
 def log_ndtr(z: Array) -> Array:

@@ -5,45 +5,77 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics.elementary import log
 from ..._numerics.module import POSITIVE, Module
-from ..._numerics.tracing import as_float
-from ...laws.edges import regular, with_edges
-from ...laws.law import Law
+from ..._numerics.tracing import as_float, by_precision
+from ...laws.edges import is_regular, regular
+from ...laws.law import Law, where_valid
 from ...laws.normals import NormalScoreLaw
-from .trends import ConstantRate
+from .trends import Trend
 
 
 class NormalTrend(Module):
-    """Degradation that is normal with mean D(t) and standard deviation `cv`·D(t)."""
+    """Degradation that is normal with mean D(t) = `trend(t)` and standard deviation `cv`·D(t).
 
-    trend: ConstantRate
+    This is the model of Okumura (1997). Each unit follows the trend times a factor of its own.
+
+    Example: `NormalTrend(ConstantRate(1.0), cv=0.1).first_passage(500.0).cdf(450.0)`.
+    """
+
+    trend: Trend
     cv: Array = eqx.field(converter=as_float, metadata=POSITIVE)
 
+    def __check_init__(self) -> None:
+        if not isinstance(self.trend, Trend):
+            raise TypeError(
+                "NormalTrend.trend must be a ConstantRate, PowerStress or ReactionRate, "
+                f"got {self.trend!r}"
+            )
+
+    def mean(self, t: ArrayLike) -> Array:
+        """The mean degradation at age t."""
+        return where_valid(self, self.trend(t))
+
     def first_passage(self, level: ArrayLike) -> Law:
-        """The law of the age at which the degradation passes `level`."""
-        return TrendPassage(self, level)
+        """The law of the age at which the degradation passes `level`.
+
+        Its cdf is Φ((D(t) − level) / (cv D(t))), equation 4 of Okumura (1997). It is defective:
+        a share Φ(−1/cv) of the units never gets there, and more if D levels off. So its mean is
+        infinite.
+        """
+        return TrendPassage(self.trend, self.cv, level)
 
 
 class TrendPassage(NormalScoreLaw):
-    """cdf(t) = Φ((D(t) − level) / (cv D(t)))."""
+    """The first-passage law of a `NormalTrend`."""
 
-    process: NormalTrend
+    trend: Trend
+    cv: Array = eqx.field(converter=as_float, metadata=POSITIVE)
     level: Array = eqx.field(converter=as_float, metadata=POSITIVE)
 
+    def _progress(self, t: Array) -> tuple[Array, Array]:
+        """Whether D(t) is negligible beside the level, and log(D(t) / level) if it is not."""
+        log_share = self.trend._log_share(t, self.level)
+        negligible = log_share < by_precision(-150.0, -18.0)
+        return negligible, jnp.where(negligible, 0.0, log_share)
+
     def _score(self, t: Array) -> Array:
-        z = (1 - self.level / self.process.trend._amount(regular(t))) / self.process.cv
-        return with_edges(t, z, -jnp.inf, -jnp.inf, 1 / self.process.cv)
+        negligible, log_share = self._progress(t)
+        return jnp.where(negligible, -jnp.inf, (1 - jnp.exp(-log_share)) / self.cv)
 
     def _log_slope(self, t: Array) -> Array:
-        trend, age = self.process.trend, regular(t)
-        value = jnp.log(self.level / self.process.cv) + trend._log_rate(age)
-        return with_edges(t, value - 2 * log(trend._amount(age)), 0.0, 0.0, -jnp.inf)
+        log_rate = self.trend._log_rate(regular(t)) - jnp.log(self.level * self.cv)
+        return jnp.where(is_regular(t), log_rate - 2 * self._progress(t)[1], -jnp.inf)
 
     def _at_score(self, z: Array) -> Array:
-        speed = 1 - self.process.cv * z
-        age = self.process.trend._age_at(self.level / jnp.where(speed > 0, speed, 1.0))
+        speed = 1 - self.cv * z
+        age = self.trend._age_at(self.level / jnp.where(speed > 0, speed, 1.0))
         return jnp.where(speed > 0, age, jnp.inf)
 
     def _mean(self) -> Array:
-        return jnp.asarray(jnp.inf)
+        return jnp.where(jnp.isnan(self._score(jnp.ones(()))), jnp.nan, jnp.inf)
+
+    def _prepared(self) -> Law:
+        return eqx.tree_at(lambda law: law.trend, self, self.trend._prepared())
+
+    def _breakpoints(self) -> Array:
+        return self.trend._breakpoints()
