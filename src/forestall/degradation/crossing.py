@@ -6,12 +6,12 @@ from jax import Array
 
 from .._numerics.quadrature import gauss
 from .._numerics.special import mills_ratio, normal_logpdf
-from .._numerics.special.gamma import GammaTails
+from .._numerics.special.tails import Tails
 from .._numerics.tracing import by_precision
 
 
 @jax.jit
-def crossing_tails(travel: Array, barrier: Array) -> GammaTails:
+def crossing_tails(travel: Array, barrier: Array) -> Tails:
     """The chances that the barrier has been crossed (`lower`) and that it has not (`upper`).
 
     The mean `travel` p ≥ 0 and the `barrier` h > 0 are in standard deviations. The first chance is
@@ -28,7 +28,7 @@ def crossing_tails(travel: Array, barrier: Array) -> GammaTails:
         lambda u: _mills_decline(travel + half * u), -jnp.ones_like(half), 1.0, 3
     )
     ratio = jnp.where(likely, jnp.where(narrow, difference, direct - mirrored), direct + mirrored)
-    return GammaTails(normal_logpdf(travel - barrier), ratio, likely)
+    return Tails(normal_logpdf(travel - barrier), ratio, likely)
 
 
 def _mills_decline(z: Array) -> Array:

@@ -12,7 +12,7 @@ from jax import Array
 from .._numerics.elementary import log
 from .._numerics.module import POSITIVE
 from .._numerics.special import gamma_tails, log_poisson_term
-from .._numerics.special.gamma import GammaTails
+from .._numerics.special.tails import Tails
 from .._numerics.tracing import as_float
 from ..laws import Gamma, Law
 from .crossing import crossing_tails
@@ -39,7 +39,7 @@ class JumpProcess(Process):
 
     @staticmethod
     @abc.abstractmethod
-    def _tails(shape: Array, wear: Array) -> GammaTails:
+    def _tails(shape: Array, wear: Array) -> Tails:
         """The chances of a standard increment below and above `wear`. Both are positive."""
 
     @staticmethod
@@ -95,7 +95,7 @@ class GammaProcess(JumpProcess):
         return self.shape_rate
 
     @staticmethod
-    def _tails(shape: Array, wear: Array) -> GammaTails:
+    def _tails(shape: Array, wear: Array) -> Tails:
         return gamma_tails(*jnp.broadcast_arrays(shape, wear))
 
     @staticmethod
@@ -132,7 +132,7 @@ class InverseGaussianProcess(JumpProcess):
         return self.drift * self.rate
 
     @staticmethod
-    def _tails(shape: Array, wear: Array) -> GammaTails:
+    def _tails(shape: Array, wear: Array) -> Tails:
         # An increment is the time that a Brownian motion of unit drift takes to cross `shape`.
         root = jnp.sqrt(wear)
         return crossing_tails(root, shape / root)
