@@ -115,13 +115,10 @@ def find_mesh(
     shape = jax.eval_shape(converted, example, *closure).shape[1:]
     index = jnp.arange(panels + 1)
 
-    def shortfall(values: Array, errors: Array) -> Array:
-        size = jnp.cumsum(values, axis=0) if running else values.sum(axis=0)
-        allowed = jnp.broadcast_to(atol, shape).ravel() + rtol * jnp.abs(size)
-        return jnp.max(jnp.where(errors == 0, 0.0, errors / allowed), axis=1)
+    floor = jnp.broadcast_to(atol, shape).ravel()
 
     def halve(state: Any) -> Any:
-        count, mesh, values, errors, excess = state
+        count, mesh, totals, errors, excess = state
         worst = jnp.argmax(excess)
         low, high = mesh[worst], mesh[worst + 1]
         cuts = jnp.stack([low, low + (high - low) / 2, high])
@@ -132,16 +129,21 @@ def find_mesh(
         samples = converted(points.ravel(), *closure).reshape(2, nodes.size, -1)
         sums = jnp.sum(rows[:, None, :, None] * samples, axis=2) * jnp.diff(cuts)[:, None]
 
-        def insert(old: Array, pair: Array) -> Array:
-            place = (index[: len(old)] - worst).reshape(-1, *[1] * (old.ndim - 1))
-            later = jnp.where(place == 1, pair[1], jnp.concatenate([old[:1], old[:-1]]))
-            return jnp.where(place < 0, old, jnp.where(place == 0, pair[0], later))
-
         # A jump that is pinned between neighbouring floats is located as well as it can be.
         pinned = running & (high - low <= 8 * jnp.finfo(mesh.dtype).eps * jnp.abs(high))
         error = jnp.abs(sums[1:]).sum(axis=0) * ~pinned
-        values, errors = insert(values, sums[0]), insert(errors, error)
-        return count + 1, insert(mesh, cuts), values, errors, shortfall(values, errors)
+
+        # Row i of `totals` is the integral up to mesh point i, and the later rows move down one.
+        place = (index - worst)[:, None]
+        halfway = totals[worst] + sums[0, 0]
+        gain = halfway + sums[0, 1] - totals[worst + 1]
+        totals = _insert(place, totals, halfway, _shifted(totals) + gain)
+        mesh = _insert(place[:, 0], mesh, cuts[1], _shifted(mesh))
+        errors = _insert(place + 1, errors, error[0], _shifted(errors))
+        errors = jnp.where(place == 1, error[1], errors)
+        allowed = floor + rtol * jnp.abs(totals[1:] if running else totals[-1])
+        excess = jnp.where(errors[:-1] == 0, 0.0, errors[:-1] / allowed).max(axis=1)
+        return count + 1, mesh, totals, errors, excess
 
     def unfinished(state: Any) -> Array:
         return (state[-1].sum() > 1) & (state[0] < panels)
@@ -149,19 +151,34 @@ def find_mesh(
     # A given panel starts with an infinite error, so the function is compiled in the loop alone.
     mesh = fixed[jnp.minimum(index, given)]
     excess = jnp.where(jnp.diff(mesh) == 0, 0.0, jnp.inf).astype(mesh.dtype)
-    values = jnp.zeros((panels, int(np.prod(shape))), mesh.dtype)
-    start = (given, mesh, values, values + excess[:, None], excess)
+    totals = jnp.zeros((panels + 1, floor.size), mesh.dtype)
+    start = (given, mesh, totals, totals + jnp.append(excess, 0.0)[:, None], excess)
     _, mesh, _, _, excess = jax.lax.while_loop(unfinished, halve, start)
-    return _following(mesh, fixed, edges), excess.sum() <= 1
+    return _following(mesh, edges), excess.sum() <= 1
 
 
-def _following(mesh: Array, fixed: Array, edges: Array) -> Array:
+def _shifted(rows: Array) -> Array:
+    return jnp.concatenate([rows[:1], rows[:-1]])
+
+
+def _insert(place: Array, earlier: Array, new: Array, later: Array) -> Array:
+    return jnp.where(place < 1, earlier, jnp.where(place == 1, new, later))
+
+
+@jax.custom_jvp
+def _following(mesh: Array, edges: Array) -> Array:
     """The same mesh, with the derivatives of the edges interpolated between them."""
-    span = jnp.clip(jnp.sum(mesh[:, None] >= fixed, axis=1) - 1, 0, fixed.size - 2)
-    width = jnp.diff(fixed)[span]
-    share = jnp.where(width > 0, (mesh - fixed[span]) / jnp.where(width > 0, width, 1.0), 1.0)
-    motion = (edges - fixed)[span] * (1 - share) + (edges - fixed)[span + 1] * share
-    return mesh + motion.at[0].set((edges - fixed)[0])
+    return mesh
+
+
+@_following.defjvp
+def _following_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    mesh, edges = jax.lax.stop_gradient(primals)
+    span = jnp.clip(jnp.sum(mesh[:, None] >= edges, axis=1) - 1, 0, edges.size - 2)
+    width = jnp.diff(edges)[span]
+    share = jnp.where(width > 0, (mesh - edges[span]) / jnp.where(width > 0, width, 1.0), 1.0)
+    motion = tangents[1][span] * (1 - share) + tangents[1][span + 1] * share
+    return _following(*primals), motion.at[0].set(tangents[1][0])
 
 
 class Antiderivative(NamedTuple):
@@ -178,5 +195,5 @@ class Antiderivative(NamedTuple):
 
     def at(self, function: Integrand, x: Array) -> Array:
         """The integral of the same function from the first edge to each x within the mesh."""
-        panel = jnp.maximum(jnp.searchsorted(self.mesh, x, method="scan") - 1, 0)
+        panel = jnp.maximum(jnp.searchsorted(self.mesh, x, method="compare_all") - 1, 0)
         return self.totals[panel] + gauss(function, self.mesh[panel], x)

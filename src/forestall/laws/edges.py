@@ -26,13 +26,13 @@ def with_edges(t: Array, value: Array, below: ArrayLike, zero: ArrayLike, end: A
 
 
 def log_ratio(t: Array, scale: Array) -> Array:
-    """log(t / scale), to the accuracy of the quotient, with the cheap derivative of a difference."""
+    """log(t / scale), as accurate as the quotient, with the cheap derivative of a difference."""
     fixed = jax.lax.stop_gradient(scale)
     return log(t * (1 / fixed)) - jnp.log(scale / fixed)
 
 
 def power_at_zero(shape: Array, scale: Array) -> Array:
-    """The limit at age 0 of a density or hazard that starts like (t / scale)^(shape − 1) / scale."""
+    """The limit at age 0 of a rate that starts like (t / scale)^(shape − 1) / scale."""
     return jnp.where(shape == 1, 1 / scale, jnp.where(shape < 1, jnp.inf, 0.0))
 
 

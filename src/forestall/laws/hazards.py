@@ -11,14 +11,14 @@ from .._numerics.module import POSITIVE
 from .._numerics.quadrature import gauss
 from .._numerics.special import (
     exprel,
-    gammainc,
     log_gamma1p,
     log_one_minus_exp,
     log_or_minus_inf,
     one_minus_exp,
 )
+from .._numerics.special.gamma_sums import gamma_sum, prefers_fraction
 from .._numerics.tracing import as_float, by_precision
-from .edges import clamp, is_regular, log_ratio, power_at_zero, regular, time_survived, with_edges
+from .edges import clamp, is_regular, log_ratio, power_at_zero, regular, with_edges
 from .law import Law
 
 # exp(−H) is 0 once log H passes this. Stopping there keeps its derivatives from being 0·inf.
@@ -132,11 +132,13 @@ class Weibull(Law):
         return self.scale * jnp.exp(log_gamma1p(1 / self.shape))
 
     def _restricted_mean(self, t: Array) -> Array:
-        cumulative, mean = self._cumulative(t), self._mean()
-        # Too small to count, and its logarithm's second derivative would overflow.
-        counted = jnp.where(cumulative < by_precision(1e-100, 1e-15), 0.0, cumulative)
-        failed_part = mean * gammainc(1 + 1 / self.shape, counted)
-        return time_survived(t, jnp.exp(-cumulative), failed_part, mean)
+        # mean·P(1 / shape, H), in which the mean times the Poisson term is just t·sf(t). The slow
+        # case of the sums, a large 1 / shape close to H, needs an age of over 1e50 scales.
+        a, cumulative = 1 / self.shape, self._cumulative(t)
+        late = prefers_fraction(a, cumulative) | (t == jnp.inf)
+        ratio = gamma_sum(a, cumulative, late, terms=by_precision(44, 24))
+        part = jnp.where((t < 0) | (t == jnp.inf), 0.0, t) * (jnp.exp(-cumulative) * ratio)
+        return jnp.where(late, self._mean() - part, part)
 
 
 class Gompertz(Law):

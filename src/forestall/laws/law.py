@@ -109,6 +109,9 @@ class Law(Module):
 
     def restricted_mean(self, t: ArrayLike) -> Array:
         """The integral of `sf` over (0, t): the mean time survived up to t, which may be inf."""
+        whole = isinstance(t, float) and t == jnp.inf and not self.signed
+        if whole and type(self)._mean is not Law._mean:
+            return _mean(self)
         return _at(self, as_float(t), kernel="_restricted_mean")
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
@@ -163,7 +166,7 @@ class Law(Module):
         return -jnp.inf if self.signed else 0.0, jnp.inf
 
     def _breakpoints(self) -> Array:
-        """Where the density of one element jumps or kinks: a vector of fixed size, inf if unused."""
+        """Where one element's density jumps or kinks: a vector of fixed size, inf if unused."""
         return jnp.zeros(0)
 
     def _ppf(self, p: Array) -> Array:
@@ -202,7 +205,7 @@ class Law(Module):
                 mirrored, as_float(jnp.inf)
             )
 
-        above_zero = self.restricted_mean(jnp.inf)
+        above_zero = self.restricted_mean(as_float(jnp.inf))
         return above_zero - map_batch(below_zero, self, chunk=64) if self.signed else above_zero
 
     def _restricted_mean(self, t: Array) -> Array:

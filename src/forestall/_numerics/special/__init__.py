@@ -1,16 +1,15 @@
 """Special functions that keep their relative accuracy, and finite derivatives, in far tails."""
 
+from .exp_power import log_mean_exp_power
 from .exponential import exprel, log_one_minus_exp, log_or_minus_inf, one_minus_exp, saturate
 from .gamma import (
     gamma_tails,
     gammainc,
     gammaincc,
-    log_gamma1p,
     log_gammainc,
     log_gammaincc,
-    log_mean_exp_power,
-    log_poisson_term,
 )
+from .log_gamma import log_gamma1p, log_poisson_term
 from .normal import (
     log_ndtr,
     mills_drop,

@@ -47,6 +47,12 @@ def exprel(x: Array) -> Array:
     return jnp.where(near, series, (jnp.exp(far) - 1) / far)
 
 
+def exp_remainder(x: Array) -> Array:
+    """exp(x) − 1 − x, for moderate x."""
+    series = polynomial(x, [1 / math.factorial(n + 2) for n in range(by_precision(7, 5))])
+    return jnp.where(jnp.abs(x) < by_precision(1 / 32, 1 / 4), x * x * series, jnp.exp(x) - 1 - x)
+
+
 def log_or_minus_inf(x: Array) -> Array:
     """log(x), and −inf with a zero derivative where x ≤ 0."""
     return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x)))

@@ -3,11 +3,10 @@
 The smaller tail is the Poisson term x^a e^(−x) / Γ(a + 1) times a ratio of moderate size. The
 ratio comes from a power series, Legendre's continued fraction or, for large a near x, Temme's
 uniform expansion as arranged by Gil, Segura and Temme (2012). Each has a fixed length, so the
-work does not grow with a, and derivatives of any order and mode exist.
+work does not grow with a. Derivatives of any order and mode exist.
 """
 
 import functools
-import math
 from fractions import Fraction
 from typing import Any
 
@@ -22,13 +21,13 @@ from jax.typing import ArrayLike
 from ..batching import map_batch
 from ..elementary import log
 from ..tracing import as_float, by_precision
-from .exponential import exprel, polynomial
+from ..quadrature import gauss
+from .exponential import exp_remainder, exprel
+from .log_gamma import LARGE_SHAPE, deviance_factor, log_gamma1p, log_poisson_term, poisson_slope
+from .gamma_sums import fraction_start, gamma_sum, prefers_fraction
 from .normal import mills_ratio
 from .tails import Tails
 
-# From this shape on, Stirling's series and the uniform expansion reach full precision.
-_LARGE = 10
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _CHUNK = 2048
 
 
@@ -82,95 +81,26 @@ def gamma_tails(a: Array, x: Array, log_x: Array | None = None) -> Tails:
     )
 
 
-def _stirling_remainder(a: Array) -> Array:
-    inverse = 1 / a
-    return inverse * polynomial(inverse * inverse, _STIRLING[: by_precision(7, 2)])
-
-
-@jax.jit
-def log_gamma1p(a: Array) -> Array:
-    """log Γ(1 + a) for a ≥ 0, with full relative accuracy near 0."""
-    near, shift = a < 1 / 8, by_precision(_LARGE, 4)
-    small = jnp.where(near, a, 0.0)
-    taylor = [(-1) ** n * float(scipy.special.zeta(n)) / n for n in range(2, by_precision(18, 9))]
-    series = small * polynomial(small, [-np.euler_gamma, *taylor])
-    # Γ(1 + a) = Γ(1 + b) / ((a + 1) ... (a + shift)), with each factor taken relative to b.
-    b = a + shift
-    inverse = 1 / b
-    product = math.prod((a + n) * inverse for n in range(1, shift))
-    stirling = (a + 0.5) * log(b) - b + 0.5 * math.log(2 * math.pi) + _stirling_remainder(b)
-    return jnp.where(near, series, stirling - log(jnp.asarray(product)))
-
-
-def _deviance_factor(excess: Array, terms: int) -> Array:
-    """(μ − log(1 + μ)) / μ² for μ = `excess`, by the series of artanh in r = μ / (2 + μ)."""
-    inverse = 1 / (2 + excess)
-    r = excess * inverse
-    series = polynomial(r * r, [2 / (2 * n + 3) for n in range(terms)])
-    return inverse * (1 - r * inverse * series)
-
-
-@jax.jit
-def log_poisson_term(a: Array, x: Array, log_x: Array) -> Array:
-    """log(x^a e^(−x) / Γ(a + 1)), without the cancellation of its terms at large a."""
-    large = a >= _LARGE
-    direct = a * log_x - x - log_gamma1p(a)
-    a = jnp.where(large, a, _LARGE)
-    log_a, near = log(a), (x > a / 2) & (x < 2 * a)
-    excess = jnp.where(near, x - a, 0.0) / a
-    series = a * excess * excess * _deviance_factor(excess, by_precision(15, 7))
-    deviance = jnp.where(near, series, x - a - a * (log_x - log_a))
-    saddle = -deviance - 0.5 * (log_a + math.log(2 * math.pi)) - _stirling_remainder(a)
-    return jnp.where(large, saddle, direct)
-
-
-def _series_reach() -> float:
-    """Below this x the continued fraction is too slow, whatever the shape."""
-    return by_precision(3.0, 1.5)
-
-
 def _is_upper(a: Array, x: Array, log_x: Array) -> Array:
-    return jnp.where(a < 1, a * log_x > -0.7, x >= jnp.maximum(a, _series_reach()))
+    return jnp.where(a < 1, a * log_x > -0.7, prefers_fraction(a, x))
 
 
 @jax.jit
 def _expansions(a: Array, x: Array, log_x: Array) -> Array:
     upper = _is_upper(a, x, log_x)
-    uniform = (a >= _LARGE) & (x > 0.3 * a) & (x < 2.35 * a)
-    fraction = upper & (x >= _series_reach()) & ~uniform
-    series = ~(uniform | fraction)
+    uniform = (a >= LARGE_SHAPE) & (x > 0.3 * a) & (x < 2.35 * a)
+    fraction = prefers_fraction(a, x) & ~uniform
+    alternating = upper & ~fraction & ~uniform
     # Every method runs on every element, so each gets a harmless x where it is not wanted.
-    by_series = _series(a, jnp.where(series, x, 0.0), log_x, series & upper)
-    by_fraction = _continued_fraction(a, jnp.where(fraction, x, 3 * a + 3), by_precision(26, 12))
-    large = jnp.where(uniform, a, _LARGE)
-    by_uniform = _uniform_expansion(large, jnp.where(uniform, x, _LARGE), upper)
-    return jnp.where(series, by_series, jnp.where(fraction, by_fraction, by_uniform))
-
-
-def _count_down(step: Any, start: Any, terms: int, unroll: int) -> Any:
-    counts = jnp.arange(terms, 0, -1, dtype=float)
-    return jax.lax.scan(lambda state, n: (step(state, n), None), start, counts, unroll=unroll)[0]
-
-
-def _series(a: Array, x: Array, log_x: Array, upper: Array) -> Array:
-    """Σ xⁿ / ((a + 1) ... (a + n)) for P. A small a needs Q, from Σ (−x)ⁿ / (n! (a + n))."""
-
-    def step(total: Array, n: Array) -> Array:
-        shifted = a + n
-        return x * jnp.where(upper, (1 + total * shifted) * (-1 / n), 1 + total) / shifted
-
-    total = _count_down(step, jnp.zeros(upper.shape), by_precision(36, 22), 2)
-    # With u = x^a / Γ(1 + a), Q = 1 − u (1 + a total), and the Poisson term is u e^(−x).
-    log_u = jnp.where(upper, a * log_x - log_gamma1p(a), 0.0)
-    complement = (-log_u * exprel(-log_u) - a * total) * jnp.exp(jnp.where(upper, x, 0.0))
-    return jnp.where(upper, complement, 1 + total)
-
-
-def _continued_fraction(a: Array, x: Array, terms: int) -> Array:
-    def step(tail: Array, n: Array) -> Array:
-        return n * (a - n) / (x - a + (2 * n + 1) + tail)
-
-    return a / (x - a + 1 + _count_down(step, jnp.zeros(jnp.shape(x - a)), terms, 2))
+    total = gamma_sum(
+        a, jnp.where(uniform, 0.0, x), fraction, alternating, terms=by_precision(36, 22)
+    )
+    large = jnp.where(uniform, a, LARGE_SHAPE)
+    by_uniform = _uniform_expansion(large, jnp.where(uniform, x, LARGE_SHAPE), upper)
+    # A small a leaves Q = 1 − u (1 + a total), with u = x^a / Γ(1 + a) close to 1.
+    log_u = jnp.where(alternating, a * log_x - log_gamma1p(a), 0.0)
+    complement = (-log_u * exprel(-log_u) - a * total) * jnp.exp(jnp.where(alternating, x, 0.0))
+    return jnp.where(uniform, by_uniform, jnp.where(alternating, complement, total))
 
 
 @functools.cache
@@ -190,19 +120,15 @@ def _uniform_expansion(a: Array, x: Array, upper: Array) -> Array:
     excess = (x - a) / a
     near = jnp.abs(excess) < 1 / 4
     far = jnp.where(near, 1.0, excess)
-    series = _deviance_factor(excess, by_precision(9, 4))
+    series = deviance_factor(excess, by_precision(9, 4))
     eta = excess * jnp.sqrt(2 * jnp.where(near, series, (far - log(1 + far)) / (far * far)))
     terms = by_precision(26, 12)
-    coefficients, inverse = jnp.asarray(_uniform_coefficients(terms)), 1 / a
-
-    def step(state: Any, half: Array) -> Any:
-        odd, even, total = state
-        n = 2 * half
-        odd = coefficients[n.astype(int)] + (n + 1) * inverse * odd
-        even = coefficients[n.astype(int) - 1] + n * inverse * even
-        return odd, even, (total * eta + odd) * eta + even
-
-    odd, _, total = _count_down(step, (jnp.zeros(eta.shape),) * 3, terms // 2, 1)
+    coefficients, inverse = _uniform_coefficients(terms), 1 / a
+    odd = even = total = 0.0
+    for n in range(terms, 0, -2):
+        odd = coefficients[n] + (n + 1) * inverse * odd
+        even = coefficients[n - 1] + n * inverse * even
+        total = (total * eta + odd) * eta + even
     sign, root = jnp.where(upper, 1.0, -1.0), jnp.sqrt(a)
     return root * (1 + odd * inverse) * mills_ratio(sign * eta * root) + sign * total
 
@@ -213,17 +139,13 @@ def _ratio(a: Array, x: Array, log_x: Array) -> Array:
 
 
 def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # Reverse mode then stores two slopes, not every step of the series.
-    a, x, log_x = primals
-    a_dot, _, log_x_dot = tangents
-    if isinstance(a_dot, SymbolicZero):
-        ratio = _ratio(a, x, log_x)
-        change = jnp.zeros_like(ratio)
-    else:
-        ratio, slope = jax.jvp(lambda a: _expansions(a, x, log_x), (a,), (jnp.ones_like(a),))
-        change = slope * a_dot
+    (a, x, log_x), (a_dot, _, log_x_dot) = primals, tangents
+    ratio, upper = _ratio(a, x, log_x), _is_upper(a, x, log_x)
+    change = jnp.zeros_like(ratio)
+    if not isinstance(a_dot, SymbolicZero):
+        change += _shape_slope(a, x, log_x, ratio, upper) * a_dot
     if not isinstance(log_x_dot, SymbolicZero):
-        change += (jnp.where(_is_upper(a, x, log_x), -a, a) - ratio * (a - x)) * log_x_dot
+        change += (jnp.where(upper, -a, a) - ratio * (a - x)) * log_x_dot
     return ratio, change
 
 
@@ -231,26 +153,40 @@ _ratio.defjvp(_ratio_jvp, symbolic_zeros=True)
 
 
 @jax.jit
-def log_mean_exp_power(a: Array, y: Array) -> Array:
-    """The logarithm of the mean of exp(y s^(1/a)) over s in (0, 1), for finite y of either sign.
+def _shape_slope(a: Array, x: Array, log_x: Array, ratio: Array, upper: Array) -> Array:
+    """The ratio's derivative in a, from two plain sums.
 
-    That mean is Kummer's function M(a, a + 1, y), the continuation of P(a, −y) to negative
-    arguments. JAX's `hyp1f1` loses every digit of it where y is very negative.
+    Differentiating the expansions would run as fast, but take many times as long to compile.
     """
-    reach, terms = by_precision((40.0, 106), (20.0, 52))
-    a, y = jnp.broadcast_arrays(a, y)
-    falling, steep = y < -1, y > reach
-    x = jnp.where(falling, -y, 1.0)
-    tails = gamma_tails(a, x)
-    saturated = tails.log_lower() + log_gamma1p(a) - a * log(x)
-    by_gamma = jnp.where(tails.is_upper, saturated, log(tails.ratio) - x)
+    small, sign = x < fraction_start(), jnp.where(upper, 1.0, -1.0)
+    axes = [1] * ratio.ndim
 
-    moderate = jnp.where(falling | steep, 0.0, y)
-    total = _count_down(
-        lambda total, n: (total + a / (a + n)) * moderate * (1 / n), jnp.zeros(x.shape), terms, 2
-    )
-    large = jnp.where(steep, y, reach)
-    # The fraction diverges for negative arguments, but only after it has reached full precision.
-    asymptotic = -_continued_fraction(a, -large, by_precision(8, 3))
-    rising = jnp.where(steep, large, 0.0) + log(jnp.where(steep, asymptotic, 1 + total))
-    return jnp.where(falling, by_gamma, rising)
+    # A small x: the alternating series, term by term.
+    counts = np.arange(1, by_precision(28, 13))
+    n = as_float(counts).reshape(-1, *axes)
+    factors = as_float((-1.0) ** counts / scipy.special.factorial(counts - 1)).reshape(-1, *axes)
+    low, log_low = jnp.where(small, x, 1.0), jnp.where(small, log_x, 0.0)
+    series = jnp.sum(factors * jnp.exp(n * log_low + low) / (a + n) ** 2, axis=0)
+    inverse_term = jnp.exp(-jnp.where(small & upper, log_poisson_term(a, x, log_x), 0.0))
+    by_series = jnp.where(upper, -series - inverse_term * poisson_slope(a, x, log_x), series)
+
+    # Otherwise the ratio is a times the integral of exp(±a s − x (exp(±s) − 1)) over s > 0.
+    high = jnp.where(small, a + 3, x)
+    gap = jnp.where(small | upper, high - a, a - high)
+    sign = jnp.where(small, 1.0, sign)
+
+    def integrand(s: Array) -> Array:
+        return s * jnp.exp(-gap * s - high * exp_remainder(sign * s))
+
+    reach = _reach(*jax.lax.stop_gradient((a, high, gap)), sign > 0)
+    moment = gauss(integrand, 0.0, reach, order=by_precision(30, 14))
+    return jnp.where(small, by_series, ratio / a + sign * a * moment)
+
+
+def _reach(a: Array, x: Array, gap: Array, upper: Array) -> Array:
+    """A little past the s at which that integrand has become negligible."""
+    fall = by_precision(36.0, 17.0)
+    linear = jnp.where(upper, gap, gap - fall / 2)
+    curvature = jnp.where(upper, x, a)
+    root = 2 * fall / (linear + jnp.hypot(linear, jnp.sqrt(2 * fall) * jnp.sqrt(curvature)))
+    return jnp.where(upper, jnp.minimum(root, jnp.log1p((fall + a * root) / x)), root)

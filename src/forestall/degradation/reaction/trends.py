@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..._numerics.elementary import log
-from ..._numerics.module import FINITE, POSITIVE, Module
+from ..._numerics.module import FINITE, POSITIVE, Module, within
 from ..._numerics.roots import find_root
 from ..._numerics.special import log_gamma1p, log_mean_exp_power
 from ..._numerics.tracing import as_float, by_precision, compiled
@@ -89,7 +89,7 @@ class PowerStress(Trend):
 
     rate: Array = eqx.field(converter=as_float, metadata=POSITIVE)
     growth: Array = eqx.field(converter=as_float, metadata=FINITE)
-    power: Array = eqx.field(default=1.0, converter=as_float, metadata=POSITIVE)
+    power: Array = eqx.field(default=1.0, converter=as_float, metadata=within(0.01, 100, "[]"))
 
     def _exponent(self, t: Array) -> tuple[Array, Array]:
         """growth·t^power, and whether it was cut off to keep it and its derivatives finite."""

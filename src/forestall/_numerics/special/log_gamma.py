@@ -1,0 +1,105 @@
+"""The logarithm of the gamma function, and of the Poisson term that holds it."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from ..elementary import log
+from ..tracing import by_precision
+from .exponential import polynomial
+
+# From this shape on, Stirling's series and the uniform expansion reach full precision.
+LARGE_SHAPE = 10
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
+
+def _stirling_remainder(a: Array) -> Array:
+    inverse = 1 / a
+    return inverse * polynomial(inverse * inverse, _STIRLING[: by_precision(7, 2)])
+
+
+@jax.custom_jvp
+@jax.jit
+def log_gamma1p(a: Array) -> Array:
+    """log Γ(1 + a) for a ≥ 0, with full relative accuracy near 0."""
+    near, shift = a < 1 / 8, by_precision(LARGE_SHAPE, 4)
+    small = jnp.where(near, a, 0.0)
+    taylor = [(-1) ** n * float(scipy.special.zeta(n)) / n for n in range(2, by_precision(18, 9))]
+    series = small * polynomial(small, [-np.euler_gamma, *taylor])
+    # Γ(1 + a) = Γ(1 + b) / ((a + 1) ... (a + shift)), with each factor taken relative to b.
+    b = a + shift
+    inverse = 1 / b
+    product = math.prod((a + n) * inverse for n in range(1, shift))
+    stirling = (a + 0.5) * log(b) - b + 0.5 * math.log(2 * math.pi) + _stirling_remainder(b)
+    return jnp.where(near, series, stirling - log(jnp.asarray(product)))
+
+
+def deviance_factor(excess: Array, terms: int) -> Array:
+    """(μ − log(1 + μ)) / μ² for μ = `excess`, by the series of artanh in r = μ / (2 + μ)."""
+    inverse = 1 / (2 + excess)
+    r = excess * inverse
+    series = polynomial(r * r, [2 / (2 * n + 3) for n in range(terms)])
+    return inverse * (1 - r * inverse * series)
+
+
+@jax.custom_jvp
+@jax.jit
+def log_poisson_term(a: Array, x: Array, log_x: Array) -> Array:
+    """log(x^a e^(−x) / Γ(a + 1)), without the cancellation of its terms at large a.
+
+    Derivatives in x pass through `log_x`, which must be its logarithm.
+    """
+    large = a >= LARGE_SHAPE
+    direct = a * log_x - x - log_gamma1p(a)
+    a = jnp.where(large, a, LARGE_SHAPE)
+    log_a, near = log(a), (x > a / 2) & (x < 2 * a)
+    excess = jnp.where(near, x - a, 0.0) / a
+    series = a * excess * excess * deviance_factor(excess, by_precision(15, 7))
+    deviance = jnp.where(near, series, x - a - a * (log_x - log_a))
+    saddle = -deviance - 0.5 * (log_a + math.log(2 * math.pi)) - _stirling_remainder(a)
+    return jnp.where(large, saddle, direct)
+
+
+def _digamma_remainder(a: Array) -> Array:
+    """ψ(1 + a) − log(a + `LARGE_SHAPE`)."""
+    inverse = 1 / (a + LARGE_SHAPE)
+    series = [(2 * n + 1) * factor for n, factor in enumerate(_STIRLING[: by_precision(7, 2)])]
+    steps = jnp.arange(1, LARGE_SHAPE, dtype=float).reshape(-1, *[1] * jnp.ndim(a))
+    harmonic = jnp.sum(1 / (a + steps), axis=0)
+    return -harmonic - inverse * (0.5 + inverse * polynomial(inverse * inverse, series))
+
+
+@jax.jit
+def poisson_slope(a: Array, x: Array, log_x: Array) -> Array:
+    """The derivative of `log_poisson_term` in a, which is log x − ψ(1 + a)."""
+    b = a + LARGE_SHAPE
+    near = (x > b / 2) & (x < 2 * b)
+    # x / b would round away the small difference that matters at a large shape.
+    excess = jnp.where(near, x - a - LARGE_SHAPE, 0.0) / b
+    return jnp.where(near, jnp.log1p(excess), log_x - jnp.log(b)) - _digamma_remainder(a)
+
+
+@log_gamma1p.defjvp
+def _log_gamma1p_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (a,) = primals
+    return log_gamma1p(a), (jnp.log(a + LARGE_SHAPE) + _digamma_remainder(a)) * tangents[0]
+
+
+def _log_poisson_term_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (a, x, log_x), (a_dot, _, log_x_dot) = primals, tangents
+    value = log_poisson_term(a, x, log_x)
+    change = jnp.zeros_like(value)
+    if not isinstance(a_dot, SymbolicZero):
+        change += poisson_slope(a, x, log_x) * a_dot
+    if not isinstance(log_x_dot, SymbolicZero):
+        change += (a - x) * log_x_dot
+    return value, change
+
+
+log_poisson_term.defjvp(_log_poisson_term_jvp, symbolic_zeros=True)
