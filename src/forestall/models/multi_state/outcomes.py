@@ -1,0 +1,132 @@
+"""What a multi-state model returns."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from ...decisions.outcomes import Outcome
+
+
+class Totals(NamedTuple):
+    """The expectations over one cycle. Those of the long run are their mixture."""
+
+    uptime: Array
+    downtime: Array
+    inspections: Array
+    preventive_actions: Array
+    minimal_repairs: Array
+    inspection_cost: Array
+    preventive_cost: Array
+    minimal_repair_cost: Array
+    downtime_cost: Array
+    warranty_recovery: Array
+    restoration_cost: Array
+    salvage: Array
+    p_exit: Array
+
+    @property
+    def length(self) -> Array:
+        return self.uptime + self.downtime
+
+    @property
+    def cost(self) -> Array:
+        work = self.inspection_cost + self.preventive_cost + self.minimal_repair_cost
+        capital = self.restoration_cost - self.salvage
+        return work + self.downtime_cost - self.warranty_recovery + capital
+
+    def summary(self) -> dict[str, Any]:
+        """The fields of a `CycleSummary`."""
+        return self._asdict() | {
+            "cost_rate": self.cost / self.length,
+            "availability": self.uptime / self.length,
+            "cycle_cost": self.cost,
+            "cycle_length": self.length,
+            "capital_cost": self.restoration_cost - self.salvage,
+            "p_exit_failed": self.p_exit[..., 1].sum(axis=-1),
+        }
+
+
+class Mixture(NamedTuple):
+    """Averages over the cycles of the long run."""
+
+    totals: Totals
+    p_start: Array
+    published_cost_rate: Array
+    published_availability: Array
+
+
+class CycleSummary(Outcome):
+    """The fields that one cycle and the long run share."""
+
+    cost_rate: Array
+    availability: Array
+    cycle_cost: Array
+    cycle_length: Array
+    uptime: Array
+    downtime: Array
+    inspections: Array
+    preventive_actions: Array
+    minimal_repairs: Array
+    p_exit_failed: Array
+    p_exit: Array
+    inspection_cost: Array
+    preventive_cost: Array
+    minimal_repair_cost: Array
+    downtime_cost: Array
+    warranty_recovery: Array
+    capital_cost: Array
+    restoration_cost: Array
+    salvage: Array
+
+
+class CycleOutcome(CycleSummary):
+    """One cycle of a `MultiState` model, from the start of a restoration to the next.
+
+    All fields are expectations. Money is a net present value at the start of the cycle.
+
+    Attributes:
+        cost_rate: `cycle_cost / cycle_length`, equation (29) of Williams and Hirani (1997).
+        availability: `uptime / cycle_length`, equation (28).
+        cycle_cost: `inspection_cost + preventive_cost + minimal_repair_cost + downtime_cost -
+            warranty_recovery + capital_cost`.
+        cycle_length: `uptime + downtime`.
+        uptime: The time in production.
+        downtime: The time of the restoration, inspections, preventive actions and minimal repairs.
+        inspections: Their number. `preventive_actions` and `minimal_repairs` count likewise.
+        p_exit_failed: The probability that the cycle ends with a failed unit.
+        p_exit: The probability of ending in each state (rows), working or failed (columns).
+        capital_cost: `restoration_cost - salvage`, equation (27).
+        restoration_cost: The purchase, or the repair and the salvage value that it gives up.
+        inspection_ages: A row of ages for each state but the last. It is padded with inf, and
+            states from the control state on have none. A simulation leaves it out.
+    """
+
+    inspection_ages: Array | None = None
+
+
+class MultiStateOutcome(CycleSummary):
+    """The long run of a `MultiState` model.
+
+    It has the fields of `CycleOutcome`, averaged over the chain of cycles, without the ages. So
+    `cost_rate` and `availability` are ratios of expectations.
+
+    Attributes:
+        p_start: The share of cycles that start in each state but the last.
+        published_cost_rate: The average of the cycles' cost rates, equation (33) of Williams and
+            Hirani (1997).
+        published_availability: The average of their availabilities, equation (32).
+        repaired: Whether a cycle that ends in each state (rows), working or failed (columns), is
+            followed by a repair rather than a replacement.
+    """
+
+    p_start: Array
+    published_cost_rate: Array
+    published_availability: Array
+    repaired: Array | None = None
+
+
+def long_run_outcome(mixture: Mixture, repaired: Array | None = None) -> MultiStateOutcome:
+    """The outcome with these averages."""
+    totals, *rest = mixture
+    own = dict(zip(Mixture._fields[1:], rest, strict=True))
+    return MultiStateOutcome(**totals.summary(), **own, repaired=repaired)

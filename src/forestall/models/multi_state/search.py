@@ -1,0 +1,140 @@
+"""The best policies of one model: every control state and interval count, each solved exactly."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics.module import replace
+from ..._numerics.status import Status, first_status
+from ..._numerics.tracing import by_precision, is_traced
+from ...decisions.constraints import Constraint
+from ...decisions.spaces import Between, OneOf, is_searched
+from . import cycles
+from .branching import best_maps
+from .iteration import Solution
+from .money import Restorations
+from .outcomes import Mixture, Totals, long_run_outcome
+from .policy import MOST_INTERVALS, MultiLevel, admits
+from .problems import Problem, pose
+
+
+def listed_intervals(space: MultiLevel) -> tuple[MultiLevel, int]:
+    """The space with a concrete range of intervals as a list, and a bound on their number."""
+    field = space.intervals
+    if is_traced(field):
+        return space, MOST_INTERVALS
+    most = max(np.max(leaf) for leaf in jax.tree.leaves(field))
+    if isinstance(field, Between) and field.low.ndim == field.high.ndim == 0:
+        counts = np.arange(np.ceil(field.low), np.floor(most) + 1)
+        if counts.size == 0:
+            raise ValueError("MultiLevel.intervals must be a range that holds a whole number")
+        space = replace(space, intervals=OneOf(counts))
+    return space, int(most)
+
+
+def plans(space: MultiLevel, most: int) -> Array:
+    """The interval counts to try, in rising order and each once. 0 marks an unused place."""
+    field = space.intervals
+    if isinstance(field, Between):
+        return jnp.where(admits(field, counts := jnp.arange(1, most + 1)), counts, 0)
+    counts = field.values if isinstance(field, OneOf) else field[None]
+    counts = jnp.sort(jnp.clip(counts.astype(int), 0, most))
+    return jnp.where(jnp.diff(counts, prepend=0) > 0, counts, 0)
+
+
+class Choices(NamedTuple):
+    """What can happen under each control state (from 1 on) and each plan."""
+
+    runs: Totals  # (control state, plan, start)
+    restorations: Restorations
+    possible: np.ndarray
+    rate: Array
+    intervals: Array
+
+
+def _allowed(space: MultiLevel, possible: np.ndarray, control_state: Array) -> Array:
+    """The starts that each origin may choose. An origin that cannot occur has state 0."""
+    origins, count = possible.shape
+    starts = jnp.arange(count)
+    maps = [
+        admits(targets, starts) if is_searched(targets) else targets[:, None] == starts
+        for _, targets in space._maps()
+    ]
+    maps = jnp.stack([jnp.broadcast_to(own, (count + 1, count)) for own in maps], axis=1)
+    wished = jnp.vstack([maps.reshape(-1, count), admits(space.purchase, starts)])
+    ends = jnp.arange(origins)[:, None] // 2 >= control_state
+    return jnp.where(ends, wished & possible & (starts < control_state), starts == 0)
+
+
+def search(
+    choices: Choices,
+    space: MultiLevel,
+    objective: Callable[[Any], Array],
+    constraints: Sequence[Constraint],
+    wanted: Array,
+    count: int,
+) -> tuple[MultiLevel, Status]:
+    """The `count` best policies along a first axis, each with its status."""
+    origins, starts = choices.possible.shape
+    plan_count = choices.intervals.size
+    control_states = np.repeat(np.arange(1, starts + 1), plan_count)
+    intervals = jnp.tile(choices.intervals, starts)
+    runs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), choices.runs)
+
+    def measure(mixture: Mixture) -> Array:
+        outcome = long_run_outcome(mixture)
+        value = objective(outcome)
+        if jnp.size(value) != 1:
+            raise ValueError(f"the objective must be one number, got shape {jnp.shape(value)}")
+        # A limit that equals a policy's own value admits it, in spite of rounding.
+        slack = by_precision(2e-9, 1e-6)
+        excesses = [jnp.ravel(limit._excess(outcome) - slack) for limit in constraints]
+        return jnp.concatenate([jnp.ravel(value), *excesses]).astype(float)
+
+    def kinds(run: Totals, origin: Array, start: Array) -> Mixture:
+        totals = cycles.cycle(run, choices.restorations, choices.rate, origin, start)
+        return cycles.unmixed(totals, start)
+
+    def one_problem(own: tuple[Totals, Array]) -> Problem:
+        run, control_state = own
+        exits = jnp.pad(run.p_exit.reshape(starts, -1), ((0, 0), (0, 1)))
+        # No map starts at or above the control state. Such rows only have to be harmless.
+        below = jnp.arange(starts)[:, None] < control_state
+        exits = jnp.where(below, exits / exits.sum(axis=1, keepdims=True), exits[0])
+        every = kinds(run, *jnp.indices((origins, starts)))
+        return pose(every, exits, _allowed(space, choices.possible, control_state), measure)
+
+    def measure_map(problem: Array, solution: Solution) -> Array:
+        run = jax.tree.map(lambda leaf: leaf[problem], runs)
+        return measure(
+            cycles.mix(kinds(run, jnp.arange(origins), solution.targets), solution.shares)
+        )
+
+    problems = jax.lax.map(one_problem, (runs, control_states))
+    usable = admits(space.control_state, control_states) & (intervals > 0) & wanted
+    usable &= problems.allowed.any(axis=2).all(axis=1)
+    board = best_maps(problems, usable, measure_map, count)
+
+    control_state, chosen = jnp.asarray(control_states)[board.problem], intervals[board.problem]
+    states = jnp.arange(starts + 1)[:, None]
+    maps = board.targets[:, :-1].reshape(count, -1, 2)
+    maps = jnp.where(states >= control_state[:, None, None], maps, states)
+    fields = (control_state, chosen, maps[..., 0], maps[..., 1], board.targets[:, -1])
+    policy = MultiLevel(*(field.astype(jnp.int32) for field in fields))
+
+    fewest, most = jnp.where(intervals > 0, intervals, MOST_INTERVALS).min(), intervals.max()
+    on_bound = (fewest < most) & ((chosen == most) | ((chosen == fewest) & (fewest > 1)))
+    held_back = board.value[0] - board.least > by_precision(1e-10, 1e-5) * jnp.abs(board.least)
+    status = first_status(
+        (jnp.broadcast_to(~board.converged, count), Status.NOT_CONVERGED),
+        (board.value == jnp.inf, Status.INFEASIBLE),
+        (jnp.arange(count) > 0, Status.OK),
+        (held_back, Status.CONSTRAINED),
+        (on_bound, Status.ON_BOUND),
+        otherwise=Status.OPTIMAL,
+    )
+    return policy, status

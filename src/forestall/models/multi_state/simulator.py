@@ -1,0 +1,194 @@
+"""Draw the events of a multi-state unit one by one, and discount each payment at its own time.
+
+It takes the inspection ages as given, since they are part of the plan. All else is its own.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .outcomes import Mixture, Totals
+from .stacking import Packed, Prices, offers, stack_faults, stack_field, stack_tariff
+from .states import Diagnosis, State
+
+
+class _Books(NamedTuple):
+    """The time since the cycle began, and what has been counted so far."""
+
+    clock: Array
+    totals: Totals
+
+    def add(self, **amounts: Any) -> "_Books":
+        sums = {name: getattr(self.totals, name) + amount for name, amount in amounts.items()}
+        return self._replace(totals=self.totals._replace(**sums))
+
+    def work(self, time: Array) -> "_Books":
+        return self.add(uptime=time)._replace(clock=self.clock + time)
+
+
+class Simulator:
+    """One element's model, under one control state and its inspection ages."""
+
+    def __init__(
+        self,
+        states: Sequence[State],
+        transitions: Array,
+        diagnosis: Diagnosis,
+        rate: Array,
+        ages: Array,
+        control_state: Array,
+    ) -> None:
+        self.size, self.transitions = len(states), transitions
+        self.diagnosis, self.rate = diagnosis, rate
+        self.kinds, self.faults, route = stack_faults(states)
+        self.route = jnp.asarray(route)
+        self.tariff = stack_tariff(states)
+        self.for_sale, self.repairable = map(jnp.asarray, offers(states))
+        self.p_functional = stack_field(states, "p_functional")
+        self.ages = jnp.pad(ages, ((0, 0), (0, 1)), constant_values=jnp.inf)
+        self.control_state = jnp.minimum(control_state, self.size - 1)
+
+    def cycle(self, origin: Array, start: Array, key: Array) -> tuple[Totals, Array]:
+        """One cycle's totals, and the origin of the next."""
+
+        def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            books, state, _ = carry
+            return self._stay(books, state, jax.random.fold_in(key, state))
+
+        zero = jnp.zeros(())
+        books = _Books(zero, Totals(*[zero] * (len(Totals._fields) - 1), jnp.zeros((self.size, 2))))
+        books = self._restore(books, origin, start, jax.random.fold_in(key, self.size))
+        books, state, failed = jax.lax.while_loop(
+            lambda carry: carry[1] < self.control_state, step, (books, start.astype(int), False)
+        )
+        origin = 2 * state + failed
+        books = books.add(
+            salvage=self._pay(self.tariff.salvage.at(origin), books.clock),
+            p_exit=jax.nn.one_hot(origin, 2 * self.size).reshape(-1, 2),
+        )
+        return books.totals, origin
+
+    def chain(self, targets: Array, key: Array, warm_up: int, cycles: int) -> dict[str, Any]:
+        """Means over the `cycles` cycles that follow the first purchase and `warm_up` cycles."""
+
+        def step(carry: tuple[Any, Array], index: Array) -> tuple[Any, None]:
+            sums, origin = carry
+            record, origin = recorded(origin, jax.random.fold_in(key, index))
+            weight = (index >= warm_up) / cycles
+            return (jax.tree.map(lambda sum, new: sum + weight * new, sums, record), origin), None
+
+        def recorded(origin: Array, key: Array) -> tuple[dict[str, Any], Array]:
+            totals, following = self.cycle(origin, targets[origin], key)
+            parts = jnp.stack([1.0, totals.cost, totals.uptime, totals.length])
+            return {
+                "totals": totals,
+                "p_start": jax.nn.one_hot(targets[origin], self.size - 1),
+                "by_origin": parts[:, None] * jax.nn.one_hot(origin, 2 * self.size),
+            }, following
+
+        purchase = jnp.array(2 * self.size)
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(recorded, purchase, key)[0])
+        return jax.lax.scan(step, (zeros, purchase), jnp.arange(warm_up + cycles))[0][0]
+
+    def _pay(self, price: Prices, clock: Array) -> Array:
+        return jnp.sum(price.amount * price.instalments * jnp.exp(-self.rate * (clock + price.due)))
+
+    def _stop(
+        self, books: _Books, price: Prices, account: str, state: Array, happens: Any, moment: Array
+    ) -> _Books:
+        """Stop for some work. Its penalty falls due at a uniform `moment` of the stop."""
+        time = jnp.where(happens, price.time, 0.0)
+        penalty = self.tariff.downtime[state] * time
+        return books.add(
+            **{account: jnp.where(happens, self._pay(price, books.clock), 0.0)},
+            downtime=time,
+            downtime_cost=penalty * jnp.exp(-self.rate * (books.clock + moment * time)),
+        )._replace(clock=books.clock + time)
+
+    def _restore(self, books: _Books, origin: Array, start: Array, key: Array) -> _Books:
+        owned = origin < 2 * self.size
+        condition = jnp.where(owned, origin, 0)
+        repair, purchase = self.tariff.repair.at(condition, start), self.tariff.purchase.at(start)
+        forgone = self._pay(self.tariff.salvage.at(condition), books.clock)
+
+        def quote(price: Prices) -> Array:
+            decay = jnp.where(self.rate == 0, 1.0, self.rate)
+            stopped = jnp.where(self.rate == 0, price.time, -jnp.expm1(-decay * price.time) / decay)
+            return self._pay(price, books.clock) + self.tariff.downtime[start] * stopped
+
+        cheaper = (quote(repair) + forgone <= quote(purchase)) | ~self.for_sale[start]
+        repaired = owned & self.repairable[condition, start] & cheaper
+        moment = jax.random.uniform(key)
+        books = books.add(restoration_cost=jnp.where(repaired, forgone, 0.0))
+        books = self._stop(books, repair, "restoration_cost", start, repaired, moment)
+        return self._stop(books, purchase, "restoration_cost", start, ~repaired, moment)
+
+    def _fault(self, state: Array, following: Array, inherited: Array, key: Array) -> Array:
+        """The onset and the delay."""
+        route = self.route[state, following]
+
+        def chosen(onset: Array, delay: Array, inherited_delay: Array) -> Array:
+            late = jnp.where(inherited, inherited_delay[state, route], delay[state, route])
+            return jnp.stack([onset[state], late])
+
+        def sample(law: Packed, key: Array) -> Array:
+            return jnp.maximum(self.kinds.apply(lambda law: law.sample(key), law), 0.0)
+
+        laws = jax.tree.map(chosen, *self.faults[:3])
+        times = jax.vmap(sample)(laws, jax.random.split(key))
+        return times.at[0].set(jnp.where(inherited, 0.0, times[0]))
+
+    def _stay(self, books: _Books, state: Array, key: Array) -> tuple[_Books, Array, Array]:
+        """From entering a state to being ready in the next: that state, and whether it failed."""
+        tariff, diagnosis = self.tariff, self.diagnosis
+        chance_key, fault_key, inspection_key = jax.random.split(key, 3)
+        chance = jax.random.uniform(chance_key, (6,))
+        cumulative = jnp.cumsum(self.transitions[state])
+        following = jnp.sum(cumulative <= chance[0] * cumulative[-1])
+        following = jnp.clip(following, state + 1, self.size - 1)
+        doomed = chance[1] >= self.p_functional[following]
+        inherited = chance[2] < self.faults.p_inherited[state]
+        visible = chance[3] < diagnosis.p_visible
+        read_as_doomed = doomed == (chance[4] < diagnosis.p_status)
+        onset, delay = self._fault(state, following, inherited, fault_key)
+        ages, end = self.ages[state], onset + delay
+
+        def inspect(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            books, number, known, acted = carry
+            age, next_age = ages[number], ages[number + 1]
+            finding, error, moment = jax.random.uniform(
+                jax.random.fold_in(inspection_key, number), (3,)
+            )
+            books = self._stop(
+                books, tariff.inspection.at(state), "inspection_cost", state, True, moment
+            )
+            known |= visible & (onset <= age) & (finding < diagnosis.p_detect)
+            estimate = end + (2 * error - 1) * diagnosis.time_error * (next_age - age)
+            acts = known & read_as_doomed & ~acted & (jnp.isinf(next_age) | (estimate < next_age))
+            books = self._stop(
+                books, tariff.preventive.at(state), "preventive_cost", state, acts, moment
+            )
+            books = books.add(inspections=1, preventive_actions=acts)
+            return books.work(jnp.minimum(end, next_age) - age), number + 1, known, acted | acts
+
+        books, _, _, acted = jax.lax.while_loop(
+            lambda carry: ages[carry[1]] < end, inspect, (books, 0, False, False)
+        )
+        failed = doomed & ~acted
+        claimed = (failed | acted) & (end < tariff.warranty_age[state])
+        refund = self._pay(tariff.warranty_refund.at(state), books.clock)
+        mended = failed & (following < self.control_state)
+        books = books.add(warranty_recovery=jnp.where(claimed, refund, 0.0), minimal_repairs=mended)
+        mending = tariff.minimal_repair.at(following)
+        books = self._stop(books, mending, "minimal_repair_cost", state, mended, chance[5])
+        return books, following, failed
+
+
+def as_mixture(means: dict[str, Any]) -> Mixture:
+    """The long run, from the means that `Simulator.chain` records."""
+    share, cost, uptime, length = means["by_origin"]
+    weight = share / jnp.where(share > 0, length, 1.0)
+    return Mixture(means["totals"], means["p_start"], weight @ cost, weight @ uptime)

@@ -1,0 +1,170 @@
+"""One stay in each state: its equal-risk inspection ages and its integrals."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics.derivatives import any_mode
+from ..._numerics.roots import find_root
+from ..._numerics.status import Status, first_status
+from ..._numerics.tracing import by_precision
+from ...laws import Law
+from .inspections import Route, Stay, Terms, integrate_stay
+from .stacking import Faults, Kinds, Packed, stack_faults, stack_field
+from .states import Diagnosis, State
+from .tables import Table, sum_survival, tabulate
+
+# A law is cheap, so many widths are tried at once. A convolution is not.
+_LAW_TRIALS = 2.0 ** np.arange(3.5, -4.5, -0.5)
+_SUM_TRIALS = np.array([3.5, 2.0, 1.0, 0.4])
+
+
+class Sojourns(NamedTuple):
+    """For each state but the last, under each plan. A plan is a number of intervals."""
+
+    ages: Array  # (state, plan, inspection), padded with inf
+    uptime: Array  # (state,)
+    stay: Any  # a `Stay` of (state, next state, plan)
+    status: Status  # (state,)
+
+
+def sojourns(
+    states: Sequence[State],
+    transitions: Array,
+    diagnosis: Diagnosis,
+    rate: Array,
+    intervals: Array,
+    *,
+    size: int,
+    integrate: bool = True,
+) -> Sojourns:
+    """Solve every state, for a vector of interval counts of at most `size`."""
+    kinds, faults, route = stack_faults(states)
+    routes = faults.delay.kind.shape[1]
+    shares = jnp.ones((len(route), 1))
+    if routes > 1:
+        shares = jnp.einsum("ij,ijr->ir", transitions, np.eye(routes)[route])
+    times = [0.0 if state.inspection is None else state.inspection.time for state in states[:-1]]
+    own = (faults, shares, jnp.stack(times), stack_field(states[:-1], "warranty_age"))
+    solve = functools.partial(_solve_state, kinds, size, integrate)
+
+    def one_state(own: Any) -> Sojourns:
+        faults, shares, inspection_time, warranty_age = own
+        terms = Terms(diagnosis.p_detect, diagnosis.time_error, inspection_time, warranty_age, rate)
+        return any_mode(solve, faults, shares, terms, intervals)
+
+    result = jax.lax.map(one_state, own)
+    rows = np.arange(len(route))[:, None]
+    return result._replace(stay=jax.tree.map(lambda leaf: leaf[rows, route], result.stay))
+
+
+def _solve_state(
+    kinds: Kinds,
+    size: int,
+    integrate: bool,
+    faults: Faults,
+    shares: Array,
+    terms: Terms,
+    intervals: Array,
+) -> Sojourns:
+    used = jnp.arange(shares.size) < faults.routes
+    routes, means, tabulated = _tabulate_routes(kinds, faults, used, jnp.maximum(-terms.rate, 0))
+    uptime = shares @ means
+    ages = _equal_risk_ages(routes, shares, intervals, size)
+
+    def one_route(own: tuple[Route, Array]) -> tuple[Stay, Array]:
+        return integrate_stay(own[0], terms, ages, intervals, own[1] & tabulated)
+
+    stay, converged = jax.lax.map(one_route, (routes, used)) if integrate else (None, used | True)
+    status = first_status(
+        (jnp.isinf(means).any(), Status.INFINITE_CYCLE),
+        (~(tabulated & converged.all()), Status.NOT_CONVERGED),
+    )
+    # A state that fails must not spoil the policies that never use it.
+    ages, uptime, stay = jax.tree.map(
+        lambda leaf: jnp.where(status.ok, leaf, 1.0), (ages, uptime, stay)
+    )
+    ages = jnp.where(jnp.arange(size) < intervals[:, None], ages, jnp.inf)
+    return Sojourns(ages, uptime, stay, status)
+
+
+def _tabulate_routes(
+    kinds: Kinds, faults: Faults, used: Array, growth: Array
+) -> tuple[Route, Array, Array]:
+    """The tables of each route, its mean length, and whether all tables converged."""
+    count = kinds.most(lambda law: law._breakpoints())
+
+    def describe(law: Law) -> tuple[Array, Array]:
+        kinks = law._breakpoints()
+        kinks = jnp.concatenate([jnp.zeros(1), kinks, jnp.full(count - kinks.size, jnp.inf)])
+        return law.restricted_mean(jnp.inf), jnp.where(kinks > 0, kinks, 0.0)
+
+    def of_law(own: tuple[Packed, Array]) -> tuple[Table, Array, Array]:
+        packed, wanted = own
+        mean, kinks = kinds.apply(describe, packed)
+        table = tabulate(
+            lambda age: kinds.apply(lambda law: law.sf(age), packed),
+            kinks,
+            scale=jnp.where(mean > 0, mean / 16, 1.0),
+            growth=growth,
+            trials=_LAW_TRIALS,
+            floor=by_precision(1e-13, 2e-8),
+            wanted=wanted & (mean < jnp.inf),
+        )
+        return table, mean, kinks
+
+    laws = jax.tree.map(
+        lambda *parts: jnp.concatenate([parts[0][None], *parts[1:]]),
+        faults.onset,
+        faults.delay,
+        faults.inherited_delay,
+    )
+    wanted = jnp.concatenate([used[:1], used, used])
+    described = jax.lax.map(of_law, (laws, wanted))
+    sound = jnp.all(described[0].converged | ~wanted)
+    onset, onset_mean, onset_kinks = jax.tree.map(lambda leaf: leaf[0], described)
+    delays = jax.tree.map(lambda leaf: leaf[1:].reshape(2, -1, *leaf.shape[1:]), described)
+
+    def of_route(own: Any) -> tuple[Route, Array]:
+        (tables, means, kinks), wanted = own
+        delay, inherited = (jax.tree.map(lambda leaf, i=i: leaf[i], tables) for i in range(2))
+        total = tabulate(
+            functools.partial(sum_survival, onset, delay),
+            (onset_kinks[:, None] + kinks[0]).ravel(),
+            scale=(onset.end + delay.end) / 256,
+            growth=growth,
+            trials=_SUM_TRIALS,
+            floor=by_precision(1e-12, 1e-7),
+            wanted=wanted & sound,
+        )
+        p = faults.p_inherited
+        mean = jnp.where(
+            jnp.isinf(onset_mean + means.sum()),
+            jnp.inf,
+            p * means[1] + (1 - p) * (onset_mean + means[0]),
+        )
+        return Route(onset, delay, inherited, total, p), mean
+
+    by_route = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), delays)
+    routes, means = jax.lax.map(of_route, (by_route, used))
+    return routes, means, sound & jnp.all(routes.total.converged | ~used)
+
+
+def _equal_risk_ages(routes: Route, shares: Array, intervals: Array, size: int) -> Array:
+    """The quantiles 0, 1/K, ..., (K - 1)/K of the stay, for each K of `intervals`."""
+    order = jnp.arange(size)
+    inner = (order > 0) & (order < intervals[:, None])
+    risk = jnp.where(inner, order / jnp.maximum(intervals[:, None], 1), 0.5)
+    both = jax.tree.map(lambda *parts: jnp.concatenate(parts), routes.total, routes.inherited_delay)
+    weights = jnp.concatenate([shares * (1 - routes.p_inherited), shares * routes.p_inherited])
+
+    def excess_risk(age: Array) -> Array:
+        survival = jax.vmap(Table.sf, (0, None))(both, age)
+        return 1 - risk - jnp.tensordot(weights, survival, 1)
+
+    return jnp.where(inner, find_root(excess_risk, 0.0, both.end.max()), 0.0)

@@ -1,0 +1,190 @@
+"""Survival functions as piecewise polynomials, and their convolution.
+
+A table resolves a law's singular ends, kinks and narrow peaks once. After that every law costs
+the same few multiplications, and a convolution is a sum of integrals of polynomials.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jax import Array
+from numpy.polynomial import legendre
+
+from ..._numerics.quadrature import gauss_legendre
+from ..._numerics.tracing import by_precision
+
+PANELS = 512
+
+# The columns of a table. Coefficients follow, in powers of a variable that runs from -1 to 1.
+_START, _STOP, _SCALE, _POWERS = range(4)
+
+
+def lobatto_nodes() -> np.ndarray:
+    """Interpolation nodes on [-1, 1]. With both ends among them, no drop in survival can hide."""
+    return _lobatto(by_precision(12, 8))
+
+
+@functools.cache
+def _lobatto(degree: int) -> np.ndarray:
+    return np.r_[-1.0, legendre.Legendre.basis(degree).deriv().roots().real, 1.0]
+
+
+@functools.cache
+def _transforms(degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """From values to Legendre coefficients, and from those to powers."""
+    to_powers = np.zeros((degree + 1, degree + 1))
+    for order in range(degree + 1):
+        to_powers[: order + 1, order] = legendre.leg2poly(np.eye(order + 1)[order])
+    return np.linalg.inv(legendre.legvander(_lobatto(degree), degree)), to_powers
+
+
+class Table(NamedTuple):
+    """A survival function on [0, inf), with one row for each panel. It is 0 from `end` on."""
+
+    rows: Array
+    end: Array
+    converged: Array
+
+    def locate(self, age: Array) -> Array:
+        """The row of each age."""
+        index, step = jnp.zeros(age.shape, jnp.int32), PANELS
+        while step := step // 2:
+            index += jnp.where(_take(self.rows[:, _STOP], index + step - 1) <= age, step, 0)
+        return index
+
+    def sf(self, age: Array) -> Array:
+        return _survival(self.panels(self.locate(age)), age)
+
+    def panels(self, index: Array) -> Array:
+        """The rows at `index`, with the columns as the first axis."""
+        return jnp.moveaxis(_take(self.rows, index), -1, 0)
+
+
+def _take(rows: Array, index: Array) -> Array:
+    return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _survival(panel: Array, age: Array) -> Array:
+    x = (age - panel[_START]) * panel[_SCALE] - 1
+    value = panel[-1]
+    for column in range(len(panel) - 2, _POWERS - 1, -1):
+        value = value * x + panel[column]
+    return value
+
+
+def _density(panel: Array, age: Array) -> Array:
+    x = (age - panel[_START]) * panel[_SCALE] - 1
+    slope = (len(panel) - 1 - _POWERS) * panel[-1]
+    for column in range(len(panel) - 2, _POWERS, -1):
+        slope = slope * x + (column - _POWERS) * panel[column]
+    return -slope * panel[_SCALE]
+
+
+def tabulate(
+    sf: Callable[[Array], Array],
+    kinks: Array,
+    *,
+    scale: Array,
+    growth: Array,
+    trials: np.ndarray,
+    floor: float,
+    wanted: Array,
+) -> Table:
+    """Cover a survival function from left to right, each time with the widest panel that fits.
+
+    Args:
+        sf: The function, of a vector of ages.
+        kinks: Ages at which a panel must end. The table's edges follow their derivatives.
+        scale: The first width to try.
+        growth: The rate at which later ages gain weight, when inflation outruns discount.
+        trials: The widths to try at once, as falling multiples of the last one.
+        floor: The weighted survival at which the table ends.
+        wanted: If false, no work is done.
+    """
+    nodes = lobatto_nodes()
+    to_legendre, to_powers = _transforms(nodes.size - 1)
+    tolerance, info = by_precision(1e-9, 3e-6), jnp.finfo(float)
+    scale, growth = jax.lax.stop_gradient((scale, growth))
+
+    def add_panel(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rows, count, start, width, _, _ = state
+        kink = jnp.min(jnp.where(kinks > start * (1 + 4 * info.eps), kinks, jnp.inf))
+        least = jax.lax.stop_gradient(start * (16 * info.eps) + scale * info.tiny**0.5)
+        widths = jnp.maximum(width * trials, least)
+        stops = jnp.where(start + widths < kink, start + widths, kink)
+        ages = start + (stops - start)[:, None] * (nodes + 1) / 2
+        values = sf(ages.ravel()).reshape(ages.shape)
+        series = (values - values[:, :1]) @ to_legendre.T
+
+        damping = jnp.exp(-growth * stops)
+        allowed = (tolerance * jnp.minimum(100 * values[:, 0], 1) + floor) * damping
+        allowed += 16 * info.eps * values[:, 0]
+        # At the spacing of floats a jump is as resolved as it can be.
+        fits = (jnp.abs(series[:, -2:]).sum(axis=1) <= allowed) | (widths <= least)
+        found, best = fits.any(), jnp.argmax(fits)
+        stop = jnp.where(found, stops[best], start)
+        powers = (to_powers @ series[best]).at[0].add(values[best, 0])
+        row = jnp.concatenate([jnp.stack([start, stop, 2 / (stops[best] - start)]), powers])
+        width = jnp.where(found, jnp.minimum(widths[best], 2 * (stop - start) + width), 0.0)
+        width = jax.lax.stop_gradient(jnp.where(found, width, widths[-1] / trials[0] / 2))
+        ended = found & (values[best, -1] < floor * damping[best])
+        failed = ~jnp.isfinite(values.sum() + stop) | (count == PANELS - 2)
+        return rows.at[count].set(row), count + found, stop, width, ended, failed
+
+    beyond = np.zeros(_POWERS + nodes.size)
+    beyond[_STOP] = np.inf
+    rows, zero = jnp.tile(beyond, (PANELS, 1)), jnp.zeros(())
+    state = (rows, jnp.int32(0), zero, scale, jnp.array(False), ~wanted)
+    rows, count, end, _, ended, _ = jax.lax.while_loop(
+        lambda state: ~(state[-2] | state[-1]), add_panel, state
+    )
+    return Table(rows.at[count].set(jnp.asarray(beyond).at[_START].set(end)), end, ended)
+
+
+def joint_survival(
+    onset: Table, delay: Table, age: Array, cut: Callable[[Array], Array], last: Array, size: int
+) -> Array:
+    """P(cut(l - 1) < onset ≤ cut(l), onset + delay > age), for l from 1 to `last`, in row l.
+
+    `age` and `last` are vectors, and cut(0) = 0 ≤ cut(l) ≤ age. Each entry walks along the onset,
+    from one edge of either table or cut to the next, so that every integrand is a polynomial.
+    """
+    nodes, weights = (part[:, None] for part in gauss_legendre(by_precision(8, 6)))
+    lanes = jnp.arange(age.size)
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        total, low, part, early, late, first, second = state
+        by_cut, by_onset = cut(jnp.minimum(part, last)), first[_STOP]
+        by_delay = jnp.where(late > 0, age - second[_START], jnp.inf)
+        onset_next = (by_onset < by_cut) & (by_onset <= by_delay)
+        delay_next = (by_delay < by_cut) & ~onset_next
+        high = jnp.where(onset_next, by_onset, jnp.where(delay_next, by_delay, by_cut))
+        begins = low + (high - low) * nodes
+        terms = weights * _density(first, begins) * _survival(second, age - begins)
+        piece = jnp.where(part <= last, (high - low) * sum(terms), 0.0)
+        total = total.at[part, lanes].add(piece, mode="drop", unique_indices=True)
+        part = jnp.minimum(part + ~(onset_next | delay_next), last + 1)
+        early, late = early + onset_next, late - delay_next
+        return total, high, part, early, late, onset.panels(early), delay.panels(late)
+
+    early, late = jnp.zeros(age.size, jnp.int32), delay.locate(age)
+    state = (jnp.zeros((size, age.size)), jnp.zeros_like(age), early + 1, early, late)
+    state += (onset.panels(early), delay.panels(late))
+    # A finished entry stands still, so a batch can share one test and need not copy its state.
+    return jax.lax.while_loop(lambda state: unvmap_any(state[2] <= last), advance, state)[0]
+
+
+def at_zero(table: Table) -> Array:
+    """The probability of a duration of 0, which includes a law's mass below 0."""
+    return 1 - _survival(table.rows[0], jnp.zeros(()))
+
+
+def sum_survival(onset: Table, delay: Table, age: Array) -> Array:
+    """P(onset + delay > age), at a vector of ages."""
+    begun = joint_survival(onset, delay, age, lambda _: age, jnp.ones(age.size, jnp.int32), 2)[1]
+    return onset.sf(age) + at_zero(onset) * delay.sf(age) + begun
