@@ -54,11 +54,16 @@ def batch_shape(tree: Any) -> Shape:
         raise ValueError(f"parameter shapes do not broadcast: {', '.join(named)}") from None
 
 
-def map_batch(function: Callable[..., Any], *args: Any, chunk: int) -> Any:
+def map_batch(
+    function: Callable[..., Any], *args: Any, chunk: int, effort: Callable[..., Array] | None = None
+) -> Any:
     """Call `function` on each element of the broadcast `args`, `chunk` elements at a time.
 
     A leaf without batch axes stays unbatched, so work that depends on such leaves alone is done
     once per chunk. Every leaf of the result has the batch shape in front.
+
+    A chunk loops as long as its slowest element. `effort` maps an element to an integer in
+    [0, 2**16), and elements with close values then share a chunk.
     """
     leaves, structure = jax.tree.flatten(args)
     shapes, shape = batch_shapes(args), batch_shape(args)
@@ -67,7 +72,7 @@ def map_batch(function: Callable[..., Any], *args: Any, chunk: int) -> Any:
         index: _flatten(leaves[index], len(own), shape) for index, own in enumerate(shapes) if own
     }
 
-    def element(values: dict[int, Array]) -> Any:
+    def element(values: dict[int, Array], function: Callable[..., Any] = function) -> Any:
         merged = [values.get(index, leaf) for index, leaf in enumerate(leaves)]
         trees = jax.tree.unflatten(structure, merged)
         return function(*(tree.tree if isinstance(tree, Batched) else tree for tree in trees))
@@ -76,6 +81,10 @@ def map_batch(function: Callable[..., Any], *args: Any, chunk: int) -> Any:
         return element({})
     if size <= chunk:
         flat = jax.vmap(element)(varying)
+    elif effort is not None and size >= 8 * chunk:
+        order = _order(jax.vmap(lambda row: element(row, effort))(jax.lax.stop_gradient(varying)))
+        flat = _in_chunks(jax.vmap(element), _permute(varying, order), size, chunk)
+        flat = _permute(flat, jnp.zeros_like(order).at[order].set(jnp.arange(size, dtype=order.dtype)))
     else:
         flat = _in_chunks(jax.vmap(element), varying, size, chunk)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
@@ -84,6 +93,19 @@ def map_batch(function: Callable[..., Any], *args: Any, chunk: int) -> Any:
 def _flatten(leaf: Any, rank: int, shape: Shape) -> Array:
     event = leaf.shape[rank:]
     return jnp.broadcast_to(leaf, shape + event).reshape(math.prod(shape), *event)
+
+
+def _order(keys: Array) -> Array:
+    """Indices that sort each run of 2**15 keys, which keeps the time linear and the data local."""
+    size, run = keys.size, min(keys.size, 1 << 15)
+    padded = jnp.pad(keys.astype(jnp.int32), (0, -size % run), constant_values=(1 << 16) - 1)
+    # One integer holds the key and the position, since sorting a single array is much faster.
+    packed = jax.lax.sort(padded.reshape(-1, run) << 15 | jnp.arange(run, dtype=jnp.int32), is_stable=False)
+    return ((packed & (1 << 15) - 1) + jnp.arange(0, size, run, dtype=jnp.int32)[:, None]).ravel()[:size]
+
+
+def _permute(tree: Any, order: Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf.at[order].get(unique_indices=True, mode="promise_in_bounds"), tree)
 
 
 def _in_chunks(function: Callable[[Any], Any], rows: Any, size: int, chunk: int) -> Any:

@@ -11,6 +11,21 @@ _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
 @jax.custom_jvp
+def stored(x: Array) -> Array:
+    """The same array, computed once and kept in memory.
+
+    XLA otherwise repeats an exponential in each of its consumers, and fuses a chain of them into
+    one loop that waits on its own results. Separate loops over a chunk run twice as fast.
+    """
+    return jax.lax.optimization_barrier(x)
+
+
+@stored.defjvp
+def _stored_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return stored(primals[0]), tangents[0]
+
+
+@jax.custom_jvp
 def log(x: Array) -> Array:
     """The natural logarithm, to 2 ulp.
 
@@ -29,7 +44,7 @@ def log(x: Array) -> Array:
         series = series * square + 2 / odd
     value = exponent.astype(jnp.float64) * math.log(2) + ratio * series
     special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), value, special)
+    return stored(jnp.where((x > 0) & (x < jnp.inf), value, special))
 
 
 @log.defjvp

@@ -18,7 +18,7 @@ from numpy.polynomial import legendre
 
 from .tracing import by_precision
 
-_NODES = 22
+_NODES = 26
 _MAX_PANELS = 3000
 # The accepted panels' errors may add up to this many times one panel's allowance.
 _SLACK = 16
@@ -47,20 +47,20 @@ class Panel(NamedTuple):
         """The integrals over the last axis, and estimates of their errors."""
         weighted = self._weighted(values)
         rows = _rule().summary
-        sums = jnp.abs(_apply(rows[1:], jax.lax.stop_gradient(weighted)))
+        sums = jnp.abs(apply_rule(rows[1:], jax.lax.stop_gradient(weighted)))
         top, lower = sums[..., 0] + sums[..., 1], sums[..., 2] + sums[..., 3]
         # Coefficients that still fall fast leave the rule, of twice their degree, far less.
         decay = jnp.where(top < lower, top / lower, 1.0)
-        return _apply(rows[:1], weighted)[..., 0], top * jnp.maximum(decay**3, self.trust)
+        return apply_rule(rows[:1], weighted)[..., 0], top * jnp.maximum(decay**3, self.trust)
 
     def running_integral(self, values: Array) -> Array:
         """The integral from the first edge to each point."""
-        return _apply(_rule().running, self._weighted(values))
+        return apply_rule(_rule().running, self._weighted(values))
 
     def hidden_step(self, density: Array, monotone: Array) -> Array:
         """How much of the product's integral a step between an edge and its node could hold."""
         density, monotone, offset = jax.lax.stop_gradient((density, monotone, self.offset))
-        surprise = jnp.abs(_apply(_rule().edges, monotone))
+        surprise = jnp.abs(apply_rule(_rule().edges, monotone))
         gaps = jnp.stack([offset[1] - offset[0], offset[-1] - offset[-2]])
         return jnp.sum(surprise * gaps * jnp.stack([density[1], density[-2]]), axis=-1)
 
@@ -107,7 +107,7 @@ def integrate_panels(
         start, end = (edges[segment], edges[segment + 1]) if cuts.size else (0.0, span)
         nodes = jnp.asarray(_rule().nodes, float)
         left, right = low + width * nodes, (1 - low - width) + width * nodes[::-1]
-        stretch = 30 * (left * right) ** 2 * ((nodes > 0) & (nodes < 1))
+        stretch = 6 * left * right * ((nodes > 0) & (nodes < 1))
         return Panel(
             offset=start + (end - start) * _ease(left),
             remainder=(span - end) + (end - start) * _ease(right),
@@ -170,11 +170,12 @@ class _Sweep(NamedTuple):
 
 
 def _ease(share: Array) -> Array:
-    """A map of [0, 1] that is cubic at both ends, which softens power singularities there."""
-    return share**3 * (10 + share * (6 * share - 15))
+    """A map of [0, 1] that is quadratic at both ends, which softens power singularities there."""
+    return share**2 * (3 - 2 * share)
 
 
-def _apply(matrix: np.ndarray, values: Array) -> Array:
+def apply_rule(matrix: np.ndarray, values: Array) -> Array:
+    """Apply a constant matrix to the last axis."""
     # Accelerators round the factors of a float32 product unless told not to.
     return jnp.matmul(values, jnp.asarray(matrix.T, float), precision="highest")
 

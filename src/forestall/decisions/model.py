@@ -64,6 +64,10 @@ class Model(Module, Generic[OutcomeT]):
         """How many elements' integrals fit in the cache together."""
         return 256
 
+    def _effort(self, policy: Any) -> Callable[[Any, Any], Array] | None:
+        """A function of one element's model and policy that groups equal work: see `map_batch`."""
+        return None
+
     def _search_chunk(self, space: Any) -> int:
         """How many elements to optimise at once. `space` is None for the default one."""
         return 16
@@ -137,7 +141,7 @@ class Model(Module, Generic[OutcomeT]):
 @compiled
 def _evaluate(model: Model[Any], policy: Policy) -> Any:
     unpriced = (_without_prices(model), policy)
-    expected = map_batch(_checked_integrals, *unpriced, chunk=model._chunk(policy))
+    expected = map_batch(_checked_integrals, *unpriced, chunk=model._chunk(policy), effort=model._effort(policy))
     expected = Batched(expected, len(batch_shape(unpriced)))
     outcome = map_batch(_priced, model, policy, expected, chunk=_PRICING_CHUNK)
     return blank_failures(outcome, (model, policy))

@@ -6,15 +6,13 @@ intervals and the sum over missed inspections are then separate, so the work is 
 number of inspections at worst.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.panels import Panel, Piece, integrate_panels
-from ..._numerics.series import sum_series
 from ...decisions.errors import is_constant
-from .defect import Fate, follow_defect, negligible, periodic_escape, truncation
+from .defect import Fate, follow_defect, negligible, periodic_escape
+from .folded_onset import FoldedOnset, fold_onset
 from .onset import Onset, integrate_fate, weigh
 from .unit import Cycle, Unit
 
@@ -27,89 +25,56 @@ def folded_cycle(unit: Unit, interval: Array, count: Array) -> tuple[Cycle, Arra
     # Where a density jumps, in terms of the wait.
     points = jnp.concatenate([-unit.onset._breakpoints(), unit.delay._breakpoints()])
     cuts = points - interval * jnp.floor(points / interval)
+    onset = fold_onset(unit, interval, count)
     integrate = _constant_miss if is_constant(unit.miss) else _fading_miss
-    cycle, (inspections, p_false_alarm, passed), converged = integrate(unit, interval, count, cuts)
+    cycle, converged = integrate(unit, onset, interval, cuts, (count > 0) & onset.converged)
+    inspections, p_false_alarm, passed = onset.totals
     cycle = cycle._replace(inspections=cycle.inspections + inspections, p_false_alarm=p_false_alarm)
-    return cycle, jnp.where(count > 0, passed, 1.0), converged
-
-
-def _fold_onset(unit: Unit, interval: Array, count: Array, panel: Panel) -> tuple[Onset, Array]:
-    """The onset summed over intervals. With it, for a panel at zero wait: the inspections of a
-    sound unit, the probability of a false alarm, and that of passing all these inspections."""
-    onset, constant = unit.onset, is_constant(unit.false_alarm)
-
-    def alarm(index: Array) -> Array:
-        return unit.false_alarm_at((index + 1) * interval)
-
-    def term(index: Array) -> tuple[Array, ...]:
-        age = index * interval + panel.remainder
-        density, sound = onset.pdf(age), onset.sf(age)
-        return (density, sound) if constant else (density, sound, alarm(index) * sound[0])
-
-    def rest_is_negligible(terms: Array, last: tuple[Array, ...], total: tuple[Array, ...]) -> Array:
-        # What is left could fall on any wait, and it carries at least `terms` intervals of uptime.
-        left, least = last[1][0], interval * total[0][1:-1].min()
-        endless = jnp.isinf(count)
-        small = left <= endless * truncation() * least + negligible()
-        return small & (left * terms <= truncation() * total[1][-1])
-
-    series = sum_series(
-        term,
-        keep=1 - unit.false_alarm if constant else lambda index: 1 - alarm(index),
-        log_keep=jnp.log1p(-unit.false_alarm) if constant else None,
-        guide=lambda index: (onset.sf(index * interval), onset.cdf(index * interval)),
-        negligible=rest_is_negligible,
-        count=count,
-    )
-    density, sound = series.total[:2]
-    p_false_alarm = unit.false_alarm * sound[0] if constant else series.total[2]
-    sound *= jnp.where(series.converged, 1.0, jnp.nan)
-    return Onset(density, sound), jnp.stack([sound[0], p_false_alarm, series.weight])
+    return cycle, passed, converged & onset.converged
 
 
 def _constant_miss(
-    unit: Unit, interval: Array, count: Array, cuts: Array
-) -> tuple[Cycle, Array, Array]:
+    unit: Unit, folded: FoldedOnset, interval: Array, cuts: Array, active: Array
+) -> tuple[Cycle, Array]:
     def piece(panel: Panel) -> Piece:
-        onset, at_zero = _fold_onset(unit, interval, count, panel)
+        onset = folded.on(panel, unit, interval)
         inspections, p_failure = periodic_escape(unit, interval, panel.offset)
         fates = jnp.stack([inspections, p_failure])
-        values, errors = weigh(panel, onset, fates, jnp.stack([inspections, onset.sound * p_failure]))
+        plain = jnp.stack([inspections, onset.sound * p_failure])
+        values, errors = weigh(panel, onset, fates, plain)
         hidden = panel.hidden_step(jnp.ones_like(inspections), inspections)
-        at_end = jnp.append(fates[:, -1], onset.sound[-1])
-        extras = jnp.concatenate([at_zero * panel.is_first, at_end * panel.is_last])
-        return Piece(values, errors.at[2].add(hidden), extras)
+        at_start = jnp.append(fates[:, -1], onset.sound[-1]) * panel.is_last
+        return Piece(values, errors + hidden * (jnp.arange(5) == 2), at_start)
 
     total, converged = integrate_panels(
         piece,
         span=interval,
         cuts=cuts,
         floor=negligible() * jnp.array([1, 1, interval, interval, 1]),
-        extras=6,
+        extras=3,
         smooth=unit.is_smooth(),
-        active=count > 0,
+        active=active,
     )
-    p_born_defective = unit.onset.cdf(jnp.zeros(())) * (count > 0)
-    inspections, p_failure = total.values[:2] + p_born_defective * total.extras[3:5]
+    p_born_defective = unit.onset.cdf(jnp.zeros(())) * active
+    inspections, p_failure = total.values[:2] + p_born_defective * total.extras[:2]
     p_detected = (1 - unit.miss) * inspections
 
     # Integrating by parts gives the uptime from the same sums, with no integral over the delay.
-    intervals_begun = total.extras[5] + p_born_defective
+    intervals_begun = total.extras[2] + p_born_defective
     reach = (1 - unit.miss) * intervals_begun + unit.miss * (p_detected + p_failure)
     uptime = total.values[3] + reach * total.values[2]
     cycle = Cycle.empty()._replace(
         p_detected=p_detected, p_failure=p_failure, inspections=inspections, uptime=uptime
     )
-    return cycle, total.extras[:3], converged
+    return cycle, converged
 
 
 def _fading_miss(
-    unit: Unit, interval: Array, count: Array, cuts: Array
-) -> tuple[Cycle, Array, Array]:
-    delay_integral: Callable[[Array], Array] = unit.delay._integrator()
+    unit: Unit, folded: FoldedOnset, interval: Array, cuts: Array, active: Array
+) -> tuple[Cycle, Array]:
+    delay_integral = unit.delay._integrator()
 
-    def integrand(panel: Panel) -> tuple[Onset, Fate, Array]:
-        onset, at_zero = _fold_onset(unit, interval, count, panel)
+    def integrand(panel: Panel) -> tuple[Onset, Fate]:
         fate = follow_defect(
             unit,
             panel,
@@ -118,13 +83,9 @@ def _fading_miss(
             delay_integral=delay_integral,
             weight=jnp.ones(()),
         )
-        return onset, fate, at_zero
+        return folded.on(panel, unit, interval), fate
 
+    born = unit.onset.cdf(jnp.zeros(()))
     return integrate_fate(
-        unit,
-        integrand,
-        span=interval,
-        cuts=cuts,
-        p_born_defective=unit.onset.cdf(jnp.zeros(())),
-        active=count > 0,
+        unit, integrand, span=interval, cuts=cuts, p_born_defective=born, active=active
     )

@@ -87,7 +87,7 @@ def interval_cycle(
     start, stop = age_at(number), age_at(number + 1)
     weight = passed * jnp.where(number == 0, 1.0, unit.onset.sf(start))
 
-    def integrand(panel: Panel) -> tuple[Onset, Fate, Array]:
+    def integrand(panel: Panel) -> tuple[Onset, Fate]:
         age = start + panel.remainder
         fate = follow_defect(
             unit,
@@ -98,9 +98,11 @@ def interval_cycle(
             # A lane that idles in a batch must not keep the others waiting.
             weight=jnp.where(active, weight, 0.0),
         )
-        return Onset(passed * unit.onset.pdf(age), passed * unit.onset.sf(age)), fate, jnp.zeros(3)
+        sound, unsound = passed * unit.onset.sf(age), passed * unit.onset.cdf(age)
+        mass = jnp.where(sound[0] < unsound[0], sound[-1] - sound[0], unsound[0] - unsound[-1])
+        return Onset(passed * unit.onset.pdf(age), sound, mass), fate
 
-    cycle, _, converged = integrate_fate(
+    return integrate_fate(
         unit,
         integrand,
         span=stop - start,
@@ -109,7 +111,6 @@ def interval_cycle(
         active=active,
         floor=floor,
     )
-    return cycle, converged
 
 
 def _cuts(unit: Unit, policy: Periodic | Schedule, stop: Array) -> Array:

@@ -1,6 +1,7 @@
 """The delay-time model's public face."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Float
 
 from ..._numerics.batching import map_batch
 from ..._numerics.derivatives import any_mode
+from ..._numerics.elementary import log
 from ..._numerics.module import PROBABILITY, is_valid, replace
 from ..._numerics.status import Status
 from ..._numerics.tracing import compiled, is_number, is_traced
@@ -109,6 +111,9 @@ class DelayTime(Model[DelayTimeOutcome]):
     def _chunk(self, policy: Any) -> int:
         return 256 if isinstance(policy, Periodic) else max(256 // (policy.times.shape[-1] + 1), 1)
 
+    def _effort(self, policy: Any) -> Callable[[Any, Any], Array] | None:
+        return _periodic_effort if isinstance(policy, Periodic) else None
+
     def _search_chunk(self, space: Any) -> int:
         return 16 if space is None or isinstance(space, Periodic) else 1
 
@@ -159,6 +164,17 @@ class DelayTime(Model[DelayTimeOutcome]):
         spread = 10 * jnp.nanmin(jnp.diff(jnp.log(quantiles)), initial=1.0)
         points = jnp.log(ranges[0].high / ranges[0].low) / jnp.clip(spread / 2, 1e-3, 0.12)
         return Hints(points=16 * jnp.clip(jnp.ceil(points / 16), 2, 512), starts=4 * len(ranges))
+
+
+def _periodic_effort(model: DelayTime, policy: Periodic) -> Array:
+    """The cumulative hazards over a few intervals tell how long the two sums are."""
+
+    def grade(log_survival: Array, per_octave: int, grades: int) -> Array:
+        octaves = jnp.nan_to_num(log(-log_survival) / math.log(2))
+        return jnp.clip(octaves * per_octave + grades // 2, 0, grades - 1).astype(int)
+
+    delay = grade(model.delay.logsf(2 * policy.interval), per_octave=1, grades=32)
+    return delay * 512 + grade(model.onset.logsf(32 * policy.interval), per_octave=8, grades=512)
 
 
 @compiled

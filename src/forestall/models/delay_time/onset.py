@@ -6,6 +6,7 @@ The variable is the defect's wait until the interval ends.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,47 +18,57 @@ from .unit import Cycle, Unit
 
 class Onset(NamedTuple):
     """At each point of a panel: the density of onset and the probability of no defect yet, both
-    for a unit that no false alarm has removed."""
+    for a unit that no false alarm has removed. `mass` is the density's exact integral."""
 
     density: Array
     sound: Array
+    mass: Array
 
 
 def weigh(panel: Panel, onset: Onset, fates: Array, plain: Array) -> tuple[Array, Array]:
     """The integrals of the onset density times each row of `fates`, of each row of `plain`, and
     of the density alone, with their errors."""
-    count = len(fates)
-    rows = jnp.concatenate([onset.density * fates, plain, onset.density[None]])
-    values, errors = panel.integral(rows)
-    errors = errors.at[:count].add(panel.hidden_step(onset.density, fates))
-    # The density's integral is known exactly, which exposes a peak that the nodes missed.
-    mass = onset.sound[-1] - onset.sound[0]
-    misfit = jnp.abs(values[-1] - mass) - by_precision(1e-13, 2e-5) * onset.sound[-1]
-    return values, errors.at[-1].set(jnp.maximum(misfit, 0.0))
+    # Next to the interval's start the density may be unbounded. Its exact mass takes the fates
+    # at that edge, and the rule is left with their small departures from it.
+    anchored = panel.is_last & ~panel.is_first
+    anchor = jnp.where(anchored, fates[:, -1], 0.0)
+    departures = fates - anchor[:, None]
+    values, errors = panel.integral(onset.density * departures)
+    errors += panel.hidden_step(onset.density, fates)
+    plain_values, plain_errors = panel.integral(plain)
+
+    # The exact mass also exposes a peak that the nodes missed.
+    rounding = by_precision(1e-13, 2e-5) * jnp.minimum(onset.sound[-1], 1.0)
+    misfit = jnp.maximum(jnp.abs(panel.integral(onset.density)[0] - onset.mass) - rounding, 0.0)
+    size = jnp.maximum(fates[:, 0], fates[:, -1])
+    misfit *= jnp.where(anchored, jnp.max(jnp.abs(departures[:, 0]) / jnp.maximum(size, 1e-30)), 1.0)
+    return (
+        jnp.concatenate([values + onset.mass * anchor, plain_values, onset.mass[None]]),
+        jax.lax.stop_gradient(jnp.concatenate([errors, plain_errors, misfit[None]])),
+    )
 
 
 def integrate_fate(
     unit: Unit,
-    integrand: Callable[[Panel], tuple[Onset, Fate, Array]],
+    integrand: Callable[[Panel], tuple[Onset, Fate]],
     *,
     span: Array,
     cuts: Array,
     p_born_defective: Array,
     active: Array,
     floor: float | None = None,
-) -> tuple[Cycle, Array, Array]:
+) -> tuple[Cycle, Array]:
     """The share of a cycle that follows onset in an interval, and the defect-free time in it.
 
-    Also gives the integrand's three extras from the panel at zero wait, and whether it converged.
+    Also says whether it converged.
     """
 
     def piece(panel: Panel) -> Piece:
-        onset, fate, extras = integrand(panel)
+        onset, fate = integrand(panel)
         fates = jnp.stack(fate)
         values, errors = weigh(panel, onset, fates, onset.sound[None])
         from_birth = jnp.where(panel.is_last, p_born_defective * fates[:, -1], 0.0)
-        exact = jnp.concatenate([from_birth, jnp.where(panel.is_first, extras, 0.0)])
-        return Piece(values, errors, exact)
+        return Piece(values, errors, from_birth)
 
     scales = jnp.array([1, 1, 1, 1, span, span, 1])
     total, converged = integrate_panels(
@@ -65,10 +76,10 @@ def integrate_fate(
         span=span,
         cuts=cuts,
         floor=(negligible() if floor is None else floor) * scales,
-        extras=8,
+        extras=5,
         smooth=unit.is_smooth(),
         active=active,
     )
-    fate = Fate(*(total.values[:5] + total.extras[:5]))
+    fate = Fate(*(total.values[:5] + total.extras))
     cycle = Cycle.empty()._replace(**fate._asdict())
-    return cycle._replace(uptime=fate.uptime + total.values[5]), total.extras[5:], converged
+    return cycle._replace(uptime=fate.uptime + total.values[5]), converged
