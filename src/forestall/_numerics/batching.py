@@ -63,7 +63,7 @@ def map_batch(
     once per chunk. Every leaf of the result has the batch shape in front.
 
     A chunk loops as long as its slowest element. `effort` maps an element to an integer in
-    [0, 2**16), and elements with close values then share a chunk.
+    [0, 2**14), and elements with close values then share a chunk.
     """
     leaves, structure = jax.tree.flatten(args)
     shapes, shape = batch_shapes(args), batch_shape(args)
@@ -84,7 +84,9 @@ def map_batch(
     elif effort is not None and size >= 8 * chunk:
         order = _order(jax.vmap(lambda row: element(row, effort))(jax.lax.stop_gradient(varying)))
         flat = _in_chunks(jax.vmap(element), _permute(varying, order), size, chunk)
-        flat = _permute(flat, jnp.zeros_like(order).at[order].set(jnp.arange(size, dtype=order.dtype)))
+        flat = _permute(
+            flat, jnp.zeros_like(order).at[order].set(jnp.arange(size, dtype=order.dtype))
+        )
     else:
         flat = _in_chunks(jax.vmap(element), varying, size, chunk)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
@@ -96,16 +98,22 @@ def _flatten(leaf: Any, rank: int, shape: Shape) -> Array:
 
 
 def _order(keys: Array) -> Array:
-    """Indices that sort each run of 2**15 keys, which keeps the time linear and the data local."""
-    size, run = keys.size, min(keys.size, 1 << 15)
-    padded = jnp.pad(keys.astype(jnp.int32), (0, -size % run), constant_values=(1 << 16) - 1)
+    """Indices that sort each run of 2**17 keys, which keeps the time linear and the data local."""
+    size, run = keys.size, min(keys.size, 1 << 17)
+    padded = jnp.pad(keys.astype(jnp.int32), (0, -size % run), constant_values=(1 << 14) - 1)
     # One integer holds the key and the position, since sorting a single array is much faster.
-    packed = jax.lax.sort(padded.reshape(-1, run) << 15 | jnp.arange(run, dtype=jnp.int32), is_stable=False)
-    return ((packed & (1 << 15) - 1) + jnp.arange(0, size, run, dtype=jnp.int32)[:, None]).ravel()[:size]
+    packed = jax.lax.sort(
+        padded.reshape(-1, run) << 17 | jnp.arange(run, dtype=jnp.int32), is_stable=False
+    )
+    return ((packed & (1 << 17) - 1) + jnp.arange(0, size, run, dtype=jnp.int32)[:, None]).ravel()[
+        :size
+    ]
 
 
 def _permute(tree: Any, order: Array) -> Any:
-    return jax.tree.map(lambda leaf: leaf.at[order].get(unique_indices=True, mode="promise_in_bounds"), tree)
+    return jax.tree.map(
+        lambda leaf: leaf.at[order].get(unique_indices=True, mode="promise_in_bounds"), tree
+    )
 
 
 def _in_chunks(function: Callable[[Any], Any], rows: Any, size: int, chunk: int) -> Any:

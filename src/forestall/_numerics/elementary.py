@@ -16,6 +16,7 @@ def stored(x: Array) -> Array:
 
     XLA otherwise repeats an exponential in each of its consumers, and fuses a chain of them into
     one loop that waits on its own results. Separate loops over a chunk run twice as fast.
+    Equal calls are not merged, so this suits a kernel that returns all its results at once.
     """
     return jax.lax.optimization_barrier(x)
 
@@ -44,7 +45,7 @@ def log(x: Array) -> Array:
         series = series * square + 2 / odd
     value = exponent.astype(jnp.float64) * math.log(2) + ratio * series
     special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return stored(jnp.where((x > 0) & (x < jnp.inf), value, special))
+    return jnp.where((x > 0) & (x < jnp.inf), value, special)
 
 
 @log.defjvp

@@ -41,8 +41,8 @@ def sum_series(
     term: Callable[[Array], Any],
     *,
     keep: Array | Callable[[Array], Array],
-    guide: Callable[[Array], tuple[Array, ...]],
     negligible: Callable[[Array, Any, Any], Array],
+    guide: Callable[[Array], tuple[Array, ...]] | None = None,
     count: ArrayLike = np.inf,
     log_keep: Array | None = None,
 ) -> Series:
@@ -54,12 +54,13 @@ def sum_series(
             of j, every term is added one by one, up to about a million.
         guide: Monotone functions of an array of indices, such that `term(j)` is smooth wherever
             they are smooth from j to j + 1. A survival function and its complement serve.
+            Without a guide, too, terms are added one by one, which compiles faster.
         negligible: Whether the rest can be dropped, given the number of terms added, the last
             weighted term and the total. A NaN in the last term ends the sum unconverged.
         count: The number of terms. Zero skips the loops.
         log_keep: The logarithm of `keep`, where that is more accurate than taking it.
     """
-    exact_terms = _MAX_EXACT_TERMS if callable(keep) else _EXACT_TERMS
+    exact_terms = _MAX_EXACT_TERMS if callable(keep) or guide is None else _EXACT_TERMS
 
     def finished(index: Array, last: Any, total: Any) -> Array:
         return (index >= count) | ((index >= _MIN_TERMS) & negligible(index, last, total))
@@ -78,7 +79,7 @@ def sum_series(
         add_term,
         Series(total, zero, zero + 1, zero >= count),
     )
-    if not callable(keep):
+    if not callable(keep) and guide is not None:
         rate = jnp.log(keep) if log_keep is None else log_keep
         series = _add_stretches(series, term, rate, guide, finished, count)
     return series._replace(converged=series.converged & ~jnp.isnan(series.weight))

@@ -141,7 +141,9 @@ class Model(Module, Generic[OutcomeT]):
 @compiled
 def _evaluate(model: Model[Any], policy: Policy) -> Any:
     unpriced = (_without_prices(model), policy)
-    expected = map_batch(_checked_integrals, *unpriced, chunk=model._chunk(policy), effort=model._effort(policy))
+    expected = map_batch(
+        _checked_integrals, *unpriced, chunk=model._chunk(policy), effort=model._effort(policy)
+    )
     expected = Batched(expected, len(batch_shape(unpriced)))
     outcome = map_batch(_priced, model, policy, expected, chunk=_PRICING_CHUNK)
     return blank_failures(outcome, (model, policy))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._numerics.elementary import stored
 from .._numerics.module import POSITIVE
 from .._numerics.quadrature import gauss
 from .._numerics.special import (
@@ -103,6 +104,17 @@ class Weibull(Law):
         cumulative = self._cumulative(t)
         density = cumulative * jnp.exp(-cumulative) * (self.shape * (1 / regular(t)))
         return jnp.where(t == 0, power_at_zero(self.shape, self.scale), density)
+
+    def _together(self, t: Array) -> tuple[Array, Array, Array]:
+        power = self.shape * stored(log_ratio(t, self.scale))
+        cumulative = stored(
+            jnp.exp(
+                jnp.where(t > 0, jnp.where(power < _LOG_CERTAIN, power, _LOG_CERTAIN), -jnp.inf)
+            )
+        )
+        survival = stored(jnp.exp(-cumulative))
+        density = jnp.where(is_regular(t), cumulative * survival * (self.shape / t), 0.0)
+        return density, survival, one_minus_exp(cumulative)
 
     def _logsf(self, t: Array) -> Array:
         return with_edges(t, -_exp_or_inf(self._log_cumulative(t)), 0.0, 0.0, -jnp.inf)

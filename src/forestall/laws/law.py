@@ -161,6 +161,13 @@ class Law(Module):
         """The same law with any costly set-up done, for code that calls it many times."""
         return self
 
+    def _together(self, t: Array) -> tuple[Array, Array, Array]:
+        """`pdf`, `sf` and `cdf` of a valid law for a hot loop, in forward mode only.
+
+        The density may be anything at the very start of the support.
+        """
+        return self.pdf(t), self.sf(t), self.cdf(t)
+
     def _support(self) -> tuple[ArrayLike, ArrayLike]:
         """The least and greatest values."""
         return -jnp.inf if self.signed else 0.0, jnp.inf

@@ -94,7 +94,7 @@ def _optimize_element(
     inputs = (model, space, constraints)
     valid = is_valid(inputs)
     layout, values, hints = pose(*_frozen(inputs))
-    found, passed_over = _search(layout, lambda *at: _frozen(values(*at)), hints, valid)
+    found, passed_over = _search(layout, values, hints, valid)
     case, descent = _frozen((found.case, found.descent))
     limits = descent.values.size - 1
     status = first_status(

@@ -30,7 +30,9 @@ def expected_cycle(unit: Unit, policy: Periodic | Schedule) -> tuple[Cycle, Stat
 
     cycle, passed, converged, folded = Cycle.empty(), jnp.ones(()), active, jnp.zeros(())
     if folds and isinstance(policy, Periodic):
-        spare = 0.0 if folds_all else _inspections_in_reach(unit, policy.interval, active & ~endless)
+        spare = (
+            0.0 if folds_all else _inspections_in_reach(unit, policy.interval, active & ~endless)
+        )
         folded = jnp.where(active, jnp.maximum(count - spare, 0.0), 0.0)
         interval = jnp.where(folded > 0, policy.interval, 1.0)
         cycle, passed, settled = folded_cycle(unit, interval, folded)
@@ -48,7 +50,9 @@ def expected_cycle(unit: Unit, policy: Periodic | Schedule) -> tuple[Cycle, Stat
         (jnp.zeros(()), jnp.zeros(())),
     )
     p_sound = passed * jnp.where(last > 0, unit.onset.sf(last), 1.0)
-    tail = Cycle.empty()._replace(p_failure=p_sound, uptime=passed * sound_time + p_sound * delay_time)
+    tail = Cycle.empty()._replace(
+        p_failure=p_sound, uptime=passed * sound_time + p_sound * delay_time
+    )
     cycle = cycle.plus(jax.tree.map(lambda share: jnp.where(runs_out, share, 0.0), tail))
 
     status = first_status(

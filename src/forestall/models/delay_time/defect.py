@@ -44,10 +44,11 @@ def periodic_escape(unit: Unit, interval: Array, wait: Array) -> tuple[Array, Ar
     delay, miss = unit.delay, unit.miss
 
     def term(missed: Array) -> tuple[Array, Array]:
-        defect_age = wait + missed * interval
-        return delay.sf(defect_age), delay.cdf(defect_age)
+        return delay._together(wait + missed * interval)[1:]
 
-    def rest_is_negligible(_: Array, last: tuple[Array, Array], total: tuple[Array, Array]) -> Array:
+    def rest_is_negligible(
+        _: Array, last: tuple[Array, Array], total: tuple[Array, Array]
+    ) -> Array:
         # Survival is highest, and failure rarest, for the shortest wait.
         least = (1 - miss) * jnp.minimum(total[0][0], total[1][0])
         return miss * last[0][0] <= truncation() * least + negligible()
@@ -55,7 +56,6 @@ def periodic_escape(unit: Unit, interval: Array, wait: Array) -> tuple[Array, Ar
     series = sum_series(
         term,
         keep=miss,
-        guide=lambda missed: (delay.sf(missed * interval), delay.cdf(missed * interval)),
         negligible=rest_is_negligible,
     )
     inspections, failed = series.total
@@ -90,7 +90,7 @@ def follow_defect(
         index, unseen, fate, _ = state
         age, inspected = age_at(index), index < inspections
         defect_age = panel.offset + (age - age_at(jnp.zeros(())))
-        alive, failed = delay.sf(defect_age), delay.cdf(defect_age)
+        _, alive, failed = delay._together(defect_age)
         lived = delay_integral(defect_age[0]) + panel.running_integral(alive)
         miss = jnp.where(inspected, unit.miss_at(age, defect_age), 0.0)
         reached = unseen * alive

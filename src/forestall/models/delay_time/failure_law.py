@@ -56,7 +56,10 @@ class FailureTime(Law):
         def element(law: "FailureTime", key: Array) -> Array:
             keys = jax.random.split(key)
             return sum(
-                (jnp.maximum(part.sample(k), 0.0) for part, k in zip((law.onset, law.delay), keys, strict=True)),
+                (
+                    jnp.maximum(part.sample(k), 0.0)
+                    for part, k in zip((law.onset, law.delay), keys, strict=True)
+                ),
                 jnp.zeros(()),
             )
 

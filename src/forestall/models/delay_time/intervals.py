@@ -98,9 +98,9 @@ def interval_cycle(
             # A lane that idles in a batch must not keep the others waiting.
             weight=jnp.where(active, weight, 0.0),
         )
-        sound, unsound = passed * unit.onset.sf(age), passed * unit.onset.cdf(age)
+        density, sound, unsound = (passed * value for value in unit.onset._together(age))
         mass = jnp.where(sound[0] < unsound[0], sound[-1] - sound[0], unsound[0] - unsound[-1])
-        return Onset(passed * unit.onset.pdf(age), sound, mass), fate
+        return Onset(density, sound, mass), fate
 
     return integrate_fate(
         unit,

@@ -84,7 +84,9 @@ class DelayTime(Model[DelayTimeOutcome]):
         """The law of onset plus delay: the life of a unit that is left alone."""
         return FailureTime(self.onset, self.delay)
 
-    def inspection_counts(self, policy: Periodic | Schedule, *, up_to: int) -> Float[Array, "... n"]:
+    def inspection_counts(
+        self, policy: Periodic | Schedule, *, up_to: int
+    ) -> Float[Array, "... n"]:
         """The probabilities that a cycle holds 0, 1, ..., `up_to` inspections: Okumura's (26).
 
         What they leave of 1 is the probability of more.
@@ -101,7 +103,9 @@ class DelayTime(Model[DelayTimeOutcome]):
         if not isinstance(policy, Periodic):
             return policy
         end = policy.replace_at
-        never = is_number(end) and not is_traced(end) and np.shape(end) == () and float(end) == np.inf
+        never = (
+            is_number(end) and not is_traced(end) and np.shape(end) == () and float(end) == np.inf
+        )
         return replace(policy, replace_at=None) if never else policy
 
     def _whole(self, policy: Any) -> Any:

@@ -41,7 +41,9 @@ def weigh(panel: Panel, onset: Onset, fates: Array, plain: Array) -> tuple[Array
     rounding = by_precision(1e-13, 2e-5) * jnp.minimum(onset.sound[-1], 1.0)
     misfit = jnp.maximum(jnp.abs(panel.integral(onset.density)[0] - onset.mass) - rounding, 0.0)
     size = jnp.maximum(fates[:, 0], fates[:, -1])
-    misfit *= jnp.where(anchored, jnp.max(jnp.abs(departures[:, 0]) / jnp.maximum(size, 1e-30)), 1.0)
+    misfit *= jnp.where(
+        anchored, jnp.max(jnp.abs(departures[:, 0]) / jnp.maximum(size, 1e-30)), 1.0
+    )
     return (
         jnp.concatenate([values + onset.mass * anchor, plain_values, onset.mass[None]]),
         jax.lax.stop_gradient(jnp.concatenate([errors, plain_errors, misfit[None]])),
