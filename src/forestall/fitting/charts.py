@@ -30,6 +30,14 @@ class Chart(eqx.Module):
     def at(self, point: Array) -> Array:
         """The field's entries."""
 
+    def within(self, point: Array, own: slice) -> Array:
+        """The field's entries, from the coordinates of all fields."""
+        return self.at(point[..., own])
+
+    def limits(self, point: Array, covariance: Array, own: slice, width: Any) -> tuple[Array, Array]:
+        """`interval`, from the coordinates of all fields."""
+        return self.interval(point[..., own], covariance[..., own, own], width)
+
     def _turns(self, point: Array) -> list[Any]:
         """The folds next to `point`."""
         return []
@@ -140,6 +148,37 @@ class Simplex(Chart):
         return jax.nn.sigmoid(odds - reach), jax.nn.sigmoid(odds + reach)
 
 
+class PerClock(Chart):
+    """A rate on the clock `t**power`, held steady at a typical age while the power moves.
+
+    The data fix the wear at that age, not at age 1. Without this link the likelihood would be a
+    curved ridge, and normal draws would fall off it by more the larger the ages are.
+    """
+
+    rate: Chart
+    power: Chart
+    log_age: Array
+    power_index: int = eqx.field(static=True)
+
+    def at(self, point: Array) -> Array:
+        return self.rate.at(point)
+
+    def within(self, point: Array, own: slice) -> Array:
+        power = self.power.at(point[..., self.power_index, None])
+        return self.at(point[..., own]) * jnp.exp(-self.log_age * (power - self.power.start))
+
+    def limits(self, point: Array, covariance: Array, own: slice, width: Any) -> tuple[Array, Array]:
+        def along(direction: Array) -> Array:
+            tangent = jnp.broadcast_to(direction, point.shape)
+            return jax.jvp(lambda point: self.within(point, own), (point,), (tangent,))[1]
+
+        value, slopes = self.within(point, own), jax.vmap(along)(jnp.eye(point.shape[-1]))
+        reach = width * jnp.sqrt(jnp.einsum("i...k,...ij,j...k->...k", slopes, covariance, slopes))
+        if isinstance(self.rate, Logarithmic):
+            return value * jnp.exp(-reach / value), value * jnp.exp(reach / value)
+        return value - reach, value + reach
+
+
 def _is_chart(node: Any) -> bool:
     return isinstance(node, Chart)
 
@@ -156,7 +195,7 @@ def charts_of(tree: Any) -> list[tuple[Any, Chart, slice]]:
 
 def entries(charts: Any, point: Array) -> Array:
     """The entries of all unknown fields at `point`, in one vector."""
-    return jnp.concatenate([chart.at(point[..., own]) for _, chart, own in charts_of(charts)], -1)
+    return jnp.concatenate([chart.within(point, own) for _, chart, own in charts_of(charts)], -1)
 
 
 def place(tree: Any, point: Array) -> Any:
@@ -166,7 +205,7 @@ def place(tree: Any, point: Array) -> Any:
     def value(node: Any) -> Any:
         if not _is_chart(node):
             return node
-        values = node.at(point[..., next(shares)])
+        values = node.within(point, next(shares))
         return values if node.vector else values[..., 0]
 
     return jax.tree.map(value, tree, is_leaf=_is_chart)

@@ -133,7 +133,7 @@ def _as_size(n: int) -> int:
 def _limits(fitted: Fit[Any], level: Array) -> tuple[Array, Array]:
     width = ndtri((1 + level) / 2)
     limits = [
-        chart.interval(fitted._point[..., own], fitted._point_covariance[..., own, own], width)
+        chart.limits(fitted._point, fitted._point_covariance, own, width)
         for _, chart, own in charts_of(fitted._charted)
     ]
     low, high = zip(*limits, strict=True)

@@ -88,7 +88,8 @@ class Column(NamedTuple):
     def labels(self) -> tuple[Any, np.ndarray | None]:
         """Each row's position among the sorted distinct labels, and those. Blanks get -1."""
         if is_traced(self.source):
-            return jnp.asarray(self.source), None
+            labels = jnp.asarray(self.source)
+            return jnp.where(labels == labels, labels, -1).astype(jnp.int32), None
         cells = self.cells()
         if cells.dtype.kind == "O":
             blank = _each(_is_blank, cells)
@@ -177,9 +178,8 @@ def align(columns: dict[str, Any]) -> list[Any]:
     ]
 
 
-def counts(column: Column) -> Any:
-    """How many times each row occurred: once by default."""
-    count = np.ones(()) if column.source is None else column.numbers()
+def counts(column: Column, count: Any) -> Any:
+    """The counts read from `column`, checked."""
     column.refuse(count != count, "the count is blank")
     column.refuse((count < 0) | (count == np.inf), "{:g} is not a count", count)
     return count

@@ -73,8 +73,9 @@ class Lifetimes(Module):
             for name, column in (("lower", lower), ("upper", upper))
         )
         start = _Ages.read("entry", 0.0 if entry is None else entry, time_unit, origin)
+        tally = Column("count", 1.0 if count is None else count)
         columns = {
-            "count": counts(Column("count", count)),
+            "count": counts(tally, tally.numbers()),
             "entry": start.ages,
             first.column.argument: first.ages,
             last.column.argument + " ": last.ages,

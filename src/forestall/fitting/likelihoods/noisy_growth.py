@@ -1,0 +1,191 @@
+"""The likelihood of a process that only grows, seen through normal noise.
+
+Let e be a reading's true wear less its measured one, so that the gain between two readings is
+their difference plus e − e_before. Going backward through a unit, the chance B(e_before) of all
+later readings is the integral over the gain of its density, the noise density of e, and B(e).
+B is a blur of the noise and so is smooth: its logarithm is kept as a Chebyshev series. That keeps
+its relative accuracy even at a reading that falls by many standard deviations.
+
+A Gaussian filter and smoother only say where to put the nodes. Derivatives do not move them.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from ..._numerics.special import normal_logpdf
+from ..._numerics.tracing import as_float
+from ..records.readings import Readings
+from .steps import Steps
+
+_NEGLIGIBLE = 21.0
+_SCOUTS = 24
+
+
+class Resolution(NamedTuple):
+    """The terms of each series, the nodes of each integral, and the width of each window."""
+
+    terms: int
+    nodes: int
+    width: float
+
+
+STANDARD, FINE = Resolution(20, 44, 1.0), Resolution(36, 72, 1.3)
+
+
+class _Gain(NamedTuple):
+    """The law of one gain, and its moments."""
+
+    logpdf: Callable[[Array], Array]
+    mean: Array
+    variance: Array
+
+
+class _Filtered(NamedTuple):
+    """The moments of a reading's e and of the one before it, given the readings so far."""
+
+    mean: Array
+    variance: Array
+    mean_before: Array
+    variance_before: Array
+    covariance: Array
+
+
+def noisy_growth(
+    process: Any, noise: Array, steps: Steps, records: Readings, resolution: Resolution
+) -> Array:
+    """The log-likelihood, with `noise` the standard deviation of the measurement error."""
+    fixed, sigma, still = jax.lax.stop_gradient((process, noise, steps))
+    terms = resolution.terms
+    angles = np.pi * (np.arange(terms) + 0.5) / terms
+    to_series = np.cos(np.arange(terms)[:, None] * angles) * np.append(1, [2] * (terms - 1))[:, None]
+    to_series, grid = as_float(to_series / terms), as_float(np.cos(angles))
+
+    def half_width(variance: Array) -> Array:
+        return resolution.width * (4 * jnp.sqrt(variance) + 1.5 * sigma)
+
+    def backward(state: Any, row: tuple[Steps, _Filtered, Array]) -> tuple[Any, Array, None]:
+        (step, filtered, last), (centre, variance, series) = row, state
+        centre = jnp.where(last, filtered.mean, centre)
+        variance = jnp.where(last, filtered.variance, variance)
+        half = half_width(variance)
+
+        def later(e: Array, series: Array, noise: Array) -> Array:
+            ahead = _chebyshev(series, (e - centre) / half)
+            return ahead + normal_logpdf(e / noise) - jnp.log(noise)
+
+        pull = filtered.covariance / filtered.variance
+        centre_before = filtered.mean_before + pull * (centre - filtered.mean)
+        variance_before = filtered.variance_before + pull**2 * (variance - filtered.variance)
+        variance_before = jnp.maximum(variance_before, 0.0)
+        before = jnp.where(step.from_exact, 0.0, centre_before + half_width(variance_before) * grid)
+        offset = before[:, None] - step.gain
+
+        shift, span, frozen = jax.lax.stop_gradient((offset, step.span, series))
+        gain = _gain(fixed, span)
+        top = jnp.maximum(centre + half - shift[:, 0], 0.0) + 7 * sigma
+        gains, weights = _rule(gain, lambda x: later(x + shift, frozen, sigma), top, resolution.nodes)
+        density = process._wear(step.span).logpdf(gains)
+        values = _log_sum(weights + density + later(gains + offset, series, noise))
+
+        # A unit's own level at age 0 has a flat prior.
+        levels = centre + 2 * half * jnp.linspace(-1, 1, 2 * resolution.nodes)
+        start = logsumexp(later(levels, series, noise)) + jnp.log(levels[1] - levels[0])
+        term = jnp.where(step.counted, jnp.where(step.from_exact, values[0], 0.0), 0.0)
+        term += jnp.where(step.measured_origin, start, 0.0)
+        return (centre_before, variance_before, to_series @ values), term, None
+
+    rows = steps, _filter(fixed, sigma, still, records), records._last
+    return records._along_units(backward, (0.0, 1.0, np.zeros(terms)), rows, reverse=True)[0]
+
+
+def _gain(process: Any, span: Array) -> _Gain:
+    law = process._wear(span)
+    # The gamma and the inverse Gaussian process both have a variance of mean / rate.
+    return _Gain(law.logpdf, law.mean(), law.mean() / process.rate)
+
+
+def _filter(process: Any, sigma: Array, steps: Steps, records: Readings) -> _Filtered:
+    def forward(state: tuple[Array, Array], step: Steps) -> tuple[Any, float, _Filtered]:
+        mean, variance = (jnp.where(step.from_exact, 0.0, moment) for moment in state)
+        seen, blur = step.gain - mean, sigma**2 + variance
+        gain = _gain(process, step.span)
+
+        def evidence(x: Array) -> Array:
+            return -((x - seen) ** 2) / (2 * blur)
+
+        top = jnp.maximum(seen, 0.0) + 7 * jnp.sqrt(blur)
+        gains, weights = _rule(gain, evidence, top, STANDARD.nodes)
+        terms = weights + gain.logpdf(gains) + evidence(gains)
+        chances = jnp.exp(terms - _log_sum(terms))
+        gained = chances @ gains
+        spread = chances @ (gains - gained) ** 2 + jnp.maximum(1 - chances.sum(), 0) * gained**2
+        share, surprise = sigma**2 / blur, gained - seen
+        filtered = _Filtered(
+            mean=jnp.where(step.counted, share * surprise, 0.0),
+            variance=jnp.where(step.counted, share * variance + share**2 * spread, sigma**2),
+            mean_before=mean - (1 - share) * surprise,
+            variance_before=share * variance + (1 - share) ** 2 * spread,
+            covariance=share * variance - share * (1 - share) * spread,
+        )
+        return (filtered.mean, filtered.variance), 0.0, filtered
+
+    return records._along_units(forward, (0.0, sigma**2), steps)[1]
+
+
+def _chebyshev(series: Array, x: Array) -> Array:
+    """The series on [−1, 1]. Beyond, the terms above the square go on in straight lines."""
+    inside = jnp.clip(x, -1.0, 1.0)
+    basis = [jnp.ones_like(x), inside]
+    for _ in series[2:]:
+        basis.append(2 * inside * basis[-1] - basis[-2])
+    beyond = jnp.abs(x - inside)
+    basis = [term * (1 + order**2 * beyond) for order, term in enumerate(basis)]
+    basis[2] = 2 * x**2 - 1
+    return jnp.tensordot(series, jnp.stack(basis), 1)
+
+
+def _nodes(low: Array, high: Array, count: int) -> tuple[Array, Array]:
+    """A trapezoid rule, even in the gain's logarithm near 0 and in the gain itself further out."""
+    knee = high[..., None] / 10
+    first, last = (jnp.log(jnp.expm1(end[..., None] / knee)) for end in (low, high))
+    u = first + (last - first) * jnp.linspace(0, 1, count)
+    rise = jnp.exp(u)
+    return knee * jnp.log1p(rise), jnp.log(knee * (last - first) / (count - 1) * rise / (1 + rise))
+
+
+def _rule(
+    gain: _Gain, evidence: Callable[[Array], Array], top: Array, count: int
+) -> tuple[Array, Array]:
+    """Nodes and log-weights on the range where density times evidence is not negligible."""
+
+    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, _ = state
+        gains, weights = _nodes(low, high, _SCOUTS)
+        terms = weights + gain.logpdf(gains) + evidence(gains)
+        kept = terms >= terms.max(axis=-1, keepdims=True) - _NEGLIGIBLE
+        least = jnp.min(jnp.where(kept, gains, jnp.inf), axis=-1, keepdims=True)
+        most = jnp.max(jnp.where(kept, gains, 0.0), axis=-1, keepdims=True)
+        new_low = jnp.maximum(jnp.max(jnp.where(gains < least, gains, 0.0), axis=-1), low)
+        new_high = jnp.minimum(jnp.min(jnp.where(gains > most, gains, jnp.inf), axis=-1), high)
+        return new_low, new_high, jnp.any(new_high - new_low < 0.5 * (high - low))
+
+    # Below this, a gamma density is a pure power, and an inverse Gaussian one has vanished.
+    bottom = 1e-5 * jnp.minimum(top, gain.mean * jnp.minimum(gain.mean**2 / gain.variance, 1.0))
+    top = jnp.maximum(top, gain.mean + 8 * jnp.sqrt(gain.variance))
+    low, high, _ = jax.lax.while_loop(lambda state: state[2], narrow, (bottom, top, jnp.asarray(True)))
+    return _nodes(low, high, count)
+
+
+def _log_sum(terms: Array) -> Array:
+    """The log of the rule's sum, continued as a geometric series towards a gain of 0."""
+    peak = jax.lax.stop_gradient(terms.max(axis=-1))
+    slope = terms[..., 1] - terms[..., 0]
+    falls = slope > 1e-9
+    tail = jnp.exp(terms[..., 0] - peak) / jnp.expm1(jnp.clip(jnp.where(falls, slope, 1.0), max=30))
+    return peak + jnp.log(jnp.exp(terms - peak[..., None]).sum(axis=-1) + jnp.where(falls, tail, 0))
