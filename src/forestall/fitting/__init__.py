@@ -2,15 +2,20 @@
 
 from .estimate import fit, log_likelihood, rank
 from .records.lifetimes import Lifetimes
-from .regression import AcceleratedLife, ProportionalHazards
+from .records.logs import MaintenanceLog
+from .records.readings import Readings
+from .regression import AcceleratedLife, Arrhenius, ProportionalHazards
 from .result import Fit
 from .templates import Unknown
 
 __all__ = [
     "AcceleratedLife",
+    "Arrhenius",
     "Fit",
     "Lifetimes",
+    "MaintenanceLog",
     "ProportionalHazards",
+    "Readings",
     "Unknown",
     "fit",
     "log_likelihood",

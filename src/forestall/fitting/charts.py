@@ -34,7 +34,9 @@ class Chart(eqx.Module):
         """The field's entries, from the coordinates of all fields."""
         return self.at(point[..., own])
 
-    def limits(self, point: Array, covariance: Array, own: slice, width: Any) -> tuple[Array, Array]:
+    def limits(
+        self, point: Array, covariance: Array, own: slice, width: Any
+    ) -> tuple[Array, Array]:
         """`interval`, from the coordinates of all fields."""
         return self.interval(point[..., own], covariance[..., own, own], width)
 
@@ -167,7 +169,9 @@ class PerClock(Chart):
         power = self.power.at(point[..., self.power_index, None])
         return self.at(point[..., own]) * jnp.exp(-self.log_age * (power - self.power.start))
 
-    def limits(self, point: Array, covariance: Array, own: slice, width: Any) -> tuple[Array, Array]:
+    def limits(
+        self, point: Array, covariance: Array, own: slice, width: Any
+    ) -> tuple[Array, Array]:
         def along(direction: Array) -> Array:
             tangent = jnp.broadcast_to(direction, point.shape)
             return jax.jvp(lambda point: self.within(point, own), (point,), (tangent,))[1]

@@ -12,12 +12,15 @@ from jax import Array
 
 from .._numerics.batching import map_batch
 from .._numerics.derivatives import isolate
-from .._numerics.module import is_valid
+from .._numerics.module import is_valid, replace
 from .._numerics.status import Status, first_status
 from .._numerics.tracing import compiled
 from .charts import Chart, charts_of, entries, place
+from .corners import maximise_by_values
 from .likelihoods.catalogue import likelihood_for
+from .likelihoods.law_starts import has_mixture
 from .newton import Maximum, maximise, refine
+from .records.columns import on_host
 from .result import Fit
 from .templates import Whole, has_unknown, is_unknown, unwrap
 
@@ -45,10 +48,13 @@ def fit(family: Any, records: Any, /, **fields: Any) -> Fit[Any]:
         >>> fit(Weibull, records, shape=2.0).confidence_interval()
     """
     family, fields = unwrap(family, fields)
-    whole = likelihood_for(family, records).template(family, records, fields)
+    likelihood = likelihood_for(family, records)
+    host = on_host(records)
+    whole = likelihood.template(family, host, fields)
+    likelihood.check(whole, host)
     if not has_unknown(whole):
         raise ValueError("every field is held, so nothing is left to fit: call log_likelihood")
-    return _fit(whole, records)
+    return _fit(whole, _nameless(records))
 
 
 def log_likelihood(model: Any, records: Any, *, noise: Any = None) -> Array:
@@ -68,8 +74,8 @@ def log_likelihood(model: Any, records: Any, *, noise: Any = None) -> Array:
     if isinstance(model, type):
         raise TypeError(f"log_likelihood takes an instance, got the class {model.__name__}")
     whole = Whole(model, noise)
-    likelihood_for(type(model), records).check(whole, records)
-    return _log_likelihood(whole, records)
+    likelihood_for(type(model), records).check(whole, on_host(records))
+    return _log_likelihood(whole, _nameless(records))
 
 
 def rank(fits: Iterable[Fit[Any]]) -> list[Fit[Any]]:
@@ -84,6 +90,11 @@ def rank(fits: Iterable[Fit[Any]]) -> list[Fit[Any]]:
     return sorted(fits, key=lambda fitted: float(fitted.aic) if fitted.status.ok else np.inf)
 
 
+def _nameless(records: Any) -> Any:
+    # The units' names are static, so other names would compile again.
+    return replace(records, units=None) if hasattr(records, "units") else records
+
+
 def _chunk(whole: Whole, records: Any) -> int:
     work = likelihood_for(type(whole.model), records).work(whole, records)
     return max(1, min(256, _ROWS // work))
@@ -91,11 +102,12 @@ def _chunk(whole: Whole, records: Any) -> int:
 
 @compiled
 def _log_likelihood(whole: Whole, records: Any) -> Array:
+    likelihood = likelihood_for(type(whole.model), records)
+
     def element(whole: Whole, records: Any) -> Array:
-        valid = is_valid((whole, records))
+        valid = is_valid((whole, records)) & likelihood.accepts(whole, records)
         whole, records = isolate((whole, records), valid)
-        value = likelihood_for(type(whole.model), records).verified(whole, records)
-        return jnp.where(valid, value, jnp.nan)
+        return jnp.where(valid, likelihood.verified(whole, records), jnp.nan)
 
     return map_batch(element, whole, records, chunk=_chunk(whole, records))
 
@@ -184,7 +196,10 @@ def _search(problem: tuple[Whole, Any]) -> tuple[list[Chart], Maximum]:
     size = sum(chart.size for chart in starts[0])
 
     def climb(charts: list[Chart]) -> Maximum:
-        return maximise(_objective(whole, records, charts), size, likelihood.error(whole, records))
+        objective = _objective(whole, records, charts)
+        if not likelihood.is_smooth(whole):
+            return maximise_by_values(objective, size)
+        return maximise(objective, size, likelihood.error(whole, records))
 
     if len(starts) == 1:
         charts, maximum = starts[0], climb(starts[0])
@@ -192,7 +207,7 @@ def _search(problem: tuple[Whole, Any]) -> tuple[list[Chart], Maximum]:
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *starts)
         maxima = jax.lax.map(climb, stacked)
         # A search that ran away must be clearly higher to overrule a proper maximum.
-        margin = 1e6 if likelihood.has_spikes(whole) else 0.01
+        margin = 1e6 if has_mixture(whole) else 0.01
         best = jnp.argmax(maxima.value + margin * maxima.status.ok)
         charts, maximum = jax.tree.map(lambda leaf: leaf[best], (stacked, maxima))
 
@@ -215,6 +230,10 @@ def _search_jvp(primals: Any, tangents: Any) -> Any:
 
     def moved(problem: tuple[Whole, Any]) -> Any:
         whole, records = isolate(problem, maximum.status.ok)
+        if not likelihood_for(type(whole.model), records).is_smooth(whole):
+            raise TypeError(
+                f"a fit of {type(whole.model).__name__} has no derivative in the records"
+            )
         return refine(_objective(whole, records, charts), maximum.point)
 
     (point, value, covariance), slopes = eqx.filter_jvp(moved, primals, tangents)

@@ -1,4 +1,4 @@
-"""Laws that depend on covariates."""
+"""Laws that depend on covariates, and processes that depend on temperature."""
 
 import abc
 from typing import Any
@@ -6,11 +6,22 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from .._numerics.module import FINITE, POSITIVE, VECTOR, Module
+from .._numerics.module import FINITE, POSITIVE, VECTOR, Condition, Module, replace
 from .._numerics.special import one_minus_exp
 from .._numerics.tracing import as_float
-from ..laws import Law
+from ..degradation import (
+    ConstantRate,
+    GammaProcess,
+    InverseGaussianProcess,
+    LinearPath,
+    NormalTrend,
+    PowerStress,
+    WienerProcess,
+)
+from ..degradation.linear import Scaled
+from ..laws import Exponential, Gamma, Law, LogLogistic, LogNormal, Normal, Weibull
 from .records.columns import Column
 from .records.lifetimes import named_columns
 
@@ -68,7 +79,7 @@ class AcceleratedLife(Regression):
     """
 
     def _changed(self, factor: Array) -> Law:
-        return ScaledLaw(self.baseline, factor)
+        return _stretched(self.baseline, factor)
 
 
 class ProportionalHazards(Regression):
@@ -85,57 +96,84 @@ class ProportionalHazards(Regression):
         return ScaledHazard(self.baseline, factor)
 
 
-class _Changed(Law):
+class Arrhenius(Module):
+    """A process that runs faster by `exp(activation * (1 / reference − 1 / T))` at temperature T.
+
+    `fit` returns this for readings with a temperature.
+
+    Attributes:
+        process: The process at the `reference` temperature.
+        activation: The activation energy over Boltzmann's constant, in kelvin. 1 eV is 11,604.5.
+        reference: In kelvin. `fit` sets it to the harmonic mean over the readings.
+
+    Example:
+        >>> Arrhenius(GammaProcess(2.0, 10.0), activation=4000.0, reference=400.0).at(323.15)
+    """
+
+    process: Any
+    activation: Array = eqx.field(converter=as_float, metadata=FINITE)
+    reference: Array = eqx.field(converter=as_float, metadata=POSITIVE)
+
+    def _factor(self, temperature: Array) -> Array:
+        return jnp.exp(self.activation * (1 / self.reference - 1 / temperature))
+
+    def at(self, temperature: ArrayLike) -> Any:
+        """The process at a constant temperature, in kelvin."""
+        temperature = as_float(temperature)
+        self._require(Condition("at: temperature", temperature, temperature > 0, "above 0 kelvin"))
+        process = self.process
+        factor = jnp.where(temperature > 0, self._factor(temperature), jnp.nan)
+        if isinstance(process, GammaProcess):
+            return replace(process, shape_rate=process.shape_rate * factor)
+        if isinstance(process, InverseGaussianProcess):
+            return replace(process, drift=process.drift * factor)
+        if isinstance(process, WienerProcess):
+            return replace(process, drift=process.drift * factor, sigma=process.sigma * factor**0.5)
+        if isinstance(process, LinearPath):
+            return replace(process, slope=_stretched(process.slope, factor))
+        if isinstance(process, NormalTrend) and isinstance(
+            process.trend, ConstantRate | PowerStress
+        ):
+            return replace(process, trend=replace(process.trend, rate=process.trend.rate * factor))
+        raise TypeError(f"Arrhenius cannot change the speed of a {type(process).__name__}")
+
+
+def _stretched(law: Law, factor: Array) -> Law:
+    """The law of `factor` times a draw, in the same family where that is simple."""
+    if type(law) in (Exponential, Gamma, LogLogistic, Weibull):
+        return replace(law, scale=law.scale * factor)  # pyright: ignore[reportAttributeAccessIssue]
+    if type(law) is Normal:
+        return replace(law, loc=law.loc * factor, scale=law.scale * factor)
+    if type(law) is LogNormal:
+        return replace(law, mu=law.mu + jnp.log(factor))
+    return ScaledLife(law, factor)
+
+
+class ScaledLife(Scaled):
+    """The law of a positive `factor` times a life."""
+
+    @property
+    def signed(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.law.signed
+
+    def _restricted_mean(self, t: Array) -> Array:
+        return self._times_factor(self.law.restricted_mean(self._reduced(t)))
+
+
+class ScaledHazard(Law):
+    """The law with `factor` times the hazard of `law`."""
+
     law: Law
     factor: Array = eqx.field(converter=as_float, metadata=POSITIVE)
 
-
-def _times(value: Array, factor: Array) -> Array:
-    """The product, with a derivative of 0 rather than NaN where `value` is infinite."""
-    finite = jnp.isfinite(value)
-    return jnp.where(finite, jnp.where(finite, value, 0.0) * factor, value)
-
-
-class ScaledLaw(_Changed):
-    """The law of `factor` times a draw from `law`."""
-
-    def _sf(self, t: Array) -> Array:
-        return self.law.sf(_times(t, 1 / self.factor))
-
-    def _cdf(self, t: Array) -> Array:
-        return self.law.cdf(_times(t, 1 / self.factor))
+    @property
+    def signed(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.law.signed
 
     def _logsf(self, t: Array) -> Array:
-        return self.law.logsf(_times(t, 1 / self.factor))
-
-    def _logpdf(self, t: Array) -> Array:
-        return self.law.logpdf(_times(t, 1 / self.factor)) - jnp.log(self.factor)
-
-    def _ppf(self, p: Array) -> Array:
-        return _times(self.law.ppf(p), self.factor)
-
-    def _isf(self, q: Array) -> Array:
-        return _times(self.law.isf(q), self.factor)
-
-    def _mean(self) -> Array:
-        return _times(self.law.mean(), self.factor)
-
-    def _restricted_mean(self, t: Array) -> Array:
-        return _times(self.law.restricted_mean(_times(t, 1 / self.factor)), self.factor)
-
-    def _support(self) -> tuple[Array, Array]:
-        low, high = (_times(as_float(end), self.factor) for end in self.law._support())
-        return low, high
-
-    def _breakpoints(self) -> Array:
-        return _times(self.law._breakpoints(), self.factor)
-
-
-class ScaledHazard(_Changed):
-    """The law with `factor` times the hazard of `law`."""
-
-    def _logsf(self, t: Array) -> Array:
-        return _times(self.law.logsf(t), self.factor)
+        log_survival = self.law.logsf(t)
+        alive = log_survival > -jnp.inf
+        return jnp.where(alive, jnp.where(alive, log_survival, 0.0) * self.factor, -jnp.inf)
 
     def _logpdf(self, t: Array) -> Array:
         log_survival = self.law.logsf(t)

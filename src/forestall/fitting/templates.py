@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.module import Condition, Module, Range, dynamic_fields
+from .._numerics.module import Condition, Module, Range, dynamic_fields, replace
 from .._numerics.tracing import as_float, is_number, is_traced
 from .charts import Bounded, Chart, Folded, Linear, Logarithmic
 
@@ -130,14 +130,6 @@ def is_unknown(node: Any) -> bool:
 def has_unknown(tree: Any) -> bool:
     """Whether anything in the tree waits to be estimated."""
     return any(map(is_unknown, jax.tree.leaves(tree, is_leaf=is_unknown)))
-
-
-def replace(node: Any, **fields: Any) -> Any:
-    """A copy with other values in some fields, unchecked."""
-    copy = object.__new__(type(node))
-    for field in dataclasses.fields(node):
-        object.__setattr__(copy, field.name, fields.get(field.name, getattr(node, field.name)))
-    return copy
 
 
 def known(value: Any, otherwise: Any) -> Any:

@@ -50,11 +50,11 @@ class Likelihood(abc.ABC):
 
     def error(self, whole: Whole, records: Any) -> Array:
         """The absolute error to expect in `value`."""
-        return by_precision(1e-14, 1e-6) * records._size()
+        return by_precision(1e-13, 1e-6) * records._size()
 
-    def has_spikes(self, whole: Whole) -> bool:
-        """Whether a proper local maximum is the estimate even if the likelihood is unbounded."""
-        return False
+    def is_smooth(self, whole: Whole) -> bool:
+        """False if the maximum may lie on a corner, where Newton's method does not apply."""
+        return True
 
 
 def in_blocks(

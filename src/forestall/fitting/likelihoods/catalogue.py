@@ -2,14 +2,25 @@
 
 from typing import Any
 
+from ...degradation import NormalTrend, Process
 from ...laws import Law
+from ...models.delay_time import DelayTime
+from ...models.wear_monitoring import WeibullWear
 from ..records.lifetimes import Lifetimes
-from ..regression import Regression
+from ..records.logs import MaintenanceLog
+from ..records.readings import Readings
+from ..regression import Arrhenius, Regression
 from .base import Likelihood
+from .delay_time import DelayTimeLikelihood
 from .lifetimes import LifetimeLikelihood
+from .processes import ProcessLikelihood
+from .weibull_wear import WeibullWearLikelihood
 
 _CATALOGUE: list[tuple[Any, type, Likelihood]] = [
     (Law | Regression, Lifetimes, LifetimeLikelihood()),
+    (Process | NormalTrend | Arrhenius, Readings, ProcessLikelihood()),
+    (WeibullWear, Readings, WeibullWearLikelihood()),
+    (DelayTime, MaintenanceLog, DelayTimeLikelihood()),
 ]
 
 

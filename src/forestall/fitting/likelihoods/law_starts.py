@@ -12,9 +12,10 @@ from jax.scipy.special import gammaln
 
 from ... import laws
 from ..._numerics.elementary import log
-from ..._numerics.module import dynamic_fields
-from ..charts import charts_of, place
-from ..templates import begin, has_unknown, is_unknown, replace
+from ..._numerics.module import dynamic_fields, replace
+from ..._numerics.tracing import by_precision
+from ..charts import Simplex, charts_of, place
+from ..templates import begin, chart, has_unknown, is_unknown
 from .base import average, positive
 
 _CANDIDATES = 4096
@@ -78,12 +79,22 @@ def _uniform(pilot: Pilot) -> dict[str, Any]:
     return {"low": (pilot.mean - reach, reach), "high": (pilot.mean + reach, reach)}
 
 
+def _gompertz(pilot: Pilot) -> dict[str, Any]:
+    age = pilot.quantile(0.7)
+    growth = jnp.clip(pilot.shape - 0.5, 0.3, by_precision(300.0, 40.0))
+    return {"shape": (age / pilot.scale) ** pilot.shape / jnp.expm1(growth), "scale": age / growth}
+
+
 _RULES: dict[type, Callable[[Pilot], dict[str, Any]]] = {
     laws.Exponential: lambda pilot: {"scale": pilot.mean},
     laws.Weibull: lambda pilot: {"shape": pilot.shape, "scale": pilot.scale},
     laws.Gamma: lambda pilot: {"shape": pilot.cv**-2, "scale": pilot.mean * pilot.cv**2},
     laws.Normal: _normal,
+    laws.TruncatedNormal: _normal,
     laws.Uniform: _uniform,
+    laws.Gompertz: _gompertz,
+    laws.InverseGaussian: lambda pilot: {"mu": pilot.mean, "shape": pilot.mean / pilot.cv**2},
+    laws.LogLogistic: lambda pilot: {"shape": 1.3 * pilot.shape, "scale": pilot.scale},
     laws.LogNormal: lambda pilot: {
         "mu": (jnp.log(pilot.scale) - 0.5 / pilot.shape, 1.3 / pilot.shape),
         "sigma": 1.3 / pilot.shape,
@@ -95,8 +106,10 @@ def law_starts(law: Any, pilot: Pilot) -> list[Any]:
     """The law with a chart in each unknown field, once for each search that it needs."""
     if not has_unknown(law):
         return [law]
+    if isinstance(law, laws.Mixture):
+        return _mixture_starts(law, pilot)
     if type(law) in _RULES:
-        return [begin(law, **_RULES[type(law)](pilot))]
+        law = begin(law, **_RULES[type(law)](pilot))
     inner = {
         field.name: law_starts(part, pilot)[0]
         for field in dynamic_fields(type(law))
@@ -104,6 +117,37 @@ def law_starts(law: Any, pilot: Pilot) -> list[Any]:
     }
     law = replace(law, **inner)
     return [_closest(law, pilot) if has_unknown(law) else law]
+
+
+def _mixture_starts(law: laws.Mixture, pilot: Pilot) -> list[Any]:
+    """Components side by side, with the cuts early, even and late, and then one inside another."""
+    count = len(law.components)
+    layouts = []
+    for skew in (1.0, 2.7, 0.35):
+        cuts = (jnp.arange(count) / count) ** skew * pilot.covered
+        shares = jnp.diff(cuts, append=1.0)
+        scales = pilot._replace(covered=1.0).quantile(cuts + shares / 2)
+        layouts.append(
+            [(Pilot(1.5 * pilot.shape, a), w) for a, w in zip(scales, shares, strict=True)]
+        )
+    sharpness = np.geomspace(0.7, 2.5, count)
+    layouts.append([(pilot._replace(shape=pilot.shape * k), 1 / count) for k in sharpness])
+    if len({jax.tree.structure(part) for part in law.components}) > 1:
+        layouts += [layout[::-1] for layout in layouts]
+
+    def started(layout: list[tuple[Pilot, Any]]) -> Any:
+        pilots, weights = zip(*layout, strict=True)
+        parts = (law_starts(*pair)[0] for pair in zip(law.components, pilots, strict=True))
+        shares = chart(Simplex, jnp.array(weights), vector=True)
+        return begin(replace(law, components=tuple(parts)), weights=shares)
+
+    return [started(layout) for layout in layouts]
+
+
+def has_mixture(tree: Any) -> bool:
+    """Whether a mixture is estimated. Its likelihood has a spike at every exact value."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, laws.Mixture))
+    return any(isinstance(node, laws.Mixture) and has_unknown(node) for node in nodes)
 
 
 def _closest(law: Any, pilot: Pilot) -> Any:

@@ -1,18 +1,17 @@
 """The likelihood of censored and truncated lifetimes."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from ..._numerics.module import replace
 from ..._numerics.special import log_one_minus_exp
-from ..._numerics.tracing import as_float
-from ...laws import Law
+from ...laws import Law, Uniform
+from ..charts import Folded
 from ..records.lifetimes import Kinds, Lifetimes
 from ..regression import AcceleratedLife, Regression
-from ..templates import Whole, begin, replace, template
+from ..templates import Whole, begin, chart, template
 from .base import Likelihood, average, in_blocks, positive
 from .law_starts import Pilot, law_starts
 
@@ -51,10 +50,8 @@ class LifetimeLikelihood(Likelihood):
         if records.covariates is None:
             raise ValueError(f"{family.__name__} needs Lifetimes with covariates=")
         weights = records.count[..., None]
-        centre = jnp.sum(weights * records.covariates, axis=-2) / jnp.sum(weights, axis=-2)
-        whole = Whole(template(family, fields, reference=centre, names=records._names))
-        self.check(whole, records)
-        return whole
+        centre = (weights * records.covariates).sum(axis=-2) / weights.sum(axis=-2)
+        return Whole(template(family, fields, reference=centre, names=records._names))
 
     def check(self, whole: Whole, records: Lifetimes) -> None:
         super().check(whole, records)
@@ -77,6 +74,8 @@ class LifetimeLikelihood(Likelihood):
         lower = jnp.maximum(records.lower, records.entry)
         pilot = Pilot.of(lower, records.upper, records.count, entry)
         model = whole.model
+        if isinstance(model, Uniform):
+            return [Whole(_around_the_data(model, records, pilot))]
         if records.covariates is None:
             return [Whole(law) for law in law_starts(model, pilot)]
         centred = records.covariates - average(records.covariates, records.count)
@@ -95,3 +94,16 @@ class LifetimeLikelihood(Likelihood):
 
     def work(self, whole: Whole, records: Lifetimes) -> int:
         return records.lower.shape[-1]
+
+    def is_smooth(self, whole: Whole) -> bool:
+        return not isinstance(whole.model, Uniform)
+
+
+def _around_the_data(law: Uniform, records: Lifetimes, pilot: Pilot) -> Uniform:
+    """The ends of a uniform law can come as close as the first failure and the last survivor."""
+    seen = records.count > 0
+    last = jnp.max(jnp.where(seen, records.lower, 0.0))
+    first = jnp.min(jnp.where(seen & (records.upper < jnp.inf), records.upper, last))
+    reach = pilot.mean * pilot.cv
+    low, high = chart(Folded, first - reach, first), chart(Folded, last + reach, last)
+    return begin(law, low=low, high=high)

@@ -9,6 +9,7 @@ its relative accuracy even at a reading that falls by many standard deviations.
 A Gaussian filter and smoother only say where to put the nodes. Derivatives do not move them.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,15 +17,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp
+from jax.scipy.special import gammaln
 
-from ..._numerics.special import normal_logpdf
+from ..._numerics.elementary import log
 from ..._numerics.tracing import as_float
+from ...degradation import GammaProcess
 from ..records.readings import Readings
 from .steps import Steps
 
 _NEGLIGIBLE = 21.0
 _SCOUTS = 24
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 class Resolution(NamedTuple):
@@ -39,11 +42,29 @@ STANDARD, FINE = Resolution(20, 44, 1.0), Resolution(36, 72, 1.3)
 
 
 class _Gain(NamedTuple):
-    """The law of one gain, and its moments."""
+    """One gain's moments, and its log-density as a combination of 1, log x, x and 1 / x.
 
-    logpdf: Callable[[Array], Array]
+    The nodes have no derivatives, so in this form only four numbers carry any.
+    """
+
     mean: Array
     variance: Array
+    factors: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, process: Any, span: Array) -> "_Gain":
+        rate, mean = process.rate, process._mean_wear() * span
+        shape = mean * rate
+        if isinstance(process, GammaProcess):
+            factors = shape * jnp.log(rate) - gammaln(shape), shape - 1, -rate, 0.0
+        else:
+            constant = shape + jnp.log(shape * mean / (2 * np.pi)) / 2
+            factors = constant, -1.5, -rate / 2, -shape * mean / 2
+        return cls(mean, mean / rate, factors)
+
+    def logpdf(self, x: Array) -> Array:
+        constant, power, linear, inverse = self.factors
+        return constant + power * log(x) + linear * x + inverse * (1 / x)
 
 
 class _Filtered(NamedTuple):
@@ -63,7 +84,9 @@ def noisy_growth(
     fixed, sigma, still = jax.lax.stop_gradient((process, noise, steps))
     terms = resolution.terms
     angles = np.pi * (np.arange(terms) + 0.5) / terms
-    to_series = np.cos(np.arange(terms)[:, None] * angles) * np.append(1, [2] * (terms - 1))[:, None]
+    to_series = (
+        np.cos(np.arange(terms)[:, None] * angles) * np.append(1, [2] * (terms - 1))[:, None]
+    )
     to_series, grid = as_float(to_series / terms), as_float(np.cos(angles))
 
     def half_width(variance: Array) -> Array:
@@ -75,10 +98,6 @@ def noisy_growth(
         variance = jnp.where(last, filtered.variance, variance)
         half = half_width(variance)
 
-        def later(e: Array, series: Array, noise: Array) -> Array:
-            ahead = _chebyshev(series, (e - centre) / half)
-            return ahead + normal_logpdf(e / noise) - jnp.log(noise)
-
         pull = filtered.covariance / filtered.variance
         centre_before = filtered.mean_before + pull * (centre - filtered.mean)
         variance_before = filtered.variance_before + pull**2 * (variance - filtered.variance)
@@ -87,34 +106,33 @@ def noisy_growth(
         offset = before[:, None] - step.gain
 
         shift, span, frozen = jax.lax.stop_gradient((offset, step.span, series))
-        gain = _gain(fixed, span)
-        top = jnp.maximum(centre + half - shift[:, 0], 0.0) + 7 * sigma
-        gains, weights = _rule(gain, lambda x: later(x + shift, frozen, sigma), top, resolution.nodes)
-        density = process._wear(step.span).logpdf(gains)
-        values = _log_sum(weights + density + later(gains + offset, series, noise))
 
-        # A unit's own level at age 0 has a flat prior.
-        levels = centre + 2 * half * jnp.linspace(-1, 1, 2 * resolution.nodes)
-        start = logsumexp(later(levels, series, noise)) + jnp.log(levels[1] - levels[0])
-        term = jnp.where(step.counted, jnp.where(step.from_exact, values[0], 0.0), 0.0)
-        term += jnp.where(step.measured_origin, start, 0.0)
+        def evidence(gains: Array) -> Array:
+            e = gains + shift
+            return _clenshaw(frozen, (e - centre) / half) - (e / sigma) ** 2 / 2
+
+        top = jnp.maximum(centre + half - shift[:, 0], 0.0) + 7 * sigma
+        gains, weights = _rule(_Gain.of(fixed, span), evidence, top, resolution.nodes)
+        weights += _Gain.of(process, step.span).logpdf(gains)
+        # A unit's own level at age 0 has a flat prior, and takes the place of a gain.
+        levels = centre + 1.7 * half * jnp.linspace(-1, 1, resolution.nodes)
+        weights = jnp.where(step.counted, weights, jnp.log(levels[1] - levels[0]))
+        e = jnp.where(step.counted, gains + offset, levels)
+        ahead = jnp.tensordot(series, _basis((e - centre) / half, terms), 1)
+        values = _log_sum(weights + ahead - e**2 * (0.5 / noise**2)) - jnp.log(noise * _ROOT_TWO_PI)
+        whole = (step.counted & step.from_exact) | step.measured_origin
+        term = jnp.where(whole, values[0], 0.0)
         return (centre_before, variance_before, to_series @ values), term, None
 
     rows = steps, _filter(fixed, sigma, still, records), records._last
     return records._along_units(backward, (0.0, 1.0, np.zeros(terms)), rows, reverse=True)[0]
 
 
-def _gain(process: Any, span: Array) -> _Gain:
-    law = process._wear(span)
-    # The gamma and the inverse Gaussian process both have a variance of mean / rate.
-    return _Gain(law.logpdf, law.mean(), law.mean() / process.rate)
-
-
 def _filter(process: Any, sigma: Array, steps: Steps, records: Readings) -> _Filtered:
     def forward(state: tuple[Array, Array], step: Steps) -> tuple[Any, float, _Filtered]:
         mean, variance = (jnp.where(step.from_exact, 0.0, moment) for moment in state)
         seen, blur = step.gain - mean, sigma**2 + variance
-        gain = _gain(process, step.span)
+        gain = _Gain.of(process, step.span)
 
         def evidence(x: Array) -> Array:
             return -((x - seen) ** 2) / (2 * blur)
@@ -138,16 +156,26 @@ def _filter(process: Any, sigma: Array, steps: Steps, records: Readings) -> _Fil
     return records._along_units(forward, (0.0, sigma**2), steps)[1]
 
 
-def _chebyshev(series: Array, x: Array) -> Array:
-    """The series on [−1, 1]. Beyond, the terms above the square go on in straight lines."""
+def _basis(x: Array, terms: int) -> Array:
+    """Chebyshev polynomials. Beyond [−1, 1], those above the square go on in straight lines."""
     inside = jnp.clip(x, -1.0, 1.0)
-    basis = [jnp.ones_like(x), inside]
-    for _ in series[2:]:
-        basis.append(2 * inside * basis[-1] - basis[-2])
+
+    def next_order(pair: tuple[Array, Array], order: Array) -> tuple[Any, Array]:
+        term = jnp.where(order == 2, 2 * x**2 - 1, pair[0] * (1 + order**2 * jnp.abs(x - inside)))
+        return (pair[1], 2 * inside * pair[1] - pair[0]), term
+
+    return jax.lax.scan(next_order, (jnp.ones_like(x), inside), jnp.arange(terms, dtype=x.dtype))[1]
+
+
+def _clenshaw(series: Array, x: Array) -> Array:
+    """The series in `_basis`, without storing the basis."""
+    inside, orders = jnp.clip(x, -1.0, 1.0), np.arange(len(series))
+    near = far = 0.0
+    for factor in series[:0:-1]:
+        near, far = factor + 2 * inside * near - far, near
+    slope = jnp.where(x > 0, series @ orders**2, series @ (orders**2 * (-1) ** orders))
     beyond = jnp.abs(x - inside)
-    basis = [term * (1 + order**2 * beyond) for order, term in enumerate(basis)]
-    basis[2] = 2 * x**2 - 1
-    return jnp.tensordot(series, jnp.stack(basis), 1)
+    return series[0] + inside * near - far + beyond * (slope + 2 * series[2] * beyond)
 
 
 def _nodes(low: Array, high: Array, count: int) -> tuple[Array, Array]:
@@ -156,7 +184,8 @@ def _nodes(low: Array, high: Array, count: int) -> tuple[Array, Array]:
     first, last = (jnp.log(jnp.expm1(end[..., None] / knee)) for end in (low, high))
     u = first + (last - first) * jnp.linspace(0, 1, count)
     rise = jnp.exp(u)
-    return knee * jnp.log1p(rise), jnp.log(knee * (last - first) / (count - 1) * rise / (1 + rise))
+    softplus = jnp.where(rise < 1e-3, rise * (1 - rise * (1 / 2 - rise / 3)), log(1 + rise))
+    return knee * softplus, jnp.log(knee * (last - first) / (count - 1)) + u - softplus
 
 
 def _rule(
@@ -178,7 +207,9 @@ def _rule(
     # Below this, a gamma density is a pure power, and an inverse Gaussian one has vanished.
     bottom = 1e-5 * jnp.minimum(top, gain.mean * jnp.minimum(gain.mean**2 / gain.variance, 1.0))
     top = jnp.maximum(top, gain.mean + 8 * jnp.sqrt(gain.variance))
-    low, high, _ = jax.lax.while_loop(lambda state: state[2], narrow, (bottom, top, jnp.asarray(True)))
+    low, high, _ = jax.lax.while_loop(
+        lambda state: state[2], narrow, (bottom, top, jnp.asarray(True))
+    )
     return _nodes(low, high, count)
 
 

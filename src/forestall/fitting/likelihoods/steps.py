@@ -1,14 +1,16 @@
 """Readings as steps from one to the next."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...degradation import NormalTrend
 from ..records.histories import previous
 from ..records.readings import Readings
+from ..regression import Arrhenius
+from ..templates import Whole
 from .base import average
 
 
@@ -26,27 +28,97 @@ class Steps(NamedTuple):
     measured_origin: Array
 
 
-def ages(records: Readings) -> tuple[Array, Array]:
-    """The start and the end of each step. Where there is none, a harmless stand-in."""
-    counted = records._used & (records.time > 0)
-    start = jnp.where(records._first | ~counted, 0.0, previous(records.time, 0))
-    return start, jnp.where(counted, records.time, jnp.max(records.time))
+class Lines(NamedTuple):
+    """Each unit's least-squares line on the clock, and the fleet's scatter about those lines.
+
+    A line passes through the origin, unless the unit's own origin was measured. `leverage` is
+    the sum of its squared clock times.
+    """
+
+    slope: Array
+    leverage: Array
+    sloped: Array
+    squares: Array
+    freedom: Array
+    log_counts: Array
 
 
-def steps_of(records: Readings, initial: Any, sign: Any, span: Callable[..., Array]) -> Steps:
-    """The steps in the direction `sign`, with `span(start, end)` the process's clock time."""
-    counted, origin = (records._used & ask for ask in (records.time > 0, records.time == 0))
-    highest = jnp.max(jnp.where(origin, records.value, -jnp.inf))
-    measured = origin & jnp.any(origin & (records.value < highest))
-    gain = sign * (records.value - jnp.where(records._first, initial, previous(records.value, 0)))
-    typical = average(jnp.abs(gain), counted, 1.0)
-    return Steps(
-        span=span(*ages(records)),
-        gain=jnp.where(counted, gain, typical),
-        counted=counted,
-        from_exact=records._first | previous(origin & ~measured, False),
-        measured_origin=measured,
-    )
+def process_of(whole: Whole) -> Any:
+    """The process, also when it depends on temperature."""
+    return whole.model.process if isinstance(whole.model, Arrhenius) else whole.model
+
+
+class Wear:
+    """One data set, measured on a model's clock and in its direction."""
+
+    def __init__(self, model: Any, records: Readings) -> None:
+        self.model, self.records = model, records
+        self.process = process_of(Whole(model))
+        trend = isinstance(self.process, NormalTrend)
+        self.initial, self.sign = (
+            (0.0, 1.0) if trend else (self.process.initial, self.process._sign)
+        )
+        self.counted = records._used & (records.time > 0)
+        self.origin = records._used & (records.time == 0)
+        highest = jnp.max(jnp.where(self.origin, records.value, -jnp.inf))
+        self.measured = self.origin & jnp.any(self.origin & (records.value < highest))
+
+    def when(self) -> tuple[Array, Array, Array | None]:
+        """Each step's start, end and temperature. Where there is no step, harmless stand-ins."""
+        records = self.records
+        start = jnp.where(records._first | ~self.counted, 0.0, previous(records.time, 0))
+        end = jnp.where(self.counted, records.time, jnp.max(records.time))
+        if records.temperature is None:
+            return start, end, None
+        return start, end, jnp.where(self.counted, records.temperature, self.model.reference)
+
+    def span(self, start: Array, end: Array, temperature: Array | None) -> Array:
+        """The clock time of steps."""
+        if isinstance(self.process, NormalTrend):
+            span = self.process.trend(end) - self.process.trend(start)
+        else:
+            span = self.process._span(start, end)
+        return span if temperature is None else span * self.model._factor(temperature)
+
+    def gains(self) -> Array:
+        """The wear gained in each step, as measured."""
+        value = self.records.value
+        gain = self.sign * (
+            value - jnp.where(self.records._first, self.initial, previous(value, 0))
+        )
+        typical = jax.lax.stop_gradient(average(jnp.abs(gain), self.counted, 1.0))
+        return jnp.where(self.counted, gain, typical)
+
+    def steps(self) -> Steps:
+        from_exact = self.records._first | previous(self.origin & ~self.measured, False)
+        return Steps(self.span(*self.when()), self.gains(), self.counted, from_exact, self.measured)
+
+    def _clock(self) -> Array:
+        start, end, temperature = self.when()
+        if temperature is None:
+            return jnp.where(self.counted, self.span(jnp.zeros(()), end, None), 0.0)
+        spans = jnp.where(self.counted, self.span(start, end, temperature), 0.0)
+        return self.records._along_units(lambda s, span: (s + span, 0.0, s + span), 0.0, spans)[1]
+
+    def lines(self) -> Lines:
+        records = self.records
+        unit = jnp.minimum(jnp.cumsum(records._first), records._sizes.units + 1) - 1
+        rows = self.counted | self.measured
+
+        def total(values: Array) -> Array:
+            values = jnp.where(rows, values, 0.0)
+            return jax.ops.segment_sum(values, unit, records._sizes.units, indices_are_sorted=True)
+
+        own = total(self.measured) > 0
+        count = jnp.where(own, total(rows), 1.0)
+        clock, wear = self._clock(), self.sign * wear_since_new(records, self.initial)
+        clock, wear = (x - jnp.where(own, total(x) / count, 0.0)[unit] for x in (clock, wear))
+        sloped = total(self.counted) > 0
+        leverage = jnp.where(sloped, total(clock**2), jnp.max(jax.lax.stop_gradient(clock)) ** 2)
+        slope = total(clock * wear) / leverage
+        squares = jnp.sum(jnp.where(rows, wear - slope[unit] * clock, 0.0) ** 2)
+        freedom = self.counted.sum() - sloped.sum()
+        return Lines(slope, leverage, sloped, squares, freedom, jnp.log(count).sum())
 
 
 def wear_since_new(records: Readings, initial: Any) -> Array:
@@ -58,7 +130,7 @@ def wear_since_new(records: Readings, initial: Any) -> Array:
 def mean_origin(records: Readings) -> Array:
     """The mean reading at age 0 of each data set, or 0 if there is none."""
     origin = records._used & (records.time == 0)
-    return jnp.sum(jnp.where(origin, records.value, 0.0), -1) / jnp.maximum(origin.sum(-1), 1)
+    return (origin * records.value).sum(axis=-1) / origin.sum(axis=-1).clip(1)
 
 
 def power_law(records: Readings, wear: Array) -> tuple[Array, Array]:

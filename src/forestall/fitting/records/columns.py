@@ -195,6 +195,13 @@ def namespace(*arrays: Any) -> Any:
     return jnp if is_traced(arrays) else np
 
 
+def on_host(tree: Any) -> Any:
+    """The tree with NumPy leaves, on which eager work compiles nothing, unless it is traced."""
+    if is_traced(tree):
+        return jax.tree.map(jnp.asarray, tree)
+    return jax.tree.map(np.asarray, tree)
+
+
 def as_index(value: Any) -> jax.Array:
     """Converter for a column of codes."""
     if is_traced(value):

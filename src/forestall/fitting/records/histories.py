@@ -58,7 +58,7 @@ class Histories(Module):
         return following(self._first, True)
 
     def _size(self) -> Array:
-        return jnp.sum(self._used, axis=-1)
+        return self._used.sum(axis=-1)
 
     def _refuse(self, argument: str, bad: Any, cause: str) -> None:
         """Raise at the first row where `bad` holds, if the records are concrete."""
@@ -102,11 +102,14 @@ class Histories(Module):
             return (lanes, carry[1] + terms), outputs
 
         state = jax.tree.map(as_float, state)
-        lanes = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(cuts) - 1, *leaf.shape)), state)
+        lanes = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, (len(cuts) - 1, *leaf.shape)), state
+        )
         start = lanes, jnp.zeros(len(cuts) - 1)
         (_, terms), outputs = jax.lax.scan(advance, start, index, reverse=reverse)
         return terms.sum(), jax.tree.map(
-            lambda leaf: jnp.zeros((size, *leaf.shape[2:])).at[index].set(leaf, mode="drop"), outputs
+            lambda leaf: jnp.zeros((size, *leaf.shape[2:])).at[index].set(leaf, mode="drop"),
+            outputs,
         )
 
 

@@ -1,0 +1,215 @@
+"""The likelihood of a maintenance log under the delay-time model (after Baker and Wang).
+
+A cycle runs from one renewal to the next, or to the end of the log. Its likelihood sums over the
+gap between inspections in which the defect arose, plus the case that none did. A gap's term is
+
+    ∫ onset.pdf(u) · P(the later clear inspections missed it) · ending(last age − u) du,
+
+where `ending` is the delay's density at a failure and its survival otherwise, times the chance of
+detection at a finding. Each row of the log closes one gap, so the work is linear in the rows.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.derivatives import any_mode
+from ..._numerics.module import replace
+from ..._numerics.tracing import by_precision
+from ...decisions.errors import (
+    FadingMiss,
+    RisingFalseAlarm,
+    false_alarm_probability,
+    is_constant,
+    miss_probability,
+)
+from ...laws import Weibull
+from ..records.histories import previous
+from ..records.logs import CLEAR, DEFECT, FAILURE, RUNNING, MaintenanceLog
+from ..templates import Unknown, Whole, begin, template
+from .base import Likelihood, average, in_blocks, positive
+from .law_starts import Pilot, law_starts
+from .tanh_sinh import MARGIN, NODES, Nodes, settle
+
+_BLOCK = 256
+
+
+class _Gaps(NamedTuple):
+    """For each row: the ages that bound its gap, and the last age and event of its cycle.
+
+    `missed` counts the clear inspections from this row on. `closes` marks a cycle's last row.
+    """
+
+    start: Array
+    end: Array
+    last: Array
+    ending: Array
+    missed: Array
+    row: Array
+    first_row: Array
+    clear: Array
+    closes: Array
+
+    @classmethod
+    def of(cls, log: MaintenanceLog) -> "_Gaps":
+        row = jnp.arange(len(log.time))
+        closes = ((log.event != CLEAR) & (log.event != RUNNING)) | log._last | ~log._used
+        opens = previous(closes, True)
+        first_row = jax.lax.cummax(jnp.where(opens, row, 0))
+        last_row = jax.lax.cummin(jnp.where(closes, row, len(row)), reverse=True)
+        age = log.time - jnp.where(log._first, 0.0, previous(log.time, 0))[first_row]
+        clear = (log.event == CLEAR) & (age > 0)
+        seen = jnp.cumsum(clear)
+        return cls(
+            start=jnp.where(opens, 0.0, previous(age, 0)),
+            end=age,
+            last=age[last_row],
+            ending=log.event[last_row],
+            missed=seen[last_row] - seen + clear,
+            row=row,
+            first_row=first_row,
+            clear=clear,
+            closes=closes & (age > 0),
+        )
+
+
+class DelayTimeLikelihood(Likelihood):
+    """Onset, delay and inspection errors together."""
+
+    def template(self, family: type, records: MaintenanceLog, fields: dict[str, Any]) -> Whole:
+        cause = "has a count above 1, but a unit has one defect at a time. Fit Plant instead"
+        records._refuse("count", records._used & (records.count != 1), cause)
+        cause = "ends in a defect or a failure at age 0, just as it was new"
+        records._refuse("event", _at_birth(records), cause)
+        return Whole(template(family, fields, onset=Weibull, delay=Weibull, miss=Unknown()))
+
+    def accepts(self, whole: Whole, records: MaintenanceLog) -> Array:
+        return ~jnp.any(_at_birth(records) | (records.count != 1))
+
+    def starts(self, whole: Whole, records: MaintenanceLog) -> list[Whole]:
+        model, gaps = whole.model, _Gaps.of(records)
+        found, failed = (gaps.closes & (gaps.ending == event) for event in (DEFECT, FAILURE))
+        upper = jnp.where(found | failed, gaps.end, jnp.inf)
+        onset = Pilot.of(jnp.where(found | failed, gaps.start, gaps.end), upper, gaps.closes)
+        onset = onset._replace(shape=jnp.minimum(onset.shape, 3.0))
+        # The longer the delay is beside a gap, the more defects are found in time.
+        gap = average(gaps.end - gaps.start, gaps.end > gaps.start, 1.0)
+        delay = jnp.minimum(gap * (found.sum() + 1) / (failed.sum() + 1) * 0.7, onset.scale)
+        delay = positive(jnp.maximum(delay, gap / 4), 1.0)
+
+        def started(onset_law: Any, miss: float, stretch: float) -> Whole:
+            delay_law = law_starts(model.delay, Pilot(1.2, delay * stretch))[0]
+            parts = replace(model, onset=onset_law, delay=delay_law)
+            errors = {"miss": miss, "false_alarm": 0.02}
+            curves = {
+                name: begin(curve, peak=start)
+                for name, start in errors.items()
+                if isinstance(curve := getattr(model, name), FadingMiss | RisingFalseAlarm)
+            }
+            return Whole(begin(replace(parts, **curves), **errors))
+
+        return [started(law, 0.25, 1.0) for law in law_starts(model.onset, onset)]
+
+    def value(self, whole: Whole, records: MaintenanceLog) -> Array:
+        model, gaps = whole.model, _Gaps.of(records)
+        # A gap of no length adds nothing. It borrows the ages of the longest, to stay finite.
+        real = gaps.end > gaps.start
+        longest = jnp.argmax(gaps.end - gaps.start)
+        safe = jax.tree.map(lambda column: jnp.where(real, column, column[longest]), gaps)
+
+        alarm = false_alarm_probability(model.false_alarm, model.onset, gaps.end)
+        passes = jnp.log1p(-jnp.where(gaps.clear, alarm, 0.0))
+        passed = jnp.cumsum(passes) - passes
+        passed -= passed[gaps.first_row]
+        weight = jnp.where(real, jnp.exp(passed), 0.0)
+
+        def by_cycle(terms: Array) -> Array:
+            totals = jax.ops.segment_sum(terms, gaps.first_row, len(terms), indices_are_sorted=True)
+            return jnp.where(gaps.closes, totals[gaps.first_row], 0.0)
+
+        def weighted_sum(nodes: Nodes) -> Array:
+            terms = in_blocks(lambda part: _gap_terms(model, part, gaps, nodes), safe, _BLOCK)
+            return by_cycle(weight * terms)
+
+        ends = jnp.select([gaps.ending == DEFECT, gaps.ending == FAILURE], [alarm, 0.0], 1.0)
+        sound = model.onset.sf(gaps.end) * jnp.exp(passed + passes) * ends
+        rest = by_cycle(weight * _edge_terms(model, safe, gaps)) + jnp.where(
+            gaps.closes, sound, 1.0
+        )
+        return jnp.log(settle(weighted_sum, rest)).sum()
+
+    def verified(self, whole: Whole, records: MaintenanceLog) -> Array:
+        return any_mode(self.value, whole, records)
+
+    def error(self, whole: Whole, records: MaintenanceLog) -> Array:
+        return by_precision(1e-8, 1e-5) * records._size()
+
+    def work(self, whole: Whole, records: MaintenanceLog) -> int:
+        return records.time.shape[-1] * NODES
+
+
+def _at_birth(log: MaintenanceLog) -> Array:
+    renewed = (previous(log.event, CLEAR) != CLEAR) & (previous(log.event, CLEAR) != RUNNING)
+    new = (log.time == 0) | (renewed & ~log._first & (log.time == previous(log.time, 0)))
+    return log._used & new & ((log.event == DEFECT) | (log.event == FAILURE))
+
+
+def _gap_terms(model: Any, part: _Gaps, gaps: _Gaps, nodes: Nodes) -> Array:
+    """The rule's sum over each gap, split wherever either law's density jumps."""
+    part = jax.tree.map(lambda column: column[:, None], part)
+    onset, delay = model.onset._breakpoints(), part.last - model.delay._breakpoints()
+    inner = jnp.hstack([jnp.broadcast_to(onset, (len(delay), onset.size)), delay])
+    edges = jnp.hstack([part.start, jnp.sort(jnp.clip(inner, part.start, part.end)), part.end])
+    width = jnp.diff(edges)[..., None]
+    low = jnp.where(width > 0, edges[:, :-1, None], part.start[..., None])
+    high = jnp.where(width > 0, edges[:, 1:, None], part.end[..., None])
+    part = jax.tree.map(lambda column: column[..., None], part)
+    age, grown = low + (high - low) * nodes.left, (part.last - high) + (high - low) * nodes.right
+    ending = jnp.where(part.ending == FAILURE, model.delay.pdf(grown), model.delay.sf(grown))
+    terms = nodes.weight * width * model.onset.pdf(age) * ending
+    if is_constant(model.miss):
+        return terms.sum(axis=(1, 2)) * _unseen(model, part, gaps, age)[:, 0, 0]
+    return jnp.sum(terms * _unseen(model, part, gaps, age), axis=(1, 2))
+
+
+def _edge_terms(model: Any, part: _Gaps, gaps: _Gaps) -> Array:
+    """The mass that the rule leaves out: a defect from the very start, or a delay of nearly 0."""
+    margin, failed = MARGIN * (part.end - part.start), part.ending == FAILURE
+    ending = jnp.where(failed, model.delay.pdf(part.last), model.delay.sf(part.last))
+    inborn = model.onset.cdf(margin) * ending * _unseen(model, part, gaps, 0 * margin)
+    sudden = (
+        model.onset.pdf(part.end) * model.delay.cdf(margin) * _unseen(model, part, gaps, part.end)
+    )
+    return jnp.where(part.start == 0, inborn, 0.0) + jnp.where(
+        failed & (part.end == part.last), sudden, 0.0
+    )
+
+
+def _unseen(model: Any, part: _Gaps, gaps: _Gaps, onset: Array) -> Array:
+    """The chance that a defect from age `onset` passes the clear inspections, and is found last."""
+    if is_constant(model.miss):
+        miss, escaped = model.miss, whole_power(model.miss, part.missed)
+    else:
+
+        def at(age: Array) -> Array:
+            return miss_probability(model.miss, model.delay, age, jnp.maximum(age - onset, 0.0))
+
+        def inspect(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            row, left, chance = state
+            held = gaps.clear[row] & (left > 0)
+            return row + 1, left - held, chance * jnp.where(held, at(gaps.end[row]), 1.0)
+
+        start = part.row, part.missed, jnp.ones_like(onset)
+        miss = at(part.last)
+        escaped = jax.lax.while_loop(lambda state: jnp.any(state[1] > 0), inspect, start)[2]
+    return escaped * jnp.where(part.ending == DEFECT, 1 - miss, 1.0)
+
+
+def whole_power(base: Array, exponent: Array) -> Array:
+    """`base ** exponent` for whole exponents, with two right derivatives at a base of 0."""
+    low = jnp.select([exponent == 0, exponent == 1], [1.0, base], base * base)
+    tiny = base < by_precision(1e-100, 1e-12)
+    high = jnp.exp(exponent * jnp.log(jnp.where(tiny, 1.0, base)))
+    return jnp.where(exponent <= 2, low, jnp.where(tiny, 0.0, high))

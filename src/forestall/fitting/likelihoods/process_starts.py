@@ -1,0 +1,168 @@
+"""Starting values for a process, from the moments of its steps."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.module import dynamic_fields, replace
+from ...degradation import (
+    GammaProcess,
+    InverseGaussianProcess,
+    LinearPath,
+    NormalTrend,
+    WienerProcess,
+)
+from ...laws import Law
+from ..charts import Chart, Deviation, Logarithmic, PerClock, charts_of
+from ..records.histories import previous
+from ..records.readings import Readings
+from ..regression import Arrhenius
+from ..templates import Whole, begin, chart, has_unknown, is_unknown, known
+from .base import average, positive
+from .law_starts import Pilot, law_starts
+from .steps import Wear, power_law, process_of, wear_since_new
+
+# The least noise that is told from none, as a share of the scatter of one step.
+_NOISE_FLOOR = 0.01
+# For each field that is a rate on the clock, the power of the clock in its unit.
+_PER_CLOCK = {"shape_rate": 1.0, "drift": 1.0, "sigma": 0.5}
+_SLOPES_PER_CLOCK = dict.fromkeys(("loc", "scale", "low", "high"), 1.0)
+
+
+def process_start(whole: Whole, records: Readings) -> Whole:
+    """The template with a chart in each unknown field."""
+    process, model = process_of(whole), whole.model
+    if isinstance(model, Arrhenius) and records.temperature is not None:
+        coldness = 1 / records.temperature - 1 / model.reference
+        spread = jnp.sqrt(average(coldness**2, records._used)) * model.reference
+        model = begin(model, activation=(0.0, model.reference / jnp.maximum(spread, 1e-3)))
+
+    def wear_of(plain: Any) -> Wear:
+        if isinstance(model, Arrhenius):
+            return Wear(replace(model, process=plain, activation=_start(model.activation)), records)
+        return Wear(plain, records)
+
+    if isinstance(process, NormalTrend):
+        process, noise = _trend_start(process, wear_of, records)
+    else:
+        process = _clock_and_origin(process, wear_of, whole.noise is not None, records)
+        plain = replace(process, initial=_start(process.initial), power=_start(process.power))
+        start = _line_start if isinstance(process, LinearPath) else _step_start
+        process, noise = start(process, wear_of(plain), whole.noise is not None)
+    model = replace(model, process=process) if isinstance(model, Arrhenius) else process
+    whole = Whole(model, None if whole.noise is None else begin(whole.noise, scale=noise))
+    return _linked_to_power(whole, records)
+
+
+def _start(field: Any) -> Any:
+    return field.start[0] if isinstance(field, Chart) else field
+
+
+def _clock_and_origin(process: Any, wear_of: Any, noisy: bool, records: Readings) -> Any:
+    sign, power = process._sign, 1.0
+    if is_unknown(process.power) and not is_unknown(process.initial):
+        power = power_law(records, sign * wear_since_new(records, process.initial))[1]
+    process = begin(process, power=jnp.clip(power, 0.2, 5.0))
+    if not is_unknown(process.initial):
+        return process
+    wear = wear_of(replace(process, initial=0.0, power=_start(process.power)))
+    span, first = wear.span(*wear.when()), wear.counted & records._first
+    level, later = sign * records.value, wear.counted & ~records._first
+    centred = span - average(span, first)
+    across = average(centred * level, first) / average(centred**2, first, 1.0)
+    within = average(wear.gains(), later) / average(span, later, 1.0)
+    speed = jnp.where(later.any(), within, across)
+    guess = average(level - speed * span, first)
+    unit = positive(jnp.abs(speed) * average(span, first), 1.0)
+    if noisy or not process._monotone:
+        return begin(process, initial=(sign * guess, unit))
+    least = jnp.where(first.any(), jnp.min(jnp.where(first, level, jnp.inf)), 0.0)
+    guess = jnp.minimum(guess, least - unit / 4)
+    return begin(process, initial=chart(Logarithmic, sign * guess, sign * least))
+
+
+def _step_start(process: Any, wear: Wear, noisy: bool) -> tuple[Any, Chart]:
+    span, gain, counted, *_ = wear.steps()
+    typical = average(span, counted, 1.0)
+    speed = average(gain, counted) / typical
+    surprise = gain - speed * span
+    scatter = positive(average(surprise**2, counted), positive((speed * typical) ** 2 / 100, 1.0))
+    # Noise makes successive steps pull in opposite directions.
+    paired = counted & previous(counted, False) & ~wear.records._first
+    blur = jnp.clip(
+        -average(surprise * previous(surprise, 0), paired), scatter / 16, scatter * 0.45
+    )
+    variance = (scatter - 2 * blur * noisy) / typical
+    pace = jnp.maximum(speed, jnp.sqrt(variance / typical) / 100)
+    guesses = {
+        GammaProcess: {"shape_rate": pace**2 / variance, "rate": pace / variance},
+        InverseGaussianProcess: {"drift": pace, "rate": pace / variance},
+        WienerProcess: {
+            "drift": (speed, jnp.sqrt(variance / typical)),
+            "sigma": jnp.sqrt(variance),
+        },
+    }
+    own = next(guess for kind, guess in guesses.items() if isinstance(process, kind))
+    floor = jnp.sqrt(scatter) * (_NOISE_FLOOR if process._monotone else 1e-6)
+    return begin(process, **own), chart(Deviation, jnp.sqrt(blur), floor)
+
+
+def _slopes_and_noise(wear: Wear) -> tuple[Array, Array, Array]:
+    lines = wear.lines()
+    mean = average(lines.slope, lines.sloped)
+    spread = jnp.sqrt(average((lines.slope - mean) ** 2, lines.sloped))
+    spread = positive(spread, positive(jnp.abs(mean) / 10, 1.0))
+    size = spread * jnp.sqrt(average(lines.leverage, lines.sloped, 1.0))
+    return mean, spread, positive(jnp.sqrt(lines.squares / lines.freedom), size / 4)
+
+
+def _line_start(process: Any, wear: Wear, noisy: bool) -> tuple[Any, Array]:
+    mean, spread, noise = _slopes_and_noise(wear)
+    slope = process.slope
+    if slope.signed and hasattr(slope, "loc"):
+        slope = begin(slope, loc=(mean, spread), scale=spread)
+    pilot = Pilot.with_moments(jnp.maximum(mean, spread / 2), spread)
+    return replace(process, slope=law_starts(slope, pilot)[0]), noise
+
+
+def _trend_start(process: Any, wear_of: Any, records: Readings) -> tuple[Any, Array]:
+    trend, age = process.trend, jnp.max(records.time)
+    if has_unknown(trend):
+        speed = positive(
+            average(records.value, records._used) / average(records.time, records._used), 1.0
+        )
+        stress = age ** known(getattr(trend, "power", 1.0), 1.0)
+        trend = begin(trend, rate=speed, growth=(0.0, 1 / stress), power=1.0)
+        if has_unknown(trend):
+            raise TypeError(f"only ConstantRate and PowerStress are estimated: hold {trend!r}")
+    plain = jax.tree.map(_start, trend, is_leaf=lambda node: isinstance(node, Chart))
+    _, spread, noise = _slopes_and_noise(wear_of(replace(process, trend=plain)))
+    return begin(replace(process, trend=trend), cv=spread), noise
+
+
+def _linked_to_power(whole: Whole, records: Readings) -> Whole:
+    process = process_of(whole)
+    power = getattr(process, "power", None)
+    if not isinstance(power, Chart):
+        return whole
+    index = next(own.start for _, other, own in charts_of(whole) if other is power)
+    # Wear by the last readings is what the data fix best.
+    log_age = average(jnp.log(positive(records.time, 1.0)), records._used & records._last)
+
+    def linked(node: Any, exponents: dict[str, float]) -> Any:
+        rates = {}
+        for field in dynamic_fields(type(node)):
+            value = getattr(node, field.name)
+            if isinstance(value, Law):
+                rates[field.name] = linked(value, _SLOPES_PER_CLOCK)
+            elif isinstance(value, Chart) and field.name in exponents:
+                weight = jnp.full(1, exponents[field.name] * log_age)
+                rates[field.name] = PerClock(value.start, value, power, weight, index)
+        return replace(node, **rates)
+
+    process, model = linked(process, _PER_CLOCK), whole.model
+    return Whole(
+        replace(model, process=process) if isinstance(model, Arrhenius) else process, whole.noise
+    )

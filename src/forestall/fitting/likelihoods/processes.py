@@ -1,0 +1,182 @@
+"""The likelihood of readings under a degradation process."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics.derivatives import any_mode
+from ..._numerics.tracing import by_precision, is_number, is_traced
+from ...degradation import (
+    ConstantRate,
+    GammaProcess,
+    InverseGaussianProcess,
+    LinearPath,
+    NormalTrend,
+    WienerProcess,
+)
+from ...laws import Normal
+from ..records.columns import namespace, on_host, warn
+from ..records.histories import previous
+from ..records.readings import Readings
+from ..regression import Arrhenius
+from ..templates import Unknown, Whole, is_unknown, template, unwrap
+from .base import Likelihood, in_blocks
+from .noisy_growth import FINE, STANDARD, Resolution, noisy_growth
+from .paths import linear_paths, noisy_wiener
+from .process_starts import process_start
+from .steps import Wear, mean_origin, process_of
+
+_GROWING = GammaProcess | InverseGaussianProcess
+_LINES = LinearPath | NormalTrend
+_BLOCK = 1 << 12
+
+
+class ProcessLikelihood(Likelihood):
+    """For a process, alone or under `Arrhenius`, with or without normal noise."""
+
+    def template(self, family: type, records: Readings, fields: dict[str, Any]) -> Whole:
+        if family is Arrhenius and "process" in fields:
+            fields = dict(fields)
+            family, fields = unwrap(fields.pop("process"), fields)
+        if not issubclass(family, _GROWING | WienerProcess | _LINES):
+            raise TypeError(
+                f"{family.__name__} has no likelihood: fit one of the built-in processes"
+            )
+        fields = dict(fields)
+        noise = _noise(fields.pop("noise", Normal if issubclass(family, _LINES) else None))
+        heat = {name: fields.pop(name) for name in ("activation", "reference") if name in fields}
+        process = template(family, fields, **_defaults(family, records, fields))
+        if issubclass(family, _GROWING) and noise is None:
+            _refuse_reversals(process, records)
+        if "initial" not in fields and "power" not in fields and family is not NormalTrend:
+            _doubt_zero(records)
+        if records.temperature is None and not heat:
+            return Whole(process, noise)
+        if records.temperature is None:
+            raise ValueError(f"{next(iter(heat))}= needs Readings with temperature=")
+        reference = _harmonic_mean(records)
+        return Whole(template(Arrhenius, heat, process=process, reference=reference), noise)
+
+    def check(self, whole: Whole, records: Readings) -> None:
+        if isinstance(whole.model, Arrhenius) != (records.temperature is not None):
+            raise ValueError("readings with a temperature need an Arrhenius model, and vice versa")
+        if whole.noise is not None and type(whole.noise) is not Normal:
+            raise TypeError(f"noise must be a Normal law or None, got {whole.noise!r}")
+        if whole.noise is None and isinstance(process_of(whole), _LINES):
+            later = (records.unit == previous(records.unit, -1)) & (previous(records.time, 0) > 0)
+            cause = "is its second reading, which no exact path can meet. Pass noise=Normal"
+            records._refuse("value", later & records._used, cause)
+
+    def accepts(self, whole: Whole, records: Readings) -> Array:
+        unbiased = jnp.asarray(True if whole.noise is None else whole.noise.loc == 0)
+        process = process_of(whole)
+        if whole.noise is not None or not isinstance(process, _GROWING):
+            return unbiased
+        return ~jnp.any(_reversals(process, records))
+
+    def starts(self, whole: Whole, records: Readings) -> list[Whole]:
+        return [process_start(whole, records)]
+
+    def value(self, whole: Whole, records: Readings, resolution: Resolution = STANDARD) -> Array:
+        process, wear = process_of(whole), Wear(whole.model, records)
+        noise = None if whole.noise is None else whole.noise.scale
+        if isinstance(process, _LINES):
+            slope = process.slope if isinstance(process, LinearPath) else Normal(1.0, process.cv)
+            return linear_paths(slope, noise, wear.lines())
+        if noise is None:
+
+            def rows(columns: Any) -> Array:
+                gain, *when = columns
+                return process._wear(wear.span(*when)).logpdf(gain)
+
+            columns = wear.gains(), *wear.when()
+            return in_blocks(rows, columns, _BLOCK, weights=wear.counted.astype(float))
+        if isinstance(process, WienerProcess):
+            return noisy_wiener(process, noise, wear.steps(), records)
+        return noisy_growth(process, noise, wear.steps(), records, resolution)
+
+    def verified(self, whole: Whole, records: Readings) -> Array:
+        if isinstance(process_of(whole), LinearPath):
+            return any_mode(self.value, whole, records)
+        value = self.value(whole, records)
+        return jnp.where(self.is_resolved(whole, records, value), value, jnp.nan)
+
+    def is_resolved(self, whole: Whole, records: Readings, value: Array) -> Array:
+        if not _is_filtered(whole):
+            return jnp.asarray(True)
+        change = jnp.abs(self.value(whole, records, FINE) - value)
+        return change < 0.02 + 1e-3 * records._size()
+
+    def error(self, whole: Whole, records: Readings) -> Array:
+        return (1e-4 if _is_filtered(whole) else by_precision(1e-12, 2e-6)) * records._size()
+
+    def work(self, whole: Whole, records: Readings) -> int:
+        return records.time.shape[-1] * (STANDARD.nodes if _is_filtered(whole) else 1)
+
+
+def _is_filtered(whole: Whole) -> bool:
+    return whole.noise is not None and isinstance(process_of(whole), _GROWING)
+
+
+def _noise(noise: Any) -> Any:
+    if noise is Normal or is_unknown(noise) or is_number(noise):
+        return template(Normal, {"loc": 0.0, "scale": Unknown() if noise is Normal else noise})
+    if noise is None or (type(noise) is Normal and (is_traced(noise) or not np.any(noise.loc))):
+        return noise
+    raise TypeError(
+        "noise must be the class Normal to estimate it, a standard deviation or a Normal law "
+        f"with loc 0 to hold it, or None, got {noise!r}"
+    )
+
+
+def _defaults(family: type, records: Readings, fields: dict[str, Any]) -> dict[str, Any]:
+    if issubclass(family, NormalTrend):
+        return {"trend": ConstantRate}
+    falling = fields.get("falling", records._course.falling)
+    # Falling wear is mostly a thickness, which does not start from 0.
+    guessed = falling and not records._course.has_origin
+    defaults = {"initial": Unknown() if guessed else mean_origin(records), "falling": falling}
+    return defaults | ({"slope": Normal} if issubclass(family, LinearPath) else {})
+
+
+def _reversals(process: Any, records: Readings) -> Any:
+    initial = (
+        -process._sign * np.inf
+        if is_unknown(process.initial)
+        else on_host(process.initial)[..., None]
+    )
+    before = namespace(initial, records).where(records._first, initial, previous(records.value, 0))
+    return records._used & (records.time > 0) & (process._sign * (records.value - before) <= 0)
+
+
+def _refuse_reversals(process: Any, records: Readings) -> None:
+    way = "lower" if process.falling else "higher"
+    records._refuse(
+        "value",
+        _reversals(process, records),
+        f"reads no {way} than before, but a {type(process).__name__} always moves on. Pass "
+        "noise=Normal to treat that as measurement error, or initial= if the level at age 0 is wrong",
+    )
+
+
+def _harmonic_mean(records: Any) -> Array:
+    return records._size() / (records._used / records.temperature).sum(axis=-1)
+
+
+def _doubt_zero(records: Readings) -> None:
+    """Warn if readings without a row at age 0 plainly do not come from a level of 0."""
+    if is_traced(records) or records._course != (False, False):
+        return
+    unit, time, value = (np.asarray(x) for x in (records.unit, records.time, records.value))
+    later = (unit == previous(unit, -1)) & (time > 0)
+    if not later.any():
+        return
+    moved, spent = (np.sum(x - previous(x, 0), where=later) for x in (value, time))
+    seen, age = (np.sum(x, where=~later & (time > 0)) for x in (value, time))
+    if abs(seen) > 3 * moved / spent * age:
+        warn(
+            "the first readings are far from what steady wear from a level of 0 would give. Pass "
+            "initial= (a number, or Unknown() to estimate it) or power=Unknown()"
+        )

@@ -1,0 +1,114 @@
+"""The likelihood of readings under the wear model of Christer and Wang (1995)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.batching import map_batch
+from ..._numerics.module import replace
+from ..._numerics.tracing import as_float, compiled, is_traced
+from ...laws import Weibull
+from ...models.wear_monitoring import WearCurve
+from ..records.columns import warn
+from ..records.histories import previous
+from ..records.lifetimes import Kinds
+from ..records.readings import Readings
+from ..templates import Whole, begin, has_unknown, template
+from .base import Likelihood, in_blocks
+from .law_starts import Pilot
+from .lifetimes import log_probabilities
+from .steps import mean_origin, power_law, wear_since_new
+
+_BLOCK = 1 << 12
+
+
+class _Gains(NamedTuple):
+    """Each step's gain, as bounds on its ratio to the gain that the unit's curve foretold."""
+
+    lower: Array
+    upper: Array
+    foretold: Array
+    counted: Array
+
+
+class WeibullWearLikelihood(Likelihood):
+    """Each gain given the unit's earlier readings, from the first at which those give a curve."""
+
+    def template(self, family: type, records: Readings, fields: dict[str, Any]) -> Whole:
+        course = records._course
+        if course.falling and not course.has_origin and "initial" not in fields:
+            raise ValueError("the readings fall and have no row at age 0: pass initial=")
+        model = template(family, fields, initial=mean_origin(records))
+        if has_unknown((model.initial, model.new)):
+            raise TypeError("only alpha0 and beta of WeibullWear are estimated by likelihood")
+        curve, stalled = _survey(model.initial, replace(records, units=None))
+        if not is_traced(stalled) and (count := int(stalled.sum())):
+            warn(f"{count} of the steps show no wear. Each counts as below the least gain seen")
+        return Whole(model if "new" in fields else replace(model, new=curve))
+
+    def check(self, whole: Whole, records: Readings) -> None:
+        if whole.noise is not None or records.temperature is not None:
+            raise ValueError("WeibullWear has neither noise nor temperature: fit a process instead")
+
+    def starts(self, whole: Whole, records: Readings) -> list[Whole]:
+        gains = _gains(whole.model.initial, records)
+        pilot = Pilot.of(gains.lower, gains.upper, gains.counted)
+        return [Whole(begin(whole.model, alpha0=1 / pilot.scale, beta=pilot.shape))]
+
+    def value(self, whole: Whole, records: Readings) -> Array:
+        law = Weibull(whole.model.beta, 1 / whole.model.alpha0)
+        kinds = Kinds(exact=True, interval=True, truncated=False)
+
+        def rows(gains: _Gains) -> Array:
+            ratio = log_probabilities(law, gains.lower, gains.upper, gains.lower, kinds)
+            return ratio - jnp.where(gains.lower > 0, jnp.log(gains.foretold), 0.0)
+
+        gains = _gains(whole.model.initial, records)
+        return in_blocks(rows, gains, _BLOCK, weights=gains.counted)
+
+    def work(self, whole: Whole, records: Readings) -> int:
+        return records.time.shape[-1]
+
+
+def _wear(initial: Array, records: Readings) -> Array:
+    wear = jnp.where(records._used, wear_since_new(records, initial), 0.0)
+    return jnp.where(wear.sum() < 0, -wear, wear)
+
+
+def _gains(initial: Array, records: Readings) -> _Gains:
+    wear = _wear(initial, records)
+    usable = (records.time > 0) & (wear > 0)
+
+    def exponent(state: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[Any, float, Array]:
+        """`fit_curve`'s exponent for every prefix, from running moments about the latest point."""
+        (count, x0, y0, sx, sy, sxx, sxy), (x, y, usable) = state, row
+        dx, dy = x0 - x, y0 - y
+        sxx, sxy = sxx + dx * (2 * sx + count * dx), sxy + dx * sy + dy * (sx + count * dx)
+        moved = (count + 1, x, y, sx + count * dx, sy + count * dy, sxx, sxy)
+        found = usable & (sxy > 0)
+        state = tuple(jnp.where(usable, new, old) for new, old in zip(moved, state, strict=True))
+        return state, 0.0, jnp.where(found, sxy / jnp.where(found, sxx, 1.0), 0.0)
+
+    logs = (jnp.log(jnp.where(usable, column, 1.0)) for column in (records.time, wear))
+    rho = previous(records._along_units(exponent, (0.0,) * 7, (*logs, usable))[1], 0)
+    counted = records._used & ~records._first & (rho > 0)
+    before, gain = previous(wear, 0), wear - previous(wear, 0)
+    stretch = jnp.where(counted, records.time, 2.0) / jnp.where(
+        counted, previous(records.time, 0), 1.0
+    )
+    foretold = jnp.where(counted, before * jnp.expm1(rho * jnp.log(stretch)), 1.0)
+    least = jnp.min(jnp.where(records._used & ~records._first & (gain > 0), gain, jnp.inf))
+    upper = jnp.where(counted, jnp.where(gain > 0, gain, least) / foretold, 1.0)
+    return _Gains(jnp.where(counted & (gain <= 0), 0.0, upper), upper, foretold, as_float(counted))
+
+
+@compiled
+def _survey(initial: Array, records: Readings) -> tuple[WearCurve, Array]:
+    """Each data set's pooled curve, and its number of steps without wear."""
+
+    def element(initial: Array, records: Readings) -> tuple[WearCurve, Array]:
+        curve = WearCurve(*power_law(records, _wear(initial, records)))
+        return curve, jnp.sum(_gains(initial, records).lower == 0)
+
+    return map_batch(element, initial, records, chunk=64)
