@@ -1,6 +1,8 @@
 """When to measure a wearing unit next (Christer and Wang 1995)."""
 
 from .curve import WearCurve
+from .model import WearMonitoring
+from .outcome import NextInspection
 from .weibull_wear import WeibullWear
 
-__all__ = ["WearCurve", "WeibullWear"]
+__all__ = ["NextInspection", "WearCurve", "WearMonitoring", "WeibullWear"]

@@ -1,0 +1,179 @@
+"""The first local minimum along the interval, fast enough for a fleet.
+
+The shared optimiser would solve the renewal equation afresh at every point of its scan. Here one
+rough solution serves a whole window of points, and a cap on risk is a quantile, hence a bound.
+Only the last step or two use the exact model.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.batching import Batched, map_batch
+from ..._numerics.derivatives import isolate
+from ..._numerics.module import is_valid, replace
+from ..._numerics.status import Status, first_status
+from ..._numerics.tracing import as_float, by_precision, compiled
+from ...decisions.constraints import AtMost, Constraint
+from ...decisions.optimiser.implicit import track_optimum
+from ...decisions.optimiser.score import select, tie
+from ...decisions.outcomes import Optimum, blank_failures
+from ...laws.edges import is_regular, regular
+from .line_search import Price, descend, scan
+from .outcome import Events, NextInspection
+
+if TYPE_CHECKING:
+    from .model import WearMonitoring
+
+_CHUNK = 64
+
+
+def is_risk_cap(constraint: Constraint) -> bool:
+    """Whether a constraint is a plain upper limit on `p_failure`."""
+    return type(constraint) is AtMost and constraint.quantity == "p_failure"
+
+
+@compiled
+def first_minimum(
+    model: "WearMonitoring", space: Any, caps: Any, objective: Any, *, never: bool
+) -> Optimum[Any]:
+    """The optimum of every unit, over the default space or a `Between`."""
+    inputs = (model, space, caps)
+    found = map_batch(lambda *unit: _optimum(unit, objective, never), *inputs, chunk=_CHUNK)
+    return blank_failures(found, inputs)
+
+
+@compiled
+def replace_due_units(model: "WearMonitoring", best: Optimum[Any]) -> Optimum[Any]:
+    """`best`, with the interval 0 for every unit that is at or past the defect level."""
+
+    def element(model: "WearMonitoring", best: Optimum[Any]) -> Optimum[Any]:
+        outlook = model._outlook()
+        now = _result(model, as_float(0.0), outlook.present(), Status.ACT_NOW)
+        due = outlook.is_due & (best.status != Status.INVALID_INPUT)
+        return select(due, now, best)
+
+    return map_batch(element, model, Batched(best, best.status.code.ndim), chunk=1 << 14)
+
+
+def _policy(interval: Array) -> NextInspection:
+    return replace(object.__new__(NextInspection), interval=interval)
+
+
+class _Bounds(NamedTuple):
+    low: Array
+    high: Array
+    # Whether a cap on risk has set `high`, and whether the caps allow an endless interval.
+    capped: Array
+    open_ended: Array
+
+
+def _bounds(model: "WearMonitoring", space: Any, caps: Any) -> _Bounds:
+    between = (model._default_space() if space is None else space).interval
+    low, high, longest = between.low, between.high, as_float(jnp.inf)
+    for cap in caps:
+        binds = (cap.limit > 0) & (cap.limit < 1)
+        time = model._outlook().failure.ppf(jnp.where(binds, cap.limit, 0.5))
+        longest = jnp.minimum(longest, jnp.where(binds, time, jnp.where(cap.limit > 0, jnp.inf, 0)))
+    capped = longest <= high
+    high = jnp.where(capped, _just_before(longest), high)
+    low = jnp.minimum(low, high / 4) if space is None else low
+    return _Bounds(low, high, capped, longest == jnp.inf)
+
+
+def _just_before(time: Array) -> Array:
+    return time * (1 - by_precision(1e-11, 1e-5))
+
+
+def _pricer(model: "WearMonitoring", objective: Any) -> Price:
+    def price(interval: Array, events: Events) -> Array:
+        value = (objective or model._objective)(model._outcome(_policy(interval), events))
+        if jnp.size(value) != 1:
+            raise ValueError(f"the objective must be one number, got shape {jnp.shape(value)}")
+        return as_float(value).reshape(())
+
+    return price
+
+
+def _search(inputs: Any, objective: Any, never: bool) -> tuple[Optimum[Any], Array, Array]:
+    """One unit's optimum, and whether it lies on the lower and on the upper bound."""
+    model, space, _ = inputs
+    outlook, bounds, price = model._outlook(), _bounds(*inputs), _pricer(model, objective)
+    status = first_status(
+        (~is_valid(inputs), Status.INVALID_INPUT),
+        (outlook.is_due, Status.ACT_NOW),
+        (~outlook.has_trend, Status.NO_TREND),
+        (bounds.capped & ((bounds.high < bounds.low) | (bounds.high == 0)), Status.INFEASIBLE),
+        (~is_regular(bounds.low) | ~is_regular(bounds.high), Status.NOT_CONVERGED),
+    )
+    active = status == Status.OK
+    low, high = (jnp.where(active, bound, 1.0) for bound in bounds[:2])
+
+    endless = outlook.endless(active & bounds.open_ended)
+    idle = jnp.where(bounds.open_ended, price(as_float(jnp.inf), endless), jnp.inf)
+    rough = scan(outlook, price, low, high, idle if space is None else as_float(jnp.inf), active)
+    interval, value, events, converged = descend(outlook, price, rough, low, high, active)
+    at_low, at_high, lowest = interval <= low, interval >= high, jnp.minimum(value, rough.value)
+    status = first_status(
+        (~active, status),
+        (~converged, Status.NOT_CONVERGED),
+        (at_high & never & (idle <= value), Status.DO_NOTHING),
+        (at_high & bounds.capped, Status.CONSTRAINED),
+        (at_high | at_low, Status.ON_BOUND),
+        (rough.lowest_later < lowest - tie() * jnp.abs(lowest), Status.LOCAL_OPTIMUM),
+        otherwise=Status.OPTIMAL,
+    )
+    choice = select(status == Status.DO_NOTHING, (jnp.inf, endless), (interval, events))
+    choice = select(active & converged, choice, (0.0, outlook.present()))
+    return _result(model, *choice, status), at_low, at_high
+
+
+def _result(model: "WearMonitoring", interval: Array, events: Events, status: Status) -> Any:
+    policy = _policy(interval)
+    outcome = model._outcome(policy, events)
+    outcome = replace(outcome, status=select(status.ok, outcome.status, status))
+    return Optimum(policy, outcome, status)
+
+
+@eqx.filter_custom_jvp
+def _optimum(inputs: Any, objective: Any, never: bool) -> Optimum[Any]:
+    return _search(inputs, objective, never)[0]
+
+
+@_optimum.def_jvp
+def _optimum_jvp(primals: Any, tangents: Any) -> Any:
+    # As a rule of its own, the code below costs nothing to compile unless it is differentiated.
+    inputs, objective, never = primals
+    best, at_low, at_high = _search(jax.lax.stop_gradient(inputs), objective, never)
+
+    def moved(inputs: Any) -> Optimum[Any]:
+        chosen = is_regular(best.policy.interval)
+        start = regular(best.policy.interval)
+        interval = _follow(isolate(inputs, chosen), objective, start, at_low, at_high)
+        interval = jnp.where(chosen, interval, best.policy.interval)
+        model = isolate(inputs[0], best.status.ok)
+        return _result(model, interval, model._outlook().events(interval)[0], best.status)
+
+    return eqx.filter_jvp(moved, (inputs,), (tangents[0],))
+
+
+def _follow(inputs: Any, objective: Any, interval: Array, at_low: Array, at_high: Array) -> Array:
+    """`interval`, with the derivative of the bound, jump or stationary point that it sits on."""
+    bounds = _bounds(*isolate(inputs, at_low | at_high))
+    jumps = inputs[0]._outlook().certain_times()
+    at_jump = jnp.abs(jumps / interval - 1) < by_precision(1e-8, 1e-4)
+    edge = _just_before(jnp.where(at_jump[0], jumps[0], jumps[1]))
+    edge = jnp.where(at_high, bounds.high, jnp.where(at_low, bounds.low, edge))
+    on_edge = at_low | at_high | at_jump.any()
+    model = isolate(inputs[0], ~on_edge)
+
+    def problem(point: Array) -> Array:
+        moved = interval * jnp.exp(point[0])
+        value = _pricer(model, objective)(moved, model._outlook().events(moved)[0])
+        return (value / jax.lax.stop_gradient(regular(jnp.abs(value))))[None]
+
+    shift = track_optimum(problem, jnp.zeros(1), jnp.zeros(0))[0]
+    return jnp.where(on_edge, edge, interval * jnp.exp(isolate(shift, ~on_edge)))

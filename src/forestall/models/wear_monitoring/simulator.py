@@ -1,0 +1,74 @@
+"""One interval, event by event."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.tracing import as_float
+from ...decisions.optimiser.score import select
+from ...degradation import Process, WienerProcess
+from ...laws import InverseGaussian
+from .outcome import Events
+from .outlook import CurveOutlook, Outlook
+
+_MOST_FAILURES = 10_000
+
+
+def draw_events(outlook: Outlook, interval: Array, key: Array) -> Events:
+    """Run the unit, and then new ones, until the interval is over."""
+
+    def run_unit(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        count, left, first_share, _ = state
+        run = _run_curve if isinstance(outlook, CurveOutlook) else _run_process
+        unit = select(count == over, select(over > 0, outlook.life, outlook.failure), outlook.life)
+        share, life = run(unit, left, jax.random.fold_in(key, count.astype(int)))
+        failed = life <= left
+        return count + failed, left - life, jnp.where(count == 0, share, first_share), failed
+
+    over = as_float(outlook.failure_gap <= 0)
+    finite = (interval < jnp.inf) & outlook.has_trend
+    count, _, share, goes_on = jax.lax.while_loop(
+        lambda state: state[3] & (state[0] < _MOST_FAILURES),
+        run_unit,
+        (over, interval, as_float(0.0), finite & (interval > 0)),
+    )
+    failed, defective = count > 0, share * outlook.failure_gap >= outlook.defect_gap
+    events = Events(~failed & ~defective, ~failed & defective, failed, count, 0 * count)
+    return jax.tree.map(lambda x: jnp.where(finite & ~goes_on, as_float(x), jnp.nan), events)
+
+
+def _run_curve(unit: Any, duration: Array, key: Array) -> tuple[Array, Array]:
+    """The share of its distance to failure that a unit covers in `duration`, and its life."""
+    log_weibull = jnp.log(jax.random.exponential(key)) / unit.beta
+    needed = unit.log_distance - log_weibull
+    return jnp.exp(unit.log_gain(duration) - needed), unit.time_to_gain(needed)
+
+
+def _run_process(unit: Any, duration: Array, key: Array) -> tuple[Array, Array]:
+    """The same for a process. A life longer than `duration` may be given as inf."""
+    process: Process = unit.process
+    gain_key, passage_key = jax.random.split(key)
+    span, distance = process._span_after(unit.time, duration), unit._distance()
+    gained = process._advance(unit.level, span).sample(gain_key)
+    if hasattr(unit, "_known_life"):
+        moved = process._toward(unit.level) * (unit.reading - process.initial)
+        gained = jnp.where(unit.time > 0, moved / process._clock(unit.time) * span, gained)
+    if isinstance(process, WienerProcess):
+        passage = _bridge_passage(passage_key, process.sigma, distance, span, gained)
+    else:
+        passage = process._draw_passage(passage_key, distance, span, gained)  # pyright: ignore[reportAttributeAccessIssue]
+        passage = jnp.where(gained >= distance, passage, jnp.inf)
+    life = jnp.minimum(process._duration(unit.time, passage), duration)
+    return gained / distance, jnp.where(passage < jnp.inf, life, jnp.inf)
+
+
+def _bridge_passage(key: Array, sigma: Array, distance: Array, span: Array, gained: Array) -> Array:
+    """When a Brownian bridge first reaches `distance`, or inf if it does not."""
+    touch_key, time_key = jax.random.split(key)
+    left = distance - gained
+    touches = jax.random.exponential(touch_key) >= 2 * distance * left / (sigma**2 * span)
+    # A change of time turns the bridge into a Brownian motion with drift.
+    odds = InverseGaussian(distance / jnp.abs(left), distance**2 / (sigma**2 * span))
+    return jnp.where(touches, span / (1 + 1 / odds.sample(time_key)), jnp.inf)
