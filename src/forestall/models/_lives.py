@@ -1,0 +1,93 @@
+"""Ages and integrals of one life law, which several models need."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_any
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._numerics.batching import map_batch
+from .._numerics.quadrature import gauss
+from .._numerics.tracing import as_float, by_precision
+from ..laws import Exponential, Gamma, Law, LogNormal, Weibull
+
+
+def is_plain(law: Law) -> bool:
+    """Whether the law is known to be smooth, with a hazard that rises on at most one stretch."""
+    return type(law) in (Exponential, Gamma, LogNormal, Weibull)
+
+
+def is_smooth(law: Law) -> bool:
+    """Whether the density is free of known jumps and kinks. The law may be a batch."""
+    if is_plain(law):
+        return True
+    kinks = eqx.filter_eval_shape(map_batch, lambda law: law._breakpoints(), law, chunk=1 << 30)
+    return kinks.size == 0
+
+
+def landmarks(law: Law, hazards: ArrayLike) -> Array:
+    """The ages at which those lives that are positive and finite reach cumulative `hazards`.
+
+    They only place grids, so they carry no derivative.
+    """
+    law, hazards = jax.lax.stop_gradient(law), as_float(hazards)
+    left = jnp.exp(-hazards)
+    if not is_plain(law):
+        alive, immortal = law.sf(jnp.array([0.0, jnp.inf]))
+        left = immortal + (alive - immortal) * left
+    return law.isf(left)
+
+
+def age_range(law: Law) -> tuple[Array, Array, Array]:
+    """An age before nearly all failures, a typical life, and an age after nearly all."""
+    early, typical, late = landmarks(law, [by_precision(1e-12, 1e-6), 1.0, 25.0])
+    typical = jnp.where((typical > 0) & (typical < jnp.inf), typical, 1.0)
+    early = jnp.clip(early, typical * by_precision(1e-12, 1e-6), typical / 100)
+    return early, typical, jnp.clip(late, 2 * typical, 100 * typical)
+
+
+def scan_points(law: Law, low: Array, high: Array, step: float, multiple: int = 16) -> Array:
+    """How many points a scan of log age needs: `step` apart, and closer for a narrow law."""
+    ages = landmarks(law, -jnp.log(jnp.linspace(0.98, 0.02, 7 if is_plain(law) else 25)))
+    spread = jnp.nanmin(jnp.diff(jnp.log(ages)), initial=1.0) * ages.size / 2.5
+    points = jnp.log(high / low) / jnp.clip(spread / 2, 1e-3, step)
+    return multiple * jnp.clip(jnp.ceil(points / multiple), 1, 8192 // multiple)
+
+
+def time_failed(law: Law, start: Array, gap: Array) -> Array:
+    """The mean time from a failure in the `gap` after `start` to its end, by one Gauss rule.
+
+    Unlike a difference of survival integrals it does not cancel, but it needs a smooth law.
+    """
+
+    def integrand(v: Array) -> Array:
+        age = start + gap * v * v
+        # From age 0 the density may be unbounded, so there the integral is taken by parts.
+        return 2 * v * jnp.where(start > 0, gap * (1 - v * v) * law.pdf(age), law.cdf(age))
+
+    return gap * gauss(integrand, 0.0, 1.0, order=24)
+
+
+def smallest_difference() -> float:
+    """The smallest relative difference that keeps enough digits."""
+    return by_precision(1e-6, 3e-3)
+
+
+def cancels(difference: Array, size: Array) -> Array:
+    """Whether a `difference` of two numbers of the given `size` has too few digits left."""
+    return difference < smallest_difference() * size
+
+
+def only_if(needed: Array, compute: Callable[[], Array]) -> Array:
+    """`compute()`, or zero if no element of the batch needs it."""
+    blank = jax.eval_shape(compute)
+    return jax.lax.cond(unvmap_any(needed), compute, lambda: jnp.zeros(blank.shape, blank.dtype))
+
+
+def restore_digits(difference: Array, size: Array, direct: Array, needed: Array) -> Array:
+    """Replace a difference that cancels by a `direct` value, as far as its rounding allows."""
+    noise = by_precision(1e-12, 3e-6) * size
+    return jnp.where(needed, jnp.clip(direct, difference - noise, difference + noise), difference)

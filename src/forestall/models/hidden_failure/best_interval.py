@@ -1,0 +1,115 @@
+"""The cheapest interval of periodic tests, with no false alarms and no replacement age.
+
+A cycle then holds K tests, the sum of `life.sf` over the test ages plus those lost to misses,
+and lasts K intervals. K is within 1 of the mean life over the interval, which confines the
+optimum to a short range. A scan of that range brackets every minimum.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics.derivatives import any_mode, isolate
+from ..._numerics.series import sum_series
+from ..._numerics.status import Status, first_status
+from ..._numerics.tracing import by_precision
+from ...decisions.optimiser.score import select, tie
+from ...decisions.policies import Periodic
+from ...laws import Law
+from .._lives import scan_points
+from .._turning import Lowest, follow_root, lowest_point
+
+_CELLS = 8
+
+
+class _Tests:
+    """The cost rate is `downtime - (benefit - inspection K) / (interval K + repair)`."""
+
+    def __init__(self, model: Any) -> None:
+        self.life, self.costs, self.repair = model.life, model.costs, model.repair_times.failure
+        self.mean = model.life.restricted_mean(jnp.inf)
+        self.benefit = self.costs.downtime * self.mean - self.costs.failure
+        miss = jnp.zeros(()) if model.miss is None else model.miss
+        self.blind = miss == 1
+        self.at_least = 1 / jnp.where(self.blind, 1.0, 1 - miss)
+
+    def saving(self, interval: Array, tests: Array) -> Array:
+        return (self.benefit - self.costs.inspection * tests) / (interval * tests + self.repair)
+
+    def curve(self, interval: Array) -> tuple[Array, Array]:
+        survived, lost = any_mode(_survivals, self.life, interval)
+        tests, price = self.at_least + survived, self.costs.inspection
+        # A longer interval leaves a failure hidden for longer, and saves tests.
+        loss = (self.benefit - price * tests) * (tests - lost)
+        gain = price * lost * (tests + self.repair / interval)
+        trend = (loss - gain) / (jnp.abs(loss) + gain + jnp.finfo(float).tiny)
+        return self.costs.downtime - self.saving(interval, tests), trend
+
+    def promising(self, low: Array, high: Array, never: bool) -> tuple[Array, Array]:
+        """The part of a range that can beat the square-root rule, and doing nothing if allowed."""
+        price, mean, benefit = self.costs.inspection, self.mean, jnp.maximum(self.benefit, 0.0)
+        guess = jnp.clip(mean * jnp.sqrt(price / benefit / (self.at_least - 0.5)), low, high)
+        assured = jnp.fmax(self.saving(guess, mean / guess + self.at_least), 0.0)
+        shortest = price * mean / (benefit - assured * (mean + self.repair))
+        longest = benefit / (assured * self.at_least)
+        applies = (assured > 0) | never
+        start = jnp.where(applies, jnp.fmin(jnp.fmax(shortest / 1.05, low), guess), low)
+        return start, jnp.where(applies, jnp.fmax(jnp.fmin(longest * 1.05, high), start), high)
+
+
+def _survivals(life: Law, interval: Array) -> Array:
+    """The sum of `sf` over the test ages, and its fall per unit of log interval."""
+
+    def term(index: Array) -> tuple[Array, Array]:
+        age = (index + 1) * interval
+        return life.sf(age), age * life.pdf(age)
+
+    def guide(index: Array) -> tuple[Array, Array]:
+        return life.sf((index + 1) * interval), life.cdf((index + 1) * interval)
+
+    def negligible(count: Array, last: tuple[Array, Array], _: Any) -> Array:
+        return count * last[0] < by_precision(1e-11, 1e-6)
+
+    series = sum_series(term, keep=jnp.ones(()), guide=guide, negligible=negligible)
+    return jnp.where(series.converged, jnp.stack(series.total), jnp.nan)
+
+
+def cheapest_interval(model: Any, space: Periodic, never: bool) -> tuple[Periodic, Status]:
+    """The best interval in `space` for one element, and its status."""
+    bounds: Any = space.interval
+    fixed, low, high = jax.lax.stop_gradient((model, bounds.low, bounds.high))
+    tests = _Tests(fixed)
+    start, stop = tests.promising(low, high, never)
+    blocks = scan_points(fixed.life, start, stop, step=0.5, multiple=_CELLS) / _CELLS
+
+    def add_block(state: tuple[Array, Lowest]) -> tuple[Array, Lowest]:
+        block, best = state
+        share = (block + np.linspace(0, 1, _CELLS + 1)) / blocks
+        grid = jnp.where(share < 1, start * (stop / start) ** share, stop)
+        new = lowest_point(tests.curve, grid, *jax.vmap(tests.curve)(grid))
+        return block + 1, select(new.cost_rate >= best.cost_rate, best, new)
+
+    def goes_on(state: tuple[Array, Lowest]) -> Array:
+        return (state[0] < blocks) & ~jnp.isnan(state[1].cost_rate) & (tests.mean < jnp.inf)
+
+    best = jax.lax.while_loop(goes_on, add_block, (jnp.zeros(()), Lowest(high, high * jnp.inf)))[1]
+    # Tests that never find anything are best kept to the fewest.
+    time = jnp.where(tests.blind, high, best.time)
+    useless = tests.blind | (fixed.costs.downtime <= best.cost_rate * (1 + tie()))
+    idle = never & useless & (tests.mean < jnp.inf)
+    at_low, at_high, found = time <= low, time >= high, jnp.isfinite(best.cost_rate)
+    interior = found & ~(idle | at_low | at_high)
+
+    moving = _Tests(isolate(model, interior))
+    time = follow_root(lambda interval: moving.curve(interval)[1], time, interior)
+    time = jnp.select([idle, at_low, at_high], [jnp.inf, bounds.low, bounds.high], time)
+    return Periodic(time), first_status(
+        (tests.mean == jnp.inf, Status.INFINITE_CYCLE),
+        (idle, Status.DO_NOTHING),
+        (~found, Status.NOT_CONVERGED),
+        (at_low | at_high, Status.ON_BOUND),
+        otherwise=Status.OPTIMAL,
+    )

@@ -1,0 +1,242 @@
+"""The cheapest schedule and replacement age under perfect tests.
+
+At a trial cost rate, cost less rate times length is a sum of terms in neighbouring ages (Gong's
+Theorem 1). So dynamic programming finds the global optimum on a grid, and Newton's method, whose
+Hessian is tridiagonal, takes it from there.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics.derivatives import isolate
+from ..._numerics.status import Status, first_status
+from ..._numerics.tracing import by_precision
+from ...decisions.optimiser.implicit import track_optimum
+from ...decisions.optimiser.score import select, take, tie
+from ...decisions.policies import Schedule
+from ...decisions.spaces import AnySchedule
+from .._lives import age_range, is_plain, landmarks
+
+_MAX_STEPS = 300
+
+
+class _Curves(NamedTuple):
+    """The life at some ages."""
+
+    age: Array
+    failed: Array
+    working: Array
+
+
+class _Chain:
+    """The cost of `count` tests and a replacement, whose ages fill the start of a vector."""
+
+    def __init__(self, model: Any, count: Array, size: int) -> None:
+        costs, times = model.costs, model.repair_times
+        self.life, self.costs, self.times, self.count = model.life, costs, times, count
+        self.mean_up_to = model.life._integrator()
+        index = jnp.arange(size)
+        self.used, self.is_last = index <= count, index == count
+        # A unit that works at one test is tested again, unless that test was the last.
+        self.retest = costs.inspection * (index < count - 1)
+        self.first_test = costs.inspection * (count > 0)
+        self.on_failure = costs.failure + costs.downtime * times.failure
+        self.on_survival = costs.preventive + costs.downtime * times.preventive
+        self.on_survival -= model.as_published * count * costs.inspection
+
+    def curves(self, ages: Array) -> _Curves:
+        return _Curves(ages, self.life.cdf(ages), self.life.sf(ages))
+
+    def last(self, values: Array) -> Array:
+        return jnp.sum(jnp.where(self.is_last, values, 0.0))
+
+    def gaps(self, ages: Array) -> Array:
+        return jnp.where(self.used, jnp.diff(ages, prepend=0.0), 0.0)
+
+    def closing(self, end: _Curves, uptime: Array) -> tuple[Array, Array]:
+        """The cost and the time that depend on the replacement age alone."""
+        cost = self.on_failure * end.failed + self.on_survival * end.working
+        repair = self.times.failure * end.failed + self.times.preventive * end.working
+        return cost - self.costs.downtime * uptime, repair
+
+    def rate(self, at: _Curves, uptime: Array) -> tuple[Array, Array]:
+        """The cost rate and the cycle's length."""
+        scheduled = jnp.sum(self.gaps(at.age) * jnp.append(1.0, at.working[:-1]))
+        cost, repair = self.closing(jax.tree.map(self.last, at), uptime)
+        cost += self.first_test + jnp.sum(self.retest * at.working)
+        return (cost + self.costs.downtime * scheduled) / (scheduled + repair), scheduled + repair
+
+
+class _Point(NamedTuple):
+    ages: Array
+    rate: Array
+    step: Array
+    # The rate's relative slope along each gap, and the relative gain that `step` promises.
+    pull: Array
+    gain: Array
+
+
+def cheapest_schedule(model: Any, space: AnySchedule, never: bool) -> tuple[Schedule, Status]:
+    """The best schedule for one element, and its status."""
+    counts, size = jnp.array(sorted(space.inspections)), max(space.inspections) + 1
+    fixed = jax.lax.stop_gradient(model)
+    _, typical, late = age_range(fixed.life)
+    points = max(40, 2 * size) if is_plain(fixed.life) else 256
+    ages = landmarks(fixed.life, 25 * np.linspace(0, 1, points + 1)[1:] ** 3)
+    ages = jnp.clip(ages, typical * 1e-6, late)
+    grid, uptime = _Chain(fixed, counts[0], size).curves(ages), fixed.life.restricted_mean(ages)
+
+    def solve(count: Array) -> tuple[_Point, Array]:
+        chain = _Chain(fixed, count, size)
+        return _polish(chain, _plan_on_grid(chain, grid, uptime), 100 * late)
+
+    found, converged = jax.lax.map(solve, counts)
+    index = jnp.argmin(found.rate * (1 + by_precision(1e-13, 1e-6) * counts))
+    best, count = take(found, index), counts[index]
+    chain = _Chain(fixed, count, size)
+    crowded = chain.used & (chain.gaps(best.ages) <= 2 * _closest(best.ages, chain))
+    far = chain.last(best.ages) >= 100 * late
+    # Left alone, the unit fails and stays down, unless it may last for ever.
+    mortal = fixed.life.restricted_mean(jnp.inf) < jnp.inf
+    idle = never & mortal & (fixed.costs.downtime <= best.rate * (1 + tie()))
+    at_top = (counts.size > 1) & (found.rate[-1] <= best.rate * (1 + tie()))
+    status = first_status(
+        (idle, Status.DO_NOTHING),
+        (~converged[index] | jnp.isnan(found.rate).any(), Status.NOT_CONVERGED),
+        ((count == 0) & (size > 1), Status.DO_NOTHING),
+        (at_top | crowded.any() | far, Status.ON_BOUND),
+        otherwise=Status.OPTIMAL,
+    )
+
+    def problem(stretch: Array) -> Array:
+        moving = _Chain(isolate(model, status.ok & ~idle & ~far), count, size)
+        ages = best.ages * stretch
+        rate = moving.rate(moving.curves(ages), moving.mean_up_to(moving.last(ages)))[0]
+        return jnp.append(rate / best.rate, -moving.gaps(ages) / typical)
+
+    multipliers = jnp.where(crowded, jnp.maximum(best.pull * typical, 0.0), 0.0)
+    ages = best.ages * track_optimum(problem, jnp.ones(size), multipliers)
+    times = jnp.where((jnp.arange(size - 1) < count) & ~idle, ages[:-1], jnp.inf)
+    return Schedule(times, jnp.where(idle, jnp.inf, chain.last(ages))), status
+
+
+def _plan_on_grid(chain: _Chain, grid: _Curves, uptime: Array) -> Array:
+    """The best ages from the grid, by Dinkelbach's iteration. Ages may coincide there."""
+    size, downtime = chain.used.size, chain.costs.downtime
+    cost, repair = chain.closing(grid, uptime)
+    distance = grid.age - grid.age[:, None]
+    exposure = distance * grid.working[:, None]
+
+    def improve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        _, rate, _, rounds = state
+        moves = jnp.where(distance >= 0, (downtime - rate) * exposure, jnp.inf)
+
+        def backward(later: Array, place: tuple[Array, Array]) -> tuple[Array, Array]:
+            is_last, retest = place
+            to_go = retest * grid.working + jnp.min(moves + later, axis=1)
+            return (jnp.where(is_last, cost - rate * repair, to_go),) * 2
+
+        def forward(move: Array, to_go: Array) -> tuple[Array, Array]:
+            index = jnp.argmin(move + to_go)
+            row = grid.age - grid.age[index]
+            return jnp.where(
+                row >= 0, (downtime - rate) * row * grid.working[index], jnp.inf
+            ), index
+
+        to_go = jax.lax.scan(backward, cost, (chain.is_last, chain.retest), reverse=True)[1]
+        path = jax.lax.scan(forward, (downtime - rate) * grid.age, to_go)[1]
+        better = chain.rate(take(grid, path), uptime[path[chain.count]])[0]
+        return grid.age[path], better, rate, rounds + 1
+
+    def moves_on(state: tuple[Array, Array, Array, Array]) -> Array:
+        _, rate, previous, rounds = state
+        return (rounds == 0) | ((jnp.abs(rate - previous) > 3e-3 * rate) & (rounds < 30))
+
+    untested = jnp.min((cost + chain.first_test + downtime * grid.age) / (grid.age + repair))
+    start = (jnp.ones(size), jnp.minimum(untested, downtime), untested, jnp.zeros((), int))
+    ages = jax.lax.while_loop(moves_on, improve, start)[0]
+    # Spreading the ages a little parts those that coincide.
+    return ages * (1 + 0.01 * jnp.arange(size) / size)
+
+
+def _closest(ages: Array, chain: _Chain) -> Array:
+    return by_precision(1e-8, 1e-5) * chain.last(ages)
+
+
+def _polish(chain: _Chain, ages: Array, farthest: Array) -> tuple[_Point, Array]:
+    """Newton's method, halving any step that raises the rate. Also whether it converged."""
+
+    def iterate(state: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
+        point, share, steps = state
+        gaps = chain.gaps(point.ages)
+        moved = jnp.clip(
+            gaps + share * chain.gaps(point.step), gaps / 20, gaps * 4 + point.ages / 8
+        )
+        moved = jnp.where(chain.used, jnp.maximum(moved, _closest(point.ages, chain)), 0.0)
+        trial = _newton_step(chain, jnp.cumsum(moved))
+        noise = by_precision(1e-14, 1e-6) * (point.rate + chain.costs.downtime)
+        accept = (steps == 0) | (trial.rate <= point.rate + noise)
+        return select(accept, trial, point), jnp.where(accept, 1.0, share / 2), steps + 1
+
+    def is_far(point: _Point) -> Array:
+        return chain.last(point.ages) >= farthest
+
+    def goes_on(state: tuple[_Point, Array, Array]) -> Array:
+        point, share, steps = state
+        long = jnp.any(jnp.abs(point.step) > by_precision(3e-8, 3e-5) * point.ages)
+        # Ages that hardly any unit reaches may wander without changing the cost.
+        matters = (steps < 40) | (point.gain > by_precision(1e-15, 1e-8))
+        return (steps == 0) | (
+            long & matters & ~is_far(point) & (share > 1e-9) & (steps < _MAX_STEPS)
+        )
+
+    zeros = jnp.zeros_like(ages)
+    start = _Point(ages, zeros[0], zeros, zeros, zeros[0]), jnp.ones(()), jnp.zeros((), int)
+    point = jax.lax.while_loop(goes_on, iterate, start)[0]
+    return point, is_far(point) | (point.gain < by_precision(1e-7, 1e-4))
+
+
+def _newton_step(chain: _Chain, ages: Array) -> _Point:
+    at = chain.curves(ages)
+    rate, length = chain.rate(at, chain.mean_up_to(chain.last(ages)))
+    density, bend = jax.jvp(chain.life.pdf, (ages,), (jnp.ones_like(ages),))
+    downtime, times, gaps = chain.costs.downtime, chain.times, chain.gaps(ages)
+    net = downtime - rate
+
+    # What it costs that a unit still works at each age. A zero slope is Gong's recursion (8).
+    at_end = chain.on_survival - chain.on_failure - rate * (times.preventive - times.failure)
+    stake = jnp.where(chain.is_last, at_end, net * jnp.append(gaps[1:], 0.0) + chain.retest)
+    early, late = jnp.diff(at.failed, prepend=0.0), -jnp.diff(at.working, prepend=1.0)
+    slope = net * jnp.where(at.failed < 0.5, early, late) - stake * density
+    slope = jnp.where(chain.used, slope - chain.is_last * rate * at.working, 0.0)
+    curvature = jnp.where(chain.is_last, downtime, 2 * net) * density - stake * bend
+
+    # A spring on each gap that wants to close keeps it open (Coleman and Li's scaling).
+    pull = jnp.cumsum(slope[::-1])[::-1]
+    spring = jnp.where(pull > 0, pull / jnp.where(chain.used, gaps, 1.0), 0.0)
+    next_spring = jnp.append(spring[1:], 0.0)
+    diagonal = jnp.where(chain.used, curvature + spring + next_spring, 1.0)
+    coupling = jnp.where(chain.used & ~chain.is_last, -net * density - next_spring, 0.0)
+    step = _solve_tridiagonal(diagonal, coupling, -slope)
+    scale = rate * length
+    return _Point(ages, rate, step, pull / scale, jnp.abs(jnp.sum(slope * step)) / scale)
+
+
+def _solve_tridiagonal(diagonal: Array, coupling: Array, right: Array) -> Array:
+    """Solve a symmetric system with every pivot made positive, so that the step goes downhill."""
+
+    def eliminate(above: tuple[Array, Array], row: Any) -> tuple[Any, tuple[Array, Array]]:
+        pivot = jnp.maximum(jnp.abs(row[0] - above[0]), by_precision(1e-200, 1e-30))
+        ratio, value = row[1] / pivot, (row[2] - above[1]) / pivot
+        return (row[1] * ratio, row[1] * value), (ratio, value)
+
+    def substitute(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (row[1] - row[0] * below,) * 2
+
+    zero = jnp.zeros(())
+    rows = jax.lax.scan(eliminate, (zero, zero), (diagonal, coupling, right))[1]
+    return jax.lax.scan(substitute, zero, rows, reverse=True)[1]

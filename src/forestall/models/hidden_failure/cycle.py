@@ -1,0 +1,207 @@
+"""The expected cycle of a unit whose failure stays hidden.
+
+Each interval that ends in a test adds one term, weighted by the probability that no false alarm
+came before it. The time up to the first test after a failure is the time scheduled less the time
+worked, so perfect tests need only the survival function at each test.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.series import sum_series
+from ..._numerics.status import Status, first_status
+from ..._numerics.tracing import by_precision
+from ...decisions.errors import is_constant
+from .._lives import cancels, only_if, restore_digits, smallest_difference, time_failed
+from .misses import Missed, missed_by_quadrature, missed_in_list, missed_in_steps, power
+from .timetable import Timetable
+from .unit import Cycle, Unit
+
+
+class _Alarms(NamedTuple):
+    """Weighted by the probability of a false alarm at an interval's end."""
+
+    working: Array
+    failed: Array
+    uptime: Array
+
+
+class _Terms(NamedTuple):
+    # The probability of working at the interval's start, and that times its length.
+    begun: Array
+    scheduled: Array
+    # The time from a failure to the interval's end, where it is computed directly.
+    waited: Array
+    alarms: _Alarms | None
+    missed: Missed | None
+
+
+class _Progress(NamedTuple):
+    """The sum over the first `number` intervals, and the probability of passing their tests."""
+
+    total: _Terms
+    number: Array
+    passed: Array
+    converged: Array
+
+
+def expected_cycle(unit: Unit, table: Timetable) -> tuple[Cycle, Status]:
+    """One element's cycle."""
+    sums = _Sums(unit, table)
+    progress = sums.over_list()
+    if table.step is not None:
+        progress = sums.over_steps(progress)
+    return sums.close(progress)
+
+
+class _Sums:
+    def __init__(self, unit: Unit, table: Timetable) -> None:
+        self.unit, self.table, self.life = unit, table, unit.life
+        self.mean_up_to = unit.life._integrator()
+        self.end = jnp.full((), jnp.inf) if table.end is None else table.end
+        self.p_fails = self.life.cdf(self.end)
+        self.direct = self._wait_cancels()
+
+    def _wait_cancels(self) -> Array:
+        """Whether the time failed, about half an interval a failure, is tiny against the cycle."""
+        table = self.table
+        gap = jnp.maximum(table.edges[-1], table.closing_gap()) / jnp.maximum(table.listed, 1.0)
+        if table.step is not None:
+            gap = jnp.where(table.repeats > 0, table.step, gap)
+        rare = (self.p_fails < 0.5) & table.replaces & cancels(self.p_fails * gap / 2, self.end)
+        frequent = self.life.cdf(gap / 2 / smallest_difference()) < 0.7 * self.p_fails
+        return rare | (frequent & (gap > 0))
+
+    def term(self, number: Array, start: Array, gap: Array, missed: Missed | None) -> _Terms:
+        """The interval after test `number`. `missed` is per failure, for a constant miss."""
+        unit, stop = self.unit, start + gap
+        alarms = None
+        if unit.false_alarm is not None:
+            parts = self.life.sf(stop), self.life.cdf(stop), self.mean_up_to(stop)
+            alarms = _Alarms(*(unit.alarm(stop) * part for part in parts))
+        if missed is not None:
+            missed = Missed(*(unit.failing(start, stop) * part for part in missed))
+        elif unit.miss is not None:
+            missed = missed_by_quadrature(unit, self.table, number, number < self.table.count)
+        begun = unit.working(start)
+        return _Terms(begun, gap * begun, self._waited(start, gap), alarms, missed)
+
+    def _waited(self, start: Array, gap: Array) -> Array:
+        return only_if(self.direct, lambda: time_failed(self.life, start, gap))
+
+    def over_list(self) -> _Progress:
+        unit, table = self.unit, self.table
+        if table.edges.size == 1:
+            zero = jnp.zeros(())
+            alarms = None if unit.false_alarm is None else _Alarms(zero, zero, zero)
+            missed = None if unit.miss is None else Missed(zero, zero, zero)
+            return _Progress(_Terms(zero, zero, zero, alarms, missed), zero, zero + 1, zero == 0)
+        number = jnp.arange(table.edges.size - 1.0)
+        made = number < table.listed
+        starts, gaps = table.edges[:-1], jnp.where(made, jnp.diff(table.edges), 1.0)
+        missed = missed_in_list(unit.miss, table) if is_constant(unit.miss) else None
+        # A number past the count skips the quadrature of an interval that is only padding.
+        terms = jax.vmap(self.term)(jnp.where(made, number, table.count), starts, gaps, missed)
+        passes = jnp.where(made, 1 - unit.alarm(starts + gaps), 1.0)
+        passed = jnp.cumprod(jnp.append(1.0, passes))
+        total = jax.tree.map(lambda leaf: jnp.where(made, passed[:-1] * leaf, 0.0).sum(), terms)
+        return _Progress(total, table.listed, passed[-1], jnp.asarray(True))
+
+    def over_steps(self, before: _Progress) -> _Progress:
+        unit, table, life = self.unit, self.table, self.life
+        origin, step = table.edges[-1], table.step
+        assert step is not None
+
+        def term(index: Array) -> _Terms:
+            missed = None
+            if is_constant(unit.miss):
+                left = jnp.inf if table.end is None else jnp.maximum(table.repeats - index, 1.0)
+                missed = missed_in_steps(unit.miss, table, jnp.asarray(left))
+            return self.term(table.listed + index, origin + index * step, step, missed)
+
+        def guide(index: Array) -> tuple[Array, ...]:
+            curves = unit.working(origin + index * step), life.cdf(origin + index * step)
+            if is_constant(unit.miss) and table.end is not None:
+                return *curves, power(unit.miss, table.repeats - index)
+            return curves
+
+        def negligible(index: Array, last: _Terms, total: _Terms) -> Array:
+            # False alarms may leave failures rarer than the life alone would.
+            scale = self.p_fails if total.alarms is None else self.p_fails * 1e-4
+            return last.begun <= by_precision(1e-11, 1e-7) * scale
+
+        def keep(index: Array) -> Array:
+            return 1 - unit.alarm(origin + (index + 1) * step)
+
+        # A callable need not be smooth from one test to the next, so it is summed term by term.
+        smooth = not callable(unit.miss) and (
+            unit.false_alarm is None or is_constant(unit.false_alarm)
+        )
+        alarm = unit.alarm(step)
+        series = sum_series(
+            term,
+            keep=1 - alarm if smooth else keep,
+            log_keep=jnp.log1p(-jnp.where(alarm < 1, alarm, 0.5)),
+            guide=guide,
+            negligible=negligible,
+            count=jnp.where((life.sf(jnp.inf) > 0) & self._keeps_survivors(), 0.0, table.repeats),
+        )
+        total = jax.tree.map(lambda old, new: old + before.passed * new, before.total, series.total)
+        passed = before.passed * series.weight
+        return _Progress(total, before.number + series.index, passed, series.converged)
+
+    def _keeps_survivors(self) -> Array:
+        """Whether a unit that goes on working may stay in place for ever."""
+        table = self.table
+        alarms = (self.unit.alarm(table.age(table.listed + 1e6)) > 0) & (table.count == jnp.inf)
+        return ~table.replaces & ~alarms
+
+    def close(self, progress: _Progress) -> tuple[Cycle, Status]:
+        """Add what comes after the last term: the wait for the replacement, or a far tail."""
+        unit, table = self.unit, self.table
+        total, number, passed, converged = progress
+        zero = jnp.zeros(())
+        alarms = total.alarms or _Alarms(zero, zero, zero)
+        missed = total.missed or Missed(zero, zero, zero)
+
+        complete = number >= table.count
+        last = table.age(number)
+        gap = jnp.where(complete, table.closing_gap(), 0.0)
+        working = unit.working(last)
+        worked, longest = self.mean_up_to(jnp.stack([last + gap, self.end]))
+        scheduled = total.scheduled + passed * working * gap
+        waited = scheduled - alarms.uptime - passed * worked
+        direct = total.waited
+        if table.end is not None:
+            direct += passed * self._waited(last, gap)
+        downtime = restore_digits(waited, scheduled, direct, self.direct) + missed.downtime
+
+        # Survivors of a sum that stopped early work on until they fail or raise an alarm.
+        tail = jnp.where(longest < jnp.inf, longest - worked, 0.0)
+        if table.step is not None:
+            alarm = jnp.where(complete, 0.0, unit.alarm(last + table.step))
+            tail /= 1 + jnp.where(alarm > 0, alarm * tail / (working * table.step + 1e-30), 0.0)
+        tests = zero if table.step is None else jnp.where(complete, 0.0, tail / table.step)
+
+        survives = passed
+        if is_constant(unit.false_alarm):
+            survives = power(1 - unit.false_alarm, jnp.where(table.replaces, table.count, 0.0))
+        tested = jnp.where(complete, jnp.where(last > 0, self.life.cdf(last), 0.0), self.p_fails)
+        unfound = missed.p_undetected + jnp.where(complete, passed * working, 0.0)
+        cycle = Cycle(
+            p_failure=alarms.failed + passed * self.p_fails,
+            p_detected=jnp.maximum(alarms.failed + passed * tested - missed.p_undetected, 0.0),
+            p_false_alarm=alarms.working,
+            p_planned=jnp.where(table.replaces, survives * self.life.sf(self.end), 0.0),
+            inspections=total.begun + missed.inspections + passed * tests,
+            uptime=alarms.uptime + passed * (worked + tail),
+            downtime=downtime,
+            p_abandoned=jnp.where(table.replaces, 0.0, unfound),
+        )
+        endless = (longest == jnp.inf) & self._keeps_survivors()
+        return cycle, first_status(
+            (endless, Status.INFINITE_CYCLE), (~converged, Status.NOT_CONVERGED)
+        )

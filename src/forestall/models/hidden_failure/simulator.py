@@ -1,0 +1,79 @@
+"""Draw one cycle of a unit whose failure stays hidden."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...decisions.errors import is_constant, miss_probability
+from .timetable import Timetable
+from .unit import Cycle, Unit
+
+_MAX_TESTS = 1_000_000
+
+
+def draw_cycle(unit: Unit, table: Timetable, key: Array) -> Cycle:
+    """One cycle. It is NaN if it has no end."""
+    life_key, alarm_key, miss_key = jax.random.split(key, 3)
+    life = jnp.maximum(unit.life.sample(life_key), 0.0)
+    sound = jnp.sum(table.edges[1:] < life).astype(float)
+    if table.step is not None:
+        sound += jnp.maximum(jnp.ceil((life - table.edges[-1]) / table.step) - 1, 0.0)
+    sound = jnp.where(life > table.edges[-1], sound - (table.edges.size - 1 - table.listed), sound)
+    sound = jnp.minimum(sound, table.count)
+
+    def finds(number: Array) -> Array:
+        age = table.age(number)
+        return 1 - miss_probability(unit.miss, None, age, age - life)
+
+    def alarms(number: Array) -> Array:
+        return unit.alarm(table.age(number))
+
+    alarm = _first_success(alarms, is_constant(unit.false_alarm), 0.0, sound, alarm_key)
+    condemned = alarm < jnp.inf
+    last = jnp.where(condemned, sound, table.count)
+    found = _first_success(finds, is_constant(unit.miss), sound, last, miss_key)
+    number = jnp.minimum(alarm, found)
+    tested_out = number < jnp.inf
+    abandoned = ~tested_out & ~table.replaces
+
+    end = jnp.where(tested_out, table.age(jnp.where(tested_out, number, 0.0)), table.end)
+    end = jnp.where(abandoned, life, end)
+    end = jnp.where((end < jnp.inf) & ~jnp.isnan(number), end, jnp.nan)
+    failed = ~condemned & (life <= end)
+    uptime = jnp.minimum(life, end)
+    return Cycle(
+        p_failure=1.0 * failed,
+        p_detected=1.0 * (found < jnp.inf),
+        p_false_alarm=1.0 * condemned,
+        p_planned=1.0 * (~failed & ~condemned),
+        inspections=jnp.where(abandoned, sound, jnp.minimum(number, table.count)),
+        uptime=uptime,
+        downtime=end - uptime,
+        p_abandoned=1.0 * abandoned,
+    )
+
+
+def _first_success(
+    chance: Callable[[Array], Array], constant: bool, after: Array | float, last: Array, key: Array
+) -> Array:
+    """The first test in (`after`, `last`] that succeeds, or inf if none does."""
+    after = jnp.asarray(after, float)
+    if constant:
+        rate = -jnp.log1p(-chance(jnp.ones(())))
+        number = after + 1 + jnp.floor(jax.random.exponential(key) / jnp.abs(rate))
+        return jnp.where(number <= last, number, jnp.inf)
+
+    def test(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        number = state[0] + 1
+        draw = jax.random.uniform(jax.random.fold_in(key, number.astype(jnp.uint32)))
+        probability = chance(number)
+        return jnp.where(jnp.isnan(probability), jnp.nan, number), draw < probability
+
+    number, succeeded = jax.lax.while_loop(
+        lambda state: ~state[1] & (state[0] < jnp.minimum(last, _MAX_TESTS)),
+        test,
+        (after, jnp.asarray(False)),
+    )
+    return jnp.where(succeeded, number, jnp.where(number >= last, jnp.inf, jnp.nan))

@@ -1,0 +1,5 @@
+"""Christer's delay-time model of a system with many components."""
+
+from .model import Plant
+
+__all__ = ["Plant"]

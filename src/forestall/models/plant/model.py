@@ -1,0 +1,146 @@
+"""The plant model's public face."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics.derivatives import any_mode
+from ..._numerics.module import NON_NEGATIVE, PROBABILITY
+from ..._numerics.status import Status, first_status
+from ..._numerics.tracing import as_float, is_traced
+from ...decisions.costs import PRICE, Costs, RepairTimes
+from ...decisions.errors import as_miss, is_constant
+from ...decisions.optimiser import Hints
+from ...decisions.outcomes import Outcome
+from ...decisions.policies import Periodic
+from ...decisions.spaces import Between, is_searched
+from ...laws import Law
+from .._lives import age_range, scan_points
+from .._shortcuts import ModelWithShortcuts
+from .fate import Fate, expected_fate
+from .simulator import draw_fate
+
+
+class PlantOutcome(Outcome):
+    """Long-run rates, the fate of a defect, and expectations over one inspection interval.
+
+    `p_detected` and `p_failure` are per defect. `failures`, `repairs` and `downtime` are per
+    interval, and `failure_rate` is per unit of running time.
+    """
+
+    cost_rate: Array
+    availability: Array
+    unavailability: Array
+    p_detected: Array
+    p_failure: Array
+    failure_rate: Array
+    failures: Array
+    repairs: Array
+    downtime: Array
+    cycle_length: Array
+    cycle_cost: Array
+
+
+class Plant(ModelWithShortcuts[PlantOutcome]):
+    """A system in which defects keep arising, as in Christer's delay-time model.
+
+    Each defect causes a failure after its own `delay`, unless an inspection finds it first.
+    Repairs remove one defect and never renew the plant. With perfect inspections every T, an
+    interval holds `defect_rate` times the integral of `delay.cdf` over (0, T) failures. It takes
+    `Periodic`, without `replace_at`. `simulate` follows one defect for each of its `cycles`.
+
+    Attributes:
+        defect_rate: The rate of the Poisson process of defects, per unit of running time.
+        delay: The law of the time from a defect to its failure, also known as the P-F interval.
+        costs: `preventive` is paid per defect found and `failure` per failure. `downtime` is
+            charged while an inspection or a repair stops the plant.
+        miss: The probability that an inspection overlooks a defect: a number, a `FadingMiss`, or
+            a callable of `(age, defect_age)`. A plant has no age, so both are the defect's.
+        inspection_time: How long an inspection stops the plant.
+        repair_times: How long a repair stops it, for a defect found and for a failure.
+
+    Example:
+        >>> import forestall as fs
+        >>> costs = fs.Costs(inspection=10, preventive=5, failure=100)
+        >>> plant = fs.Plant(0.1, fs.Exponential(20), costs, miss=0.2)
+        >>> failures = plant.evaluate(fs.Periodic(7)).failures
+    """
+
+    defect_rate: Array = eqx.field(converter=as_float, metadata=NON_NEGATIVE | PRICE)
+    delay: Law
+    costs: Costs = eqx.field(metadata=PRICE)
+    miss: Any = eqx.field(default=0.0, converter=as_miss, metadata=PROBABILITY, kw_only=True)
+    inspection_time: Array = eqx.field(
+        default=0.0, converter=as_float, metadata=NON_NEGATIVE | PRICE, kw_only=True
+    )
+    repair_times: RepairTimes = eqx.field(default_factory=RepairTimes, metadata=PRICE, kw_only=True)
+
+    _policies = (Periodic,)
+    _optional = ("miss",)
+
+    def _check_kind(self, policy: Any) -> None:
+        super()._check_kind(policy)
+        end = policy.replace_at
+        if is_searched(end) or not (is_traced(end) or np.all(np.isinf(end))):
+            raise ValueError(f"Periodic.replace_at must be inf for a Plant, got {end}")
+
+    def _integrals(self, policy: Any) -> tuple[Fate, Status]:
+        return any_mode(expected_fate, self.delay, self.miss, policy.interval)
+
+    def _draw(self, policy: Any, key: Array) -> Fate:
+        return draw_fate(self.delay, self.miss, policy.interval, key)
+
+    def _outcome(self, policy: Any, integrals: Fate) -> PlantOutcome:
+        costs, times = self.costs, self.repair_times
+        never = policy.interval == jnp.inf
+        interval = jnp.where(never, 1.0, policy.interval)
+
+        # Rates per unit of running time stay finite when the plant is never inspected.
+        inspections = jnp.where(never, 0.0, 1 / interval)
+        repairs, failures = (self.defect_rate * share for share in integrals)
+        stopped = (
+            self.inspection_time * inspections
+            + times.preventive * repairs
+            + times.failure * failures
+        )
+        cost = (
+            costs.inspection * inspections
+            + costs.preventive * repairs
+            + costs.failure * failures
+            + costs.downtime * stopped
+        )
+
+        def per_interval(rate: Array) -> Array:
+            return jnp.where(never & (rate > 0), jnp.inf, rate * interval)
+
+        return PlantOutcome(
+            cost_rate=cost / (1 + stopped),
+            availability=1 / (1 + stopped),
+            unavailability=stopped / (1 + stopped),
+            p_detected=integrals.p_detected,
+            p_failure=integrals.p_failure,
+            failure_rate=failures,
+            failures=per_interval(failures),
+            repairs=per_interval(repairs),
+            downtime=per_interval(stopped),
+            cycle_length=per_interval(1 + stopped),
+            cycle_cost=per_interval(cost),
+            status=first_status((policy.replace_at < jnp.inf, Status.INVALID_INPUT)),
+        )
+
+    def _default_space(self) -> Periodic:
+        typical = age_range(self.delay)[1]
+        return Periodic(Between(typical / (200 if callable(self.miss) else 10_000), 100 * typical))
+
+    def _hints(self, space: Any) -> Hints:
+        if not isinstance(space.interval, Between):
+            return Hints()
+        low, high = space.interval.low, space.interval.high
+        # Averaging over the defect's origin smooths the cost, however narrow the delay is.
+        return Hints(points=jnp.minimum(scan_points(self.delay, low, high, step=0.25), 256))
+
+    def _chunk(self, policy: Any) -> int:
+        return 256 if self.miss is None or is_constant(self.miss) else 4

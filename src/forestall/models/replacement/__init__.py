@@ -1,0 +1,7 @@
+"""Replacement without inspection, and the renewal function."""
+
+from .model import Replacement
+from .policies import AtAge, Block, MinimalRepair
+from .renewal_function import renewal_function
+
+__all__ = ["AtAge", "Block", "MinimalRepair", "Replacement", "renewal_function"]
