@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from scipy.special import comb, expit
 
-from ..tracing import by_precision
 from .problem import Cdf, Problem
 
 # The laws are cut off here. What lies beyond the horizon only has to be out of the taper's sight.
@@ -49,18 +48,16 @@ def invert_on_grid(problem: Problem, known: Array, tolerance: float) -> tuple[Ar
     return value, quadrature + truncation + aliasing
 
 
-def sketch_renewals(cdf: Cdf, times: Array, first: Cdf | None = None) -> Array:
-    """Expected counts at all of `times` from one transform, with no check of the error.
+def sketch_renewals(cdf: Cdf, t: Array, shares: np.ndarray, first: Cdf | None = None) -> Array:
+    """The expected renewals after the first, at fixed `shares` of `t`, from one transform.
 
-    It serves to scan for a minimum. It is good to about 1e-2 down to a tenth of the largest
-    time, for laws that are not narrow.
+    Its error is not checked, so it serves only to scan for a minimum. It is best for shares near
+    1 and for laws that are not narrow.
     """
-    plan = _plan(by_precision(7, 4))
-    problem = Problem(cdf, first, times.max(), None)
-    x = times / problem.horizon
-    terms = _terms(problem, plan)[2] * plan.taper
-    rest = jnp.sum(terms * jnp.exp((x[..., None] - 1) * plan.s), axis=-1).real
-    return problem.curves(x)[2] + jnp.maximum(rest, 0.0)
+    plan = _plan(4)
+    terms = _terms(Problem(cdf, first, t, None), plan)[2]
+    waves = plan.taper[:, None] * np.exp(plan.s[:, None] * (shares - 1))
+    return terms.real @ waves.real - terms.imag @ waves.imag
 
 
 def _terms(problem: Problem, plan: _Plan) -> tuple[Array, Array, Array]:
