@@ -7,6 +7,12 @@ from jax.typing import ArrayLike
 
 from .._numerics.elementary import log
 from .._numerics.special import log_or_minus_inf
+from .._numerics.tracing import by_precision
+
+
+def far_reach() -> float:
+    """An age of this many scales counts as infinite, since second derivatives cube it."""
+    return by_precision(1e90, 1e12)
 
 
 def is_regular(t: Array) -> Array:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from .._numerics.module import POSITIVE
 from .._numerics.special import Tails, gamma_tails, log_or_minus_inf, log_poisson_term
 from .._numerics.tracing import as_float
-from .edges import is_regular, log_ratio, power_at_zero, regular, time_survived, with_edges
+from .edges import far_reach, is_regular, log_ratio, power_at_zero, time_survived, with_edges
 from .tail_law import TailLaw
 
 
@@ -25,6 +25,7 @@ class Gamma(TailLaw):
     def _reduced(self, t: Array) -> tuple[Array, Array, Array]:
         """t / scale, then the same and its logarithm with 1 in place of an edge."""
         x = jax.lax.stop_gradient(t / self.scale)
+        x = jnp.where(x > far_reach(), jnp.inf, x)
         age = jnp.where(is_regular(x), t, jax.lax.stop_gradient(self.scale))
         return x, age / self.scale, log_ratio(age, self.scale)
 
@@ -45,12 +46,13 @@ class Gamma(TailLaw):
     def _hazard(self, t: Array) -> Array:
         tails = self._split(t)
         # In the upper tail, the exponential that density and survival share cancels exactly.
-        late = self.shape / (regular(t) * tails.ratio)
+        late = self.shape / self.scale / (self._reduced(t)[1] * tails.ratio)
         early = self._pdf(jnp.where(t == 0, -1.0, t)) / jnp.where(
             tails.is_upper, 1.0, tails.upper()
         )
         at_zero = power_at_zero(self.shape, self.scale)
-        return with_edges(t, jnp.where(tails.is_upper, late, early), 0.0, at_zero, 1 / self.scale)
+        hazard = jnp.where(tails.is_upper, late, early)
+        return with_edges(self._reduced(t)[0], hazard, 0.0, at_zero, 1 / self.scale)
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.scale * jax.random.gamma(key, self.shape, shape)

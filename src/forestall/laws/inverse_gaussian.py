@@ -8,8 +8,8 @@ from jax import Array
 from .._numerics.elementary import log
 from .._numerics.module import POSITIVE
 from .._numerics.special import Tails, mills_drop, mills_ratio, ndtr, normal_logpdf, normal_pdf
-from .._numerics.tracing import as_float, by_precision
-from .edges import time_survived
+from .._numerics.tracing import as_float
+from .edges import far_reach, time_survived
 from .tail_law import TailLaw
 
 
@@ -31,7 +31,7 @@ class InverseGaussian(TailLaw):
         With M the Mills ratio, sf = φ(z) (M(z) − M(z + 2r)) and cdf = φ(z) (M(−z) + M(z + 2r)).
         Neither holds the factor exp(2 shape / mu) of the usual form, which overflows.
         """
-        reach = by_precision(1e90, 1e12)
+        reach = far_reach()
         inside = (t > self.mu / reach) & (t < self.mu * reach)
         age = jnp.where(inside, t, jax.lax.stop_gradient(self.mu))
         root = jnp.sqrt(self.shape / age)

@@ -84,6 +84,11 @@ class Mixture(Law):
     def _pdf(self, t: Array) -> Array:
         return self._average(self._each("pdf", t))
 
+    def _together(self, t: Array) -> tuple[Array, Array, Array]:
+        densities, above, below = zip(*(law._together(t) for law in self.components), strict=True)
+        tails = self._probability(_stacked(above)), self._probability(_stacked(below))
+        return self._average(_stacked(densities)), *tails
+
     def _logsf(self, t: Array) -> Array:
         return self._log_tail(self._each("logsf", t))
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.elementary import log
+from .._numerics.elementary import log, stored
 from .._numerics.module import FINITE, POSITIVE
 from .._numerics.quadrature import gauss
 from .._numerics.special import (
@@ -21,8 +21,8 @@ from .._numerics.special import (
     normal_pdf,
     normal_tails,
 )
-from .._numerics.tracing import as_float, by_precision
-from .edges import regular, time_survived, with_edges
+from .._numerics.tracing import as_float
+from .edges import far_reach, regular, time_survived, with_edges
 from .law import Law
 
 
@@ -46,6 +46,11 @@ class NormalScoreLaw(Law):
 
     def _cdf(self, t: Array) -> Array:
         return normal_tails(self._score(t))[0]
+
+    def _together(self, t: Array) -> tuple[Array, Array, Array]:
+        z = stored(self._score(t))
+        below, above = normal_tails(z)
+        return jnp.exp(normal_logpdf(z) + self._log_slope(t)), above, below
 
     def _logsf(self, t: Array) -> Array:
         return log_ndtr(-self._score(t))
@@ -74,8 +79,8 @@ class NormalScoreLaw(Law):
 
 
 def standardised(t: Array, loc: Array, scale: Array) -> Array:
-    """(t − loc) / scale, which is infinite with zero derivatives where its square overflows."""
-    far = jnp.abs(t - loc) > by_precision(1e140, 1e15) * scale
+    """(t − loc) / scale, which is infinite with zero derivatives beyond `far_reach`."""
+    far = jnp.abs(t - loc) > far_reach() * scale
     return jnp.where(
         far, jnp.where(t > loc, jnp.inf, -jnp.inf), jnp.where(far, 0.0, t - loc) / scale
     )

@@ -19,6 +19,10 @@ class TailLaw(Law):
         tails = self._split(t)
         return tails.lower(), tails.upper()
 
+    def _together(self, t: Array) -> tuple[Array, Array, Array]:
+        below, above = self._tails(t)
+        return self._pdf(t), above, below
+
     def _sf(self, t: Array) -> Array:
         return self._split(t).upper()
 

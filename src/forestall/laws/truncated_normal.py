@@ -13,7 +13,7 @@ from .._numerics.module import FINITE, POSITIVE, Condition, within
 from .._numerics.quadrature import gauss
 from .._numerics.special import Tails
 from .._numerics.tracing import as_float, by_precision
-from .edges import clamp
+from .edges import clamp, far_reach
 from .normals import standardised
 from .tail_law import TailLaw
 
@@ -74,7 +74,7 @@ class TruncatedNormal(TailLaw):
         return -step * ((whole.peak - self.loc) / self.scale + step / 2)
 
     def _is_near(self, t: Array) -> Array:
-        return jnp.abs(t - self.loc) < by_precision(1e100, 1e12) * self.scale
+        return jnp.abs(t - self.loc) < far_reach() * self.scale
 
     def _split(self, t: Array) -> Tails:
         whole = self._whole()
@@ -88,6 +88,14 @@ class TruncatedNormal(TailLaw):
         whole, inside = self._whole(), (t >= self.low) & (t <= self.high) & self._is_near(t)
         log_height = self._log_height(jnp.where(inside, t, whole.peak), whole)
         return jnp.where(inside, log_height - jnp.log(self.scale * whole.area), -jnp.inf)
+
+    def _hazard(self, t: Array) -> Array:
+        tails, over = self._split(t), (t >= self.high) | ((t > self.loc) & ~self._is_near(t))
+        # Past the peak, the height that density and survival share cancels exactly.
+        falling = tails.is_upper & (t > self.loc)
+        late = 1 / (self.scale * self._whole().area * tails.ratio)
+        early = self._pdf(t) / jnp.where(falling | over, 1.0, tails.upper())
+        return jnp.where(over, jnp.inf, jnp.where(falling, late, early))
 
     def _support(self) -> tuple[Array, Array]:
         return self.low, self.high

@@ -145,7 +145,10 @@ def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     if not isinstance(a_dot, SymbolicZero):
         change += _shape_slope(a, x, log_x, ratio, upper) * a_dot
     if not isinstance(log_x_dot, SymbolicZero):
-        change += (jnp.where(upper, -a, a) - ratio * (a - x)) * log_x_dot
+        # Far above a the exact form cancels, and the fraction's first term is the better one.
+        far = x - a > by_precision(1e4, 1e2) * jnp.sqrt(a + 1)
+        exact = jnp.where(upper, -a, a) - ratio * (a - x)
+        change += jnp.where(far, -ratio * (x / jnp.where(far, x - a + 1, 1.0)), exact) * log_x_dot
     return ratio, change
 
 
