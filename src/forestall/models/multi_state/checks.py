@@ -9,14 +9,12 @@ import numpy as np
 from ..._numerics.module import Condition
 from ..._numerics.tracing import by_precision, is_traced
 from ...decisions.spaces import is_searched
-from .money import possible_restorations
 from .policy import MultiLevel, OneCycle, by_state
-from .stacking import has_route
-from .states import State
+from .stacking import Offers
+from .states import Price, State
 
 MOST_STATES = 64
 
-_TIMELESS = ("salvage", "salvage_failed", "warranty_refund")
 _OBTAINABLE = "a state that has a purchase price, or a repair price from there"
 
 
@@ -34,7 +32,7 @@ def check_structure(states: Sequence[State], transitions: Any) -> None:
         if not isinstance(state, State):
             raise TypeError(f"state {index} must be a State, got {state!r}")
         later, earlier = range(index + 1, size), range(index)
-        if later and (state.onset is None or not any(has_route(state, j) for j in later)):
+        if later and (state.onset is None or not any(map(state._leads_to, later))):
             raise ValueError(f"state {index} needs an onset law, and delay laws to a later state")
         for name, valid, words in (
             ("delay", later, "later"),
@@ -56,37 +54,44 @@ def check_structure(states: Sequence[State], transitions: Any) -> None:
                 )
 
 
-def model_conditions(states: Sequence[State], transitions: Any) -> Iterator[Condition]:
-    """The requirements on the transition matrix and the prices."""
-    size, slack = len(states), by_precision(1e-9, 1e-5)
-    column, row = np.arange(size), np.arange(size)[:, None]
-    last = column == size - 1
-    ahead = (column > row) | (last & last[:, None])
-    routed = [
-        [i == size - 1 or has_route(state, j) for j in column] for i, state in enumerate(states)
-    ]
+def routed(states: Sequence[State]) -> np.ndarray:
+    """Whether the delay laws from each state to each state are given, or not needed."""
+    every = range(len(states))
+    return np.array(
+        [[*map(state._leads_to, every)] for state in states[:-1]] + [[True for _ in every]]
+    )
+
+
+def transition_conditions(transitions: Any, routed: np.ndarray) -> Iterator[Condition]:
+    """The requirements on the transition matrix."""
+    column = np.arange(len(routed))
+    last = column == column[-1]
+    ahead = (column > column[:, None]) | (last & last[:, None])
     total = transitions.sum(axis=-1)
     for holds, expected in (
-        (((transitions >= 0) & (transitions <= 1 + slack)).all(axis=-1), "probabilities in [0, 1]"),
+        ((transitions >= 0).all(axis=-1), "a row of probabilities in [0, 1]"),
         (((transitions == 0) | ahead).all(axis=-1), "a row that moves only to later states"),
-        ((abs(total - 1) <= slack) | (last & (total == 0)), "a row that sums to 1"),
-        (((transitions == 0) | np.array(routed)).all(axis=-1), "0 where no delay law is given"),
+        (_is_one(total) | (last & (total == 0)), "a row that sums to 1"),
+        (((transitions == 0) | routed).all(axis=-1), "0 where no delay law is given"),
     ):
         yield from by_state("transitions", transitions, holds, expected)
-    for index, state in enumerate(states):
-        for name, price in state._prices():
-            label = f"{name} of state {index}"
-            if (parts := price.instalments) is not None:
-                whole = (abs(parts.sum(axis=-1) - 1) <= slack) & (parts >= 0).all(axis=-1)
-                yield Condition(label, parts, whole, "paid in instalments in [0, 1] that sum to 1")
-            if name in _TIMELESS:
-                yield Condition(label, price.time, price.time == 0, "a price with a time of 0")
 
 
-def policy_conditions(states: Sequence[State], policy: Any) -> Iterator[Condition]:
+def price_conditions(label: str, price: Price, timeless: Any) -> Iterator[Condition]:
+    """The requirements on a price. A `timeless` one is a receipt, not a piece of work."""
+    if (parts := price.instalments) is not None:
+        whole = _is_one(parts.sum(axis=-1)) & (parts >= 0).all(axis=-1)
+        yield Condition(label, parts, whole, "paid in instalments in [0, 1] that sum to 1")
+    yield Condition(label, price.time, price.time * timeless == 0, "a price with a time of 0")
+
+
+def _is_one(total: Any) -> Any:
+    return abs(total - 1) <= by_precision(1e-9, 1e-5)
+
+
+def policy_conditions(offers: Offers, policy: Any) -> Iterator[Condition]:
     """What a policy must meet to suit these states. A searched field is left alone."""
-    size = len(states)
-    possible = possible_restorations(states)
+    size, possible = offers.for_sale.size + 1, offers.possible
 
     def obtainable(origin: Any, start: Any) -> Any:
         table = jnp.asarray(possible) if is_traced((origin, start)) else possible

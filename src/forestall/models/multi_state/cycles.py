@@ -10,7 +10,7 @@ from .inspections import Stay
 from .money import Restorations, annuity, present_value
 from .outcomes import Mixture, Totals
 from .stacking import Tariff
-from .states import Diagnosis
+from .states import Diagnosis, State
 
 # The chain of cycles is followed for 2**_DOUBLINGS steps.
 _DOUBLINGS = 56
@@ -20,7 +20,7 @@ def runs(
     stay: Stay,
     uptime: Array,
     transitions: Array,
-    p_functional: Array,
+    states: State,
     diagnosis: Diagnosis,
     tariff: Tariff,
     rate: Array,
@@ -29,7 +29,9 @@ def runs(
     """The totals from entering each state until the control state is reached or passed.
 
     `stay` and `transitions` have a row for each state but the last, and a column for each state.
+    The numbers of `states` have an entry for each state.
     """
+    p_functional = states.p_functional
     size = len(p_functional)
     goes_on = jnp.arange(size) < control_state
     p_failing = 1 - p_functional
@@ -79,7 +81,7 @@ def runs(
         inspection_cost=visits_worth @ (inspections_worth * present_value(inspection, rate)),
         preventive_cost=visits_worth @ (action_worth * present_value(preventive, rate)),
         minimal_repair_cost=visits_worth @ (mended_worth @ present_value(mending, rate)),
-        downtime_cost=visits_worth @ (stopped_worth * tariff.downtime[:-1]),
+        downtime_cost=visits_worth @ (stopped_worth * states.downtime[:-1]),
         warranty_recovery=visits_worth @ refunds,
         restoration_cost=jnp.zeros(size - 1),
         salvage=visits_worth @ (working_worth @ salvage[:, 0] + failed_worth @ salvage[:, 1]),

@@ -16,7 +16,7 @@ from jax import Array
 from numpy.polynomial import legendre
 
 from ..._numerics.tracing import by_precision
-from .tables import Table, at_zero, joint_survival, lobatto_nodes
+from .tables import Table, joint_survival, lobatto_nodes, survivals
 
 _BATCH = 8
 _DEPTH = 64
@@ -124,8 +124,8 @@ def integrate_stay(
     _, height, sums, _ = jax.lax.while_loop(unfinished, refine, state)
     stay = Stay(*sums.T)
     # A transition at age 0 comes before any inspection.
-    instant = route.p_inherited * at_zero(route.inherited_delay)
-    instant += (1 - route.p_inherited) * at_zero(route.total)
+    instant = route.p_inherited * route.inherited_delay.at_zero
+    instant += (1 - route.p_inherited) * route.total.at_zero
     stay = stay._replace(
         missed=stay.missed + instant,
         missed_worth=stay.missed_worth + instant,
@@ -215,8 +215,9 @@ def _integrate_pieces(
         ages.shape[1] - 1,
     ).reshape(-1, *time.shape)
     p_wear = 1 - route.p_inherited
-    at_once = at_zero(route.onset) * route.delay.sf(time)
-    from_start = route.p_inherited * route.inherited_delay.sf(time) + p_wear * at_once
+    delay, inherited, total = survivals([route.delay, route.inherited_delay, route.total], time)
+    at_once = route.onset.at_zero * delay
+    from_start = route.p_inherited * inherited + p_wear * at_once
 
     def inspect(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         hidden, known, acted, seen, worth, later_worth, action_worth = state
@@ -242,7 +243,7 @@ def _integrate_pieces(
     state = (masses(from_start), zero, zero, at_once, jnp.zeros(last.shape), zero, zero)
     state = jax.lax.fori_loop(0, piece.interval.max() + 1, inspect, state)
     hidden, known, acted, seen, worth, later_worth, action_worth = state
-    missed = hidden + known + masses(p_wear * (route.total.sf(time) - seen))
+    missed = hidden + known + masses(p_wear * (total - seen))
     mass, count = acted + missed, last + 1
     discount = jnp.exp(-terms.rate * (time + count * terms.inspection_time))
     covered = jnp.where(piece.covered[:, None], discount, 0.0)

@@ -1,6 +1,5 @@
 """Multi-state, multi-level maintenance after Williams and Hirani (1997)."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
@@ -11,27 +10,24 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics.batching import batch_shape, map_batch
+from ..._numerics.batching import Batched, batch_shape, batch_shapes, map_batch
 from ..._numerics.module import FINITE, MATRIX, Condition, is_valid, replace
-from ..._numerics.sampling import estimate
-from ..._numerics.status import Status, first_status
+from ..._numerics.status import Status
 from ..._numerics.tracing import as_float, compiled, is_traced
 from ...decisions.constraints import Constraint, as_constraints
-from ...decisions.model import Model, _priced
+from ...decisions.model import Model
 from ...decisions.outcomes import Optimum, Simulation, blank_failures
 from ...decisions.policies import Policy
 from ...decisions.spaces import AnySchedule, Between
-from . import checks, cycles, money, search
-from .outcomes import CycleOutcome, MultiStateOutcome, Totals, long_run_outcome
-from .policy import MOST_INTERVALS, MultiLevel, OneCycle, admits, as_whole
-from .simulator import Simulator, as_mixture
-from .sojourn import Sojourns, sojourns
-from .stacking import offers, stack_field, stack_tariff
+from . import checks, money, search, simulator
+from .outcomes import CycleOutcome, MultiStateOutcome, outcome_of
+from .policy import MOST_INTERVALS, MultiLevel, OneCycle
+from .stacking import Offers
 from .states import Diagnosis, State
+from .system import System
 
 _DEFAULT_INTERVALS = 12
-_CHAINS = 400
-_LEAST_WARM_UP = 50
+_RECEIPTS = ("salvage", "salvage_failed", "warranty_refund")
 
 
 class MultiState(Model[MultiStateOutcome]):
@@ -77,7 +73,19 @@ class MultiState(Model[MultiStateOutcome]):
         checks.check_structure(self.states, self.transitions)
 
     def _conditions(self) -> Iterator[Condition]:
-        return checks.model_conditions(self.states, self.transitions)
+        yield from checks.transition_conditions(self.transitions, checks.routed(self.states))
+        for index, state in enumerate(self.states):
+            for name, price in state._prices():
+                label = f"{name} of state {index}"
+                yield from checks.price_conditions(label, price, name in _RECEIPTS)
+
+    def evaluate(self, policy: Policy) -> MultiStateOutcome:
+        """What following a `MultiLevel` policy leads to in the long run.
+
+        The parameters of the model and the policy broadcast together, as in NumPy.
+        """
+        self._check_policy(policy)
+        return _evaluate(self, policy)
 
     def cycle(
         self,
@@ -107,11 +115,11 @@ class MultiState(Model[MultiStateOutcome]):
         """The equal-risk ages in each state but the last, as rows: (6) and (7) of the paper.
 
         With K `intervals` they are the quantiles 0, 1/K, ..., (K - 1)/K of the working time spent
-        in the state. A batch of counts, or a traced one, gives rows padded with inf.
+        in the state. A batch of counts, or a traced one, gives rows padded with inf. A row is
+        NaN if the input is invalid, or if the unit may stay in that state forever.
         """
-        start = np.argmax(offers(self.states)[0])
-        ages: Any = self.cycle(start, len(self.states) - 1, intervals).inspection_ages
-        return ages
+        request = MultiLevel(len(self.states) - 1, intervals)
+        return _inspection_ages(self, request)[..., : _most(intervals)]
 
     def capital_recovery(
         self, start: int, state: int, time: ArrayLike, *, failed: bool = False
@@ -121,7 +129,7 @@ class MultiState(Model[MultiStateOutcome]):
         It is the price of a unit bought in `start`, less the salvage value in its present `state`,
         both as if due now and discounted to the order. `time` counts from the delivery.
         """
-        for_sale = offers(self.states)[0]
+        for_sale = Offers.of(self.states).for_sale
         if start not in np.flatnonzero(for_sale):
             raise ValueError(f"start must be a state that has a purchase price, got {start}")
         if state not in range(start, len(self.states)):
@@ -217,7 +225,9 @@ class MultiState(Model[MultiStateOutcome]):
             super()._check_kind(policy)
             checks.check_map_sizes(len(self.states), policy)
         if not is_traced(policy):
-            for condition in checks.policy_conditions(self.states, jax.device_get(policy)):
+            for condition in checks.policy_conditions(
+                Offers.of(self.states), jax.device_get(policy)
+            ):
                 policy._require(condition)
 
     def _chunk(self, policy: Any) -> int:
@@ -230,113 +240,73 @@ class MultiState(Model[MultiStateOutcome]):
         shared = replace(self, states=()), policy.intervals
         return 4 if batch_shape((stays, times, shared)) else 1024
 
-    @property
-    def _rate(self) -> Array:
-        return self.discount_rate - self.inflation_rate
-
-    @property
-    def _steps(self) -> Array:
-        """The rows in use. Scaling them to 1 makes a derivative in one entry meaningful."""
-        steps = jnp.triu(self.transitions, 1)[:-1]
-        return steps / steps.sum(axis=1, keepdims=True)
-
-    def _sojourns(self, intervals: Array, size: int, integrate: bool = True) -> Sojourns:
-        parts = self.states, self._steps, self.diagnosis, self._rate
-        return sojourns(*parts, intervals, size=size, integrate=integrate)
-
-    def _planned(self, policy: Any, integrate: bool) -> tuple[Sojourns, Status]:
-        """The stays under a policy, without the axis of plans, and whether it can use them."""
-        intervals = jnp.clip(policy.intervals.astype(int), 1, MOST_INTERVALS)
-        stays = self._sojourns(intervals[None], MOST_INTERVALS, integrate)
-        below = jnp.arange(len(stays.uptime)) < policy.control_state
-        stays = stays._replace(
-            ages=jnp.where(below[:, None], stays.ages[:, 0], jnp.inf),
-            stay=jax.tree.map(lambda leaf: leaf[..., 0], stays.stay),
-        )
-        return stays, _status(self, policy, stays, below)
-
-    def _runs(self, tariff: Any, stay: Any, uptime: Array, control_state: Array) -> Totals:
-        p_functional = stack_field(self.states, "p_functional")
-        parts = self._steps, p_functional, self.diagnosis, tariff, self._rate
-        return cycles.runs(stay, uptime, *parts, control_state)
+    def _system(self) -> System:
+        rate = self.discount_rate - self.inflation_rate
+        return System.of(self.states, self.transitions, self.diagnosis, rate)
 
     def _integrals(self, policy: Any) -> tuple[Any, Status]:
-        stays, status = self._planned(policy, integrate=True)
-        size, tariff = len(self.states), stack_tariff(self.states)
-        run = self._runs(tariff, stays.stay, stays.uptime, policy.control_state)
-        ways = money.restorations(self.states, tariff, self._rate)
-        if isinstance(policy, OneCycle):
-            origin, start = policy._origin(size).astype(int), policy.start.astype(int)
-            return (cycles.cycle(run, ways, self._rate, origin, start), stays.ages), status
-        targets = policy._targets(size)
-        repaired = ways.repaired[jnp.arange(2 * size), targets[:-1]].reshape(size, 2)
-        repaired &= jnp.arange(size)[:, None] >= policy.control_state
-        return (cycles.long_run(run, ways, self._rate, targets), repaired), status
+        return self._system().integrals(policy)
 
     def _outcome(self, policy: Any, integrals: Any) -> Any:
-        means, detail = integrals
-        if isinstance(policy, OneCycle):
-            return CycleOutcome(**means.summary(), inspection_ages=detail)
-        return long_run_outcome(means, detail)
+        return outcome_of(*integrals)
 
-    def _draw(self, policy: Any, key: Array, length: int = 1) -> Any:
-        """One cycle, or for the long run the means over `length` cycles of one unit."""
-        stays, status = self._planned(policy, integrate=False)
-        # A unit that might never leave a state is not run at all.
-        control_state = jnp.where(status.ok, policy.control_state, 0)
-        parts = self.states, self._steps, self.diagnosis, self._rate
-        simulator, size = Simulator(*parts, stays.ages, control_state), len(self.states)
-        if isinstance(policy, OneCycle):
-            origin = jnp.asarray(policy._origin(size), int)
-            drawn = simulator.cycle(origin, policy.start.astype(int), key)[0]
-        else:
-            warm_up = max(_LEAST_WARM_UP, length // 4)
-            drawn = simulator.chain(policy._targets(size), key, warm_up, length)
-        return drawn, status.code.astype(float)
+    def _draw(self, policy: Any, key: Array) -> Any:
+        return simulator.draw(self._system(), policy, key, 1)[0]
 
 
 def _most(intervals: ArrayLike) -> int:
-    return MOST_INTERVALS if is_traced(intervals) else int(np.max(as_whole(intervals)))
+    return MOST_INTERVALS if is_traced(intervals) else int(np.asarray(intervals).max())
 
 
-def _status(model: MultiState, policy: Any, stays: Sojourns, needed: Array) -> Status:
-    conditions = checks.policy_conditions(model.states, policy)
-    suits = jnp.all(jnp.array([jnp.all(condition.holds) for condition in conditions]))
-    failed = needed & ~stays.status.ok
-    return first_status(
-        (~suits, Status.INVALID_INPUT), (failed.any(), stays.status[jnp.argmax(failed)])
-    )
+# The base class checks and isolates a model leaf by leaf. This one has hundreds of leaves, so
+# these functions stack them into a `System` first, which compiles several times faster.
+
+
+@compiled
+def _evaluate(model: MultiState, policy: Any) -> Any:
+    def element(model: MultiState, policy: Any) -> Any:
+        system = model._system()
+        return system.priced(*system.integrals(policy))
+
+    outcome = map_batch(element, model, policy, chunk=model._chunk(policy))
+    shape, leaves = outcome.status.code.shape, jax.tree.leaves(model)
+    own = [
+        leaf.reshape(*shape, -1)
+        for leaf, batch in zip(leaves, batch_shapes(model), strict=True)
+        if batch == shape and eqx.is_inexact_array(leaf)
+    ]
+    return blank_failures(outcome, Batched([jnp.concatenate(own, -1)] if own else [], len(shape)))
+
+
+@compiled
+def _inspection_ages(model: MultiState, request: MultiLevel) -> Array:
+    def element(model: MultiState, request: MultiLevel) -> Array:
+        system = model._system()
+        stays = system.sojourns(request.intervals.astype(int)[None], MOST_INTERVALS, False)
+        sound = is_valid((system, request)) & stays.status.ok
+        return jnp.where(sound[:, None], stays.ages[:, 0], jnp.nan)
+
+    return map_batch(element, model, request, chunk=model._chunk(request))
 
 
 @compiled
 def _capital_recovery(model: MultiState, time: Array, start: Array, condition: Array) -> Array:
     def element(model: MultiState, time: Array) -> Array:
-        tariff, rate = stack_tariff(model.states), model._rate
-        purchase, salvage = (
-            tariff.purchase.at(start.astype(int)),
-            tariff.salvage.at(condition.astype(int)),
-        )
+        system = model._system()
+        tariff, rate = system.tariff, system.rate
+        purchase = tariff.purchase.at(start.astype(int))
+        salvage = tariff.salvage.at(condition.astype(int))
         loss = money.present_value(purchase, rate) - money.present_value(salvage, rate)
         value = loss * jnp.exp(-rate * (purchase.time + time))
-        return jnp.where(is_valid(model) & (time >= 0), value, jnp.nan)
+        return jnp.where(is_valid(system) & (time >= 0), value, jnp.nan)
 
     return map_batch(element, model, time, chunk=1 << 12)
 
 
 @compiled
 def _simulate(model: MultiState, policy: Any, key: Array, *, count: int) -> Simulation[Any]:
-    single = isinstance(policy, OneCycle)
-    draws = count if single else min(count, _CHAINS)
-
     def element(model: MultiState, policy: Any) -> Simulation[Any]:
-        def price(means: Any) -> Any:
-            drawn, code = means
-            integrals = (drawn if single else as_mixture(drawn), None)
-            return _priced(model, policy, (integrals, Status(jnp.round(code).astype(jnp.int32))))
-
-        length = math.ceil(count / draws)
-        outcome, error = estimate(lambda key: model._draw(policy, key, length), price, key, draws)
-        return Simulation(blank_failures(outcome), blank_failures(error))
+        return simulator.simulate(model._system(), policy, key, count)
 
     return map_batch(element, model, policy, chunk=1)
 
@@ -345,45 +315,29 @@ def _simulate(model: MultiState, policy: Any, key: Array, *, count: int) -> Simu
 def _optimize(
     model: MultiState, space: MultiLevel, limits: Any, objective: Any, *, most: int, count: Any
 ) -> Optimum[Any]:
-    def element(model: MultiState, space: MultiLevel, limits: Any) -> tuple[MultiLevel, Status]:
-        intervals = search.plans(space, most)
-        stays, tariff = model._sojourns(intervals, most), stack_tariff(model.states)
-        control_states = jnp.arange(1, len(model.states))
-        highest = jnp.where(admits(space.control_state, control_states), control_states, 0).max()
-        status = first_status(
-            (~is_valid((model, space, limits)), Status.INVALID_INPUT),
-            otherwise=_status(model, space, stays, control_states <= highest),
-        )
+    numbers, rest = eqx.partition((objective, model, space, limits), eqx.is_array)
+    objective, *inputs = eqx.combine(jax.lax.stop_gradient(numbers), rest)
 
-        def runs(control_state: Array) -> Totals:
-            by_plan = jax.vmap(model._runs, (None, -1, None, None))
-            return by_plan(tariff, stays.stay, stays.uptime, control_state)
-
-        choices = search.Choices(
-            jax.vmap(runs)(control_states),
-            money.restorations(model.states, tariff, model._rate),
-            money.possible_restorations(model.states),
-            model._rate,
-            intervals,
-        )
+    def element(model: MultiState, space: MultiLevel, limits: Any) -> Optimum[Any]:
         aim = model._objective if objective is None else objective
-        policy, found = search.search(choices, space, aim, limits, status.ok, count or 1)
-        return policy, first_status((~status.ok, status), otherwise=found)
+        return search.search(model._system(), space, aim, limits, most, count or 1)
 
-    inputs = (model, space, limits)
     rank = len(batch_shape(inputs))
-    policy, status = jax.tree.map(
+    best = jax.tree.map(
         lambda leaf: jnp.moveaxis(leaf, rank, 0) if count else leaf.squeeze(rank),
-        map_batch(element, *jax.lax.stop_gradient(inputs), chunk=1),
+        map_batch(element, *inputs, chunk=1),
     )
-    # Integers have no NaN: -1 marks the lack of a policy, and `evaluate` refuses it.
-    policy = jax.tree.map(
-        lambda leaf: jnp.where(
-            jnp.expand_dims(status.ok, range(status.ok.ndim, leaf.ndim)), leaf, -1
-        ),
-        policy,
-    )
-    outcome = model.evaluate(policy)
-    status = first_status((status.ok & ~outcome.status.ok, outcome.status), otherwise=status)
-    own = first_status((status.ok, outcome.status), otherwise=status)
-    return Optimum(policy, replace(outcome, status=own), status)
+    outcome = _following(model, best.policy, best.outcome)
+    return replace(best, outcome=replace(outcome, status=best.outcome.status))
+
+
+@eqx.filter_custom_jvp
+def _following(model: MultiState, policy: MultiLevel, outcome: Any) -> Any:
+    """The known `outcome` of `policy`. Only its derivative has to evaluate the model again."""
+    return outcome
+
+
+@_following.def_jvp
+def _following_jvp(primals: Any, tangents: Any) -> Any:
+    model, policy, _ = primals
+    return eqx.filter_jvp(lambda model: _evaluate(model, policy), (model,), tangents[:1])

@@ -1,14 +1,12 @@
 """Present values, and the choice between repair and replacement."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .stacking import Prices, Tariff, offers
-from .states import State
+from .stacking import Offers, Prices, Tariff
 
 
 def present_value(prices: Prices, rate: Array) -> Array:
@@ -38,18 +36,12 @@ class Restorations(NamedTuple):
     repaired: Array
 
 
-def possible_restorations(states: Sequence[State]) -> np.ndarray:
-    """Whether each origin can be restored to each state, in one way or the other."""
-    for_sale, repairable = offers(states)
-    return np.vstack([repairable | for_sale, for_sale])
-
-
-def restorations(states: Sequence[State], tariff: Tariff, rate: Array) -> Restorations:
+def restorations(offers: Offers, tariff: Tariff, downtime: Array, rate: Array) -> Restorations:
     """Equations (21) and (22) of Williams and Hirani (1997), with the penalty for the time."""
-    for_sale, repairable = offers(states)
+    for_sale, repairable = offers
 
     def priced(prices: Prices, forgone: Array | float) -> tuple[Array, Array, Array]:
-        penalty = tariff.downtime[:-1] * annuity(prices.time, rate)
+        penalty = downtime[:-1] * annuity(prices.time, rate)
         return present_value(prices, rate) + forgone, penalty, prices.time
 
     purchase = priced(tariff.purchase.at(slice(-1)), 0.0)

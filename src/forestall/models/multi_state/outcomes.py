@@ -125,8 +125,9 @@ class MultiStateOutcome(CycleSummary):
     repaired: Array | None = None
 
 
-def long_run_outcome(mixture: Mixture, repaired: Array | None = None) -> MultiStateOutcome:
-    """The outcome with these averages."""
-    totals, *rest = mixture
-    own = dict(zip(Mixture._fields[1:], rest, strict=True))
-    return MultiStateOutcome(**totals.summary(), **own, repaired=repaired)
+def outcome_of(means: Totals | Mixture, detail: Array | None = None) -> Any:
+    """The outcome of one cycle, with its ages, or of the long run, with what is repaired."""
+    if isinstance(means, Totals):
+        return CycleOutcome(**means.summary(), inspection_ages=detail)
+    own = dict(zip(Mixture._fields[1:], means[1:], strict=True))
+    return MultiStateOutcome(**means.totals.summary(), **own, repaired=detail)

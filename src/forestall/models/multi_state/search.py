@@ -1,25 +1,28 @@
 """The best policies of one model: every control state and interval count, each solved exactly."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.module import replace
+from ..._numerics.module import is_valid, replace
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision, is_traced
 from ...decisions.constraints import Constraint
+from ...decisions.outcomes import Optimum, blank_failures
 from ...decisions.spaces import Between, OneOf, is_searched
 from . import cycles
 from .branching import best_maps
 from .iteration import Solution
-from .money import Restorations
-from .outcomes import Mixture, Totals, long_run_outcome
+from .outcomes import Mixture, Totals, outcome_of
 from .policy import MOST_INTERVALS, MultiLevel, admits
 from .problems import Problem, pose
+from .system import System
+
+_FEW_INTERVALS = 16
 
 
 def listed_intervals(space: MultiLevel) -> tuple[MultiLevel, int]:
@@ -27,16 +30,18 @@ def listed_intervals(space: MultiLevel) -> tuple[MultiLevel, int]:
     field = space.intervals
     if is_traced(field):
         return space, MOST_INTERVALS
+    field = jax.device_get(field)
     most = max(np.max(leaf) for leaf in jax.tree.leaves(field))
     if isinstance(field, Between) and field.low.ndim == field.high.ndim == 0:
         counts = np.arange(np.ceil(field.low), np.floor(most) + 1)
         if counts.size == 0:
             raise ValueError("MultiLevel.intervals must be a range that holds a whole number")
         space = replace(space, intervals=OneOf(counts))
-    return space, int(most)
+    # Two sizes only, so that a new value seldom recompiles.
+    return space, _FEW_INTERVALS if most <= _FEW_INTERVALS else MOST_INTERVALS
 
 
-def plans(space: MultiLevel, most: int) -> Array:
+def _plans(space: MultiLevel, most: int) -> Array:
     """The interval counts to try, in rising order and each once. 0 marks an unused place."""
     field = space.intervals
     if isinstance(field, Between):
@@ -44,16 +49,6 @@ def plans(space: MultiLevel, most: int) -> Array:
     counts = field.values if isinstance(field, OneOf) else field[None]
     counts = jnp.sort(jnp.clip(counts.astype(int), 0, most))
     return jnp.where(jnp.diff(counts, prepend=0) > 0, counts, 0)
-
-
-class Choices(NamedTuple):
-    """What can happen under each control state (from 1 on) and each plan."""
-
-    runs: Totals  # (control state, plan, start)
-    restorations: Restorations
-    possible: np.ndarray
-    rate: Array
-    intervals: Array
 
 
 def _allowed(space: MultiLevel, possible: np.ndarray, control_state: Array) -> Array:
@@ -71,22 +66,33 @@ def _allowed(space: MultiLevel, possible: np.ndarray, control_state: Array) -> A
 
 
 def search(
-    choices: Choices,
+    system: System,
     space: MultiLevel,
     objective: Callable[[Any], Array],
     constraints: Sequence[Constraint],
-    wanted: Array,
+    most: int,
     count: int,
-) -> tuple[MultiLevel, Status]:
-    """The `count` best policies along a first axis, each with its status."""
-    origins, starts = choices.possible.shape
-    plan_count = choices.intervals.size
-    control_states = np.repeat(np.arange(1, starts + 1), plan_count)
-    intervals = jnp.tile(choices.intervals, starts)
-    runs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), choices.runs)
+) -> Optimum[Any]:
+    """The `count` best policies along a first axis, with at most `most` intervals."""
+    possible, ways, rate = system.layout.offers.possible, system.restorations, system.rate
+    origins, starts = possible.shape
+    counts, levels = _plans(space, most), np.arange(1, starts + 1)
+    stays = system.sojourns(counts, most)
+    highest = jnp.where(admits(space.control_state, levels), levels, 0).max()
+    soundness = first_status(
+        (~is_valid(constraints), Status.INVALID_INPUT),
+        otherwise=system.status(space, stays, highest),
+    )
+
+    def by_plan(control_state: Array) -> Totals:
+        return jax.vmap(system.runs, (-1, None, None))(stays.stay, stays.uptime, control_state)
+
+    # There is one problem for each control state and number of intervals.
+    control_states, intervals = np.repeat(levels, counts.size), jnp.tile(counts, starts)
+    runs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jax.vmap(by_plan)(levels))
 
     def measure(mixture: Mixture) -> Array:
-        outcome = long_run_outcome(mixture)
+        outcome = outcome_of(mixture)
         value = objective(outcome)
         if jnp.size(value) != 1:
             raise ValueError(f"the objective must be one number, got shape {jnp.shape(value)}")
@@ -96,7 +102,7 @@ def search(
         return jnp.concatenate([jnp.ravel(value), *excesses]).astype(float)
 
     def kinds(run: Totals, origin: Array, start: Array) -> Mixture:
-        totals = cycles.cycle(run, choices.restorations, choices.rate, origin, start)
+        totals = cycles.cycle(run, ways, rate, origin, start)
         return cycles.unmixed(totals, start)
 
     def one_problem(own: tuple[Totals, Array]) -> Problem:
@@ -106,7 +112,7 @@ def search(
         below = jnp.arange(starts)[:, None] < control_state
         exits = jnp.where(below, exits / exits.sum(axis=1, keepdims=True), exits[0])
         every = kinds(run, *jnp.indices((origins, starts)))
-        return pose(every, exits, _allowed(space, choices.possible, control_state), measure)
+        return pose(every, exits, _allowed(space, possible, control_state), measure)
 
     def measure_map(problem: Array, solution: Solution) -> Array:
         run = jax.tree.map(lambda leaf: leaf[problem], runs)
@@ -115,7 +121,7 @@ def search(
         )
 
     problems = jax.lax.map(one_problem, (runs, control_states))
-    usable = admits(space.control_state, control_states) & (intervals > 0) & wanted
+    usable = admits(space.control_state, control_states) & (intervals > 0) & soundness.ok
     usable &= problems.allowed.any(axis=2).all(axis=1)
     board = best_maps(problems, usable, measure_map, count)
 
@@ -130,11 +136,22 @@ def search(
     on_bound = (fewest < most) & ((chosen == most) | ((chosen == fewest) & (fewest > 1)))
     held_back = board.value[0] - board.least > by_precision(1e-10, 1e-5) * jnp.abs(board.least)
     status = first_status(
-        (jnp.broadcast_to(~board.converged, count), Status.NOT_CONVERGED),
+        (~soundness.ok, soundness),
+        (~board.converged, Status.NOT_CONVERGED),
         (board.value == jnp.inf, Status.INFEASIBLE),
         (jnp.arange(count) > 0, Status.OK),
         (held_back, Status.CONSTRAINED),
         (on_bound, Status.ON_BOUND),
         otherwise=Status.OPTIMAL,
     )
-    return policy, status
+
+    def outcome(policy: MultiLevel, problem: Array, status: Status) -> Any:
+        run = jax.tree.map(lambda leaf: leaf[problem], runs)
+        status = first_status((status.ok, Status.OK), otherwise=status)
+        return system.priced(system.long_run(run, policy), status)
+
+    outcomes = blank_failures(jax.vmap(outcome)(policy, board.problem, status))
+    status = first_status((status.ok & ~outcomes.status.ok, outcomes.status), otherwise=status)
+    # Integers have no NaN: -1 marks the lack of a policy.
+    policy = jax.tree.map(lambda leaf: jnp.where(status.ok, leaf.T, -1).T, policy)
+    return Optimum(policy, outcomes, status)

@@ -3,16 +3,23 @@
 It takes the inspection ages as given, since they are part of the plan. All else is its own.
 """
 
-from collections.abc import Sequence
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._numerics.sampling import estimate
+from ..._numerics.status import Status
+from ...decisions.outcomes import Simulation, blank_failures
 from .outcomes import Mixture, Totals
-from .stacking import Packed, Prices, offers, stack_faults, stack_field, stack_tariff
-from .states import Diagnosis, State
+from .policy import OneCycle
+from .stacking import Packed, Prices
+from .system import System
+
+_CHAINS = 400
+_LEAST_WARM_UP = 50
 
 
 class _Books(NamedTuple):
@@ -32,22 +39,12 @@ class _Books(NamedTuple):
 class Simulator:
     """One element's model, under one control state and its inspection ages."""
 
-    def __init__(
-        self,
-        states: Sequence[State],
-        transitions: Array,
-        diagnosis: Diagnosis,
-        rate: Array,
-        ages: Array,
-        control_state: Array,
-    ) -> None:
-        self.size, self.transitions = len(states), transitions
-        self.diagnosis, self.rate = diagnosis, rate
-        self.kinds, self.faults, route = stack_faults(states)
-        self.route = jnp.asarray(route)
-        self.tariff = stack_tariff(states)
-        self.for_sale, self.repairable = map(jnp.asarray, offers(states))
-        self.p_functional = stack_field(states, "p_functional")
+    def __init__(self, system: System, ages: Array, control_state: Array) -> None:
+        self.size, self.transitions = system.size, system.steps
+        self.diagnosis, self.rate = system.diagnosis, system.rate
+        self.states, self.faults, self.tariff = system.states, system.faults, system.tariff
+        self.kinds, self.route = system.layout.kinds, jnp.asarray(system.layout.route)
+        self.for_sale, self.repairable = map(jnp.asarray, system.layout.offers)
         self.ages = jnp.pad(ages, ((0, 0), (0, 1)), constant_values=jnp.inf)
         self.control_state = jnp.minimum(control_state, self.size - 1)
 
@@ -101,7 +98,7 @@ class Simulator:
     ) -> _Books:
         """Stop for some work. Its penalty falls due at a uniform `moment` of the stop."""
         time = jnp.where(happens, price.time, 0.0)
-        penalty = self.tariff.downtime[state] * time
+        penalty = self.states.downtime[state] * time
         return books.add(
             **{account: jnp.where(happens, self._pay(price, books.clock), 0.0)},
             downtime=time,
@@ -117,7 +114,7 @@ class Simulator:
         def quote(price: Prices) -> Array:
             decay = jnp.where(self.rate == 0, 1.0, self.rate)
             stopped = jnp.where(self.rate == 0, price.time, -jnp.expm1(-decay * price.time) / decay)
-            return self._pay(price, books.clock) + self.tariff.downtime[start] * stopped
+            return self._pay(price, books.clock) + self.states.downtime[start] * stopped
 
         cheaper = (quote(repair) + forgone <= quote(purchase)) | ~self.for_sale[start]
         repaired = owned & self.repairable[condition, start] & cheaper
@@ -149,8 +146,8 @@ class Simulator:
         cumulative = jnp.cumsum(self.transitions[state])
         following = jnp.sum(cumulative <= chance[0] * cumulative[-1])
         following = jnp.clip(following, state + 1, self.size - 1)
-        doomed = chance[1] >= self.p_functional[following]
-        inherited = chance[2] < self.faults.p_inherited[state]
+        doomed = chance[1] >= self.states.p_functional[following]
+        inherited = chance[2] < self.states.p_inherited[state]
         visible = chance[3] < diagnosis.p_visible
         read_as_doomed = doomed == (chance[4] < diagnosis.p_status)
         onset, delay = self._fault(state, following, inherited, fault_key)
@@ -178,7 +175,7 @@ class Simulator:
             lambda carry: ages[carry[1]] < end, inspect, (books, 0, False, False)
         )
         failed = doomed & ~acted
-        claimed = (failed | acted) & (end < tariff.warranty_age[state])
+        claimed = (failed | acted) & (end < self.states.warranty_age[state])
         refund = self._pay(tariff.warranty_refund.at(state), books.clock)
         mended = failed & (following < self.control_state)
         books = books.add(warranty_recovery=jnp.where(claimed, refund, 0.0), minimal_repairs=mended)
@@ -187,8 +184,38 @@ class Simulator:
         return books, following, failed
 
 
-def as_mixture(means: dict[str, Any]) -> Mixture:
+def _as_mixture(means: dict[str, Any]) -> Mixture:
     """The long run, from the means that `Simulator.chain` records."""
     share, cost, uptime, length = means["by_origin"]
     weight = share / jnp.where(share > 0, length, 1.0)
     return Mixture(means["totals"], means["p_start"], weight @ cost, weight @ uptime)
+
+
+def draw(system: System, policy: Any, key: Array, length: int) -> tuple[Any, Status]:
+    """One cycle, or for the long run the means over `length` cycles of one unit."""
+    stays, status = system.planned(policy, integrate=False)
+    # A unit that might never leave a state is not run at all.
+    simulator = Simulator(system, stays.ages, jnp.where(status.ok, policy.control_state, 0))
+    if isinstance(policy, OneCycle):
+        origin = jnp.asarray(policy._origin(system.size), int)
+        return simulator.cycle(origin, policy.start.astype(int), key)[0], status
+    warm_up = max(_LEAST_WARM_UP, length // 4)
+    return simulator.chain(policy._targets(system.size), key, warm_up, length), status
+
+
+def simulate(system: System, policy: Any, key: Array, cycles: int) -> Simulation[Any]:
+    """One element's estimated outcome, from at least `cycles` cycles."""
+    single = isinstance(policy, OneCycle)
+    draws = cycles if single else min(cycles, _CHAINS)
+
+    def sample(key: Array) -> tuple[Any, Array]:
+        drawn, status = draw(system, policy, key, math.ceil(cycles / draws))
+        return drawn, status.code.astype(float)
+
+    def price(means: tuple[Any, Array]) -> Any:
+        drawn, code = means
+        status = Status(jnp.round(code).astype(jnp.int32))
+        return system.priced((drawn if single else _as_mixture(drawn), None), status)
+
+    outcome, error = estimate(sample, price, key, draws)
+    return Simulation(blank_failures(outcome), blank_failures(error))

@@ -1,7 +1,6 @@
 """One stay in each state: its equal-risk inspection ages and its integrals."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +14,7 @@ from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
 from ...laws import Law
 from .inspections import Route, Stay, Terms, integrate_stay
-from .stacking import Faults, Kinds, Packed, stack_faults, stack_field
-from .states import Diagnosis, State
+from .stacking import Faults, Kinds, Packed
 from .tables import Table, sum_survival, tabulate
 
 # A law is cheap, so many widths are tried at once. A convolution is not.
@@ -34,31 +32,34 @@ class Sojourns(NamedTuple):
 
 
 def sojourns(
-    states: Sequence[State],
+    kinds: Kinds,
+    faults: Faults,
+    route: np.ndarray,
     transitions: Array,
-    diagnosis: Diagnosis,
-    rate: Array,
+    p_inherited: Array,
+    terms: Terms,
     intervals: Array,
     *,
     size: int,
-    integrate: bool = True,
+    integrate: bool,
 ) -> Sojourns:
-    """Solve every state, for a vector of interval counts of at most `size`."""
-    kinds, faults, route = stack_faults(states)
+    """Solve every state, for a vector of interval counts of at most `size`.
+
+    The inspection time and the warranty age in `terms` have an entry for each state.
+    """
     routes = faults.delay.kind.shape[1]
     shares = jnp.ones((len(route), 1))
     if routes > 1:
         shares = jnp.einsum("ij,ijr->ir", transitions, np.eye(routes)[route])
-    times = [0.0 if state.inspection is None else state.inspection.time for state in states[:-1]]
-    own = (faults, shares, jnp.stack(times), stack_field(states[:-1], "warranty_age"))
     solve = functools.partial(_solve_state, kinds, size, integrate)
 
     def one_state(own: Any) -> Sojourns:
-        faults, shares, inspection_time, warranty_age = own
-        terms = Terms(diagnosis.p_detect, diagnosis.time_error, inspection_time, warranty_age, rate)
-        return any_mode(solve, faults, shares, terms, intervals)
+        *laws, time, age = own
+        own_terms = terms._replace(inspection_time=time, warranty_age=age)
+        return any_mode(solve, *laws, own_terms, intervals)
 
-    result = jax.lax.map(one_state, own)
+    numbers = (p_inherited[:-1], terms.inspection_time[:-1], terms.warranty_age[:-1])
+    result = jax.lax.map(one_state, (faults, shares, *numbers))
     rows = np.arange(len(route))[:, None]
     return result._replace(stay=jax.tree.map(lambda leaf: leaf[rows, route], result.stay))
 
@@ -69,11 +70,13 @@ def _solve_state(
     integrate: bool,
     faults: Faults,
     shares: Array,
+    p_inherited: Array,
     terms: Terms,
     intervals: Array,
 ) -> Sojourns:
     used = jnp.arange(shares.size) < faults.routes
-    routes, means, tabulated = _tabulate_routes(kinds, faults, used, jnp.maximum(-terms.rate, 0))
+    growth = jnp.maximum(-terms.rate, 0)
+    routes, means, tabulated = _tabulate_routes(kinds, faults, p_inherited, used, growth)
     uptime = shares @ means
     ages = _equal_risk_ages(routes, shares, intervals, size)
 
@@ -82,6 +85,7 @@ def _solve_state(
 
     stay, converged = jax.lax.map(one_route, (routes, used)) if integrate else (None, used | True)
     status = first_status(
+        (jnp.isnan(means).any(), Status.INVALID_INPUT),
         (jnp.isinf(means).any(), Status.INFINITE_CYCLE),
         (~(tabulated & converged.all()), Status.NOT_CONVERGED),
     )
@@ -94,7 +98,7 @@ def _solve_state(
 
 
 def _tabulate_routes(
-    kinds: Kinds, faults: Faults, used: Array, growth: Array
+    kinds: Kinds, faults: Faults, p_inherited: Array, used: Array, growth: Array
 ) -> tuple[Route, Array, Array]:
     """The tables of each route, its mean length, and whether all tables converged."""
     count = kinds.most(lambda law: law._breakpoints())
@@ -142,7 +146,7 @@ def _tabulate_routes(
             floor=by_precision(1e-12, 1e-7),
             wanted=wanted & sound,
         )
-        p = faults.p_inherited
+        p = p_inherited
         mean = jnp.where(
             jnp.isinf(onset_mean + means.sum()),
             jnp.inf,

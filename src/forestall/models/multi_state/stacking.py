@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._numerics.module import replace
 from ...laws import Law
 from .states import Price, State
 
@@ -94,7 +95,6 @@ class Faults(NamedTuple):
     onset: Packed  # (state,)
     delay: Packed  # (state, route)
     inherited_delay: Packed  # (state, route)
-    p_inherited: Array  # (state,)
     routes: Array  # (state,): how many are in use
 
 
@@ -104,7 +104,7 @@ def stack_faults(states: Sequence[State]) -> tuple[Kinds, Faults, np.ndarray]:
     route = np.zeros((size - 1, size), int)
     pairs: list[list[tuple[Law, Law]]] = []
     for index, state in enumerate(states[:-1]):
-        given = [j for j in range(index + 1, size) if has_route(state, j)]
+        given = [j for j in range(index + 1, size) if state._leads_to(j)]
         if isinstance(state.delay, dict) or isinstance(state.inherited_delay, dict):
             route[index, given] = range(len(given))
             pairs.append([state._delays(j) for j in given])
@@ -120,20 +120,19 @@ def stack_faults(states: Sequence[State]) -> tuple[Kinds, Faults, np.ndarray]:
         kinds.pack(onsets, shape[:1]),
         kinds.pack(delays, shape),
         kinds.pack(inherited, shape),
-        stack_field(states[:-1], "p_inherited"),
         jnp.asarray(counts),
     )
     return kinds, faults, route
 
 
-def has_route(state: State, following: int) -> bool:
-    """Whether both delays to a next state are given."""
-    return all(law is not None for law in state._delays(following))
-
-
 def stack_field(modules: Sequence[Any], name: str) -> Array:
     """One scalar field of several modules."""
-    return jnp.stack([getattr(module, name) for module in modules])
+    return _stack([getattr(module, name) for module in modules])
+
+
+def _stack(parts: list[Any]) -> Array:
+    # Without the barrier, XLA compiles a copy of the stacking into every use of the result.
+    return jax.lax.optimization_barrier(jnp.stack(parts))
 
 
 class Prices(NamedTuple):
@@ -148,54 +147,54 @@ class Prices(NamedTuple):
         return Prices(*(part[index] for part in self))
 
 
-def stack_prices(prices: Any) -> Prices:
-    """Nested lists of prices, in which None is nothing, as arrays."""
-    grid = np.array(prices, dtype=object)
-    given = list({id(price): price for price in grid.flat if price is not None}.values())
-    place = {id(price): 1 + position for position, price in enumerate(given)}
-    index = np.reshape([place.get(id(price), 0) for price in grid.flat], grid.shape)
-    width = max([1, *(price.due.size for price in given if price.due is not None)])
+class Tariff(NamedTuple):
+    """Every state's prices. A unit's condition is numbered `2 * state + failed`."""
+
+    inspection: Any  # (state,)
+    preventive: Any
+    minimal_repair: Any
+    warranty_refund: Any
+    purchase: Any
+    salvage: Any  # (condition,)
+    repair: Any  # (condition, restored state)
+
+
+def stack_prices(states: Sequence[State]) -> tuple[Price, Tariff]:
+    """One `Price` that lists all prices, with nothing first, and each term's place in it."""
+    given: list[Price] = []
+
+    def place(price: Price | None) -> int:
+        if price is None:
+            return 0
+        given.append(price)
+        return len(given)
+
+    places = [[place(getattr(state, name)) for state in states] for name in Tariff._fields[:5]]
+    salvage = [place(state._salvage(failed)) for state in states for failed in (False, True)]
+    repair = [[place(price) for price in row] for row in _repairs(states)]
+    staged = [(row, price) for row, price in enumerate(given, 1) if price.due is not None]
+    width = max([1, *(np.size(price.due) for _, price in staged)])  # pyright: ignore[reportArgumentType]
 
     def scalars(name: str) -> Array:
-        return jnp.stack([0.0, *(getattr(price, name) for price in given)])[index]
+        return _stack([0.0, *(getattr(price, name) for price in given)])
 
-    def vectors(name: str, default: np.ndarray) -> Array:
-        own: list[Any] = [None, *(getattr(price, name) for price in given)]
-        rows = [default if row is None else jnp.pad(row, (0, width - row.size)) for row in own]
-        return jnp.stack(rows)[index]
+    def vectors(name: str, first: float) -> Array:
+        table = np.zeros((len(given) + 1, width))
+        table[:, 0] = first
+        if not staged:
+            return jnp.asarray(table)
+        rows = [getattr(price, name) for _, price in staged]
+        padded = _stack([jnp.pad(row, (0, width - row.size)) for row in rows])
+        return jnp.asarray(table).at[np.array([row for row, _ in staged])].set(padded)
 
-    return Prices(
-        scalars("amount"),
-        scalars("time"),
-        vectors("instalments", np.eye(width)[0]),
-        vectors("due", np.zeros(width)),
+    listed = replace(
+        Price(),
+        amount=scalars("amount"),
+        time=scalars("time"),
+        instalments=vectors("instalments", 1.0),
+        due=vectors("due", 0.0),
     )
-
-
-class Tariff(NamedTuple):
-    """Every state's money terms. A unit's condition is numbered `2 * state + failed`."""
-
-    inspection: Prices  # (state,)
-    preventive: Prices
-    minimal_repair: Prices
-    warranty_refund: Prices
-    purchase: Prices
-    salvage: Prices  # (condition,)
-    repair: Prices  # (condition, restored state)
-    warranty_age: Array
-    downtime: Array
-
-
-def stack_tariff(states: Sequence[State]) -> Tariff:
-    """The money terms as arrays."""
-    names = ("inspection", "preventive", "minimal_repair", "warranty_refund", "purchase")
-    return Tariff(
-        *(stack_prices([getattr(state, name) for state in states]) for name in names),
-        stack_prices([state._salvage(failed) for state in states for failed in (False, True)]),
-        stack_prices(_repairs(states)),
-        stack_field(states, "warranty_age"),
-        stack_field(states, "downtime"),
-    )
+    return listed, Tariff(*map(np.array, [*places, salvage, repair]))
 
 
 def _repairs(states: Sequence[State]) -> list[list[Price | None]]:
@@ -206,8 +205,19 @@ def _repairs(states: Sequence[State]) -> list[list[Price | None]]:
     ]
 
 
-def offers(states: Sequence[State]) -> tuple[np.ndarray, np.ndarray]:
+class Offers(NamedTuple):
     """Which states are for sale, and which conditions can be repaired to which states."""
-    priced = np.array([state.purchase is not None for state in states[:-1]])
-    repairable = np.array([[price is not None for price in row] for row in _repairs(states)])
-    return priced | ~priced.any(), repairable
+
+    for_sale: np.ndarray
+    repairable: np.ndarray
+
+    @classmethod
+    def of(cls, states: Sequence[State]) -> "Offers":
+        priced = np.array([state.purchase is not None for state in states[:-1]])
+        repairable = [[price is not None for price in row] for row in _repairs(states)]
+        return cls(priced | ~priced.any(), np.array(repairable))
+
+    @property
+    def possible(self) -> np.ndarray:
+        """Whether each condition, and last the first purchase, can lead to each state."""
+        return np.vstack([self.repairable | self.for_sale, self.for_sale])

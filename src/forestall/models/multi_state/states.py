@@ -145,6 +145,9 @@ class State(Module):
         inherited = self.delay if self.inherited_delay is None else self.inherited_delay
         return _entry(self.delay, following), _entry(inherited, following)
 
+    def _leads_to(self, following: int) -> bool:
+        return all(law is not None for law in self._delays(following))
+
     def _repair(self, failed: bool, restored: int) -> Price | None:
         own = failed and self.repair_failed is not None
         return _entry(self.repair_failed if own else self.repair, restored)

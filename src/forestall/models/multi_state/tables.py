@@ -18,7 +18,7 @@ from numpy.polynomial import legendre
 from ..._numerics.quadrature import gauss_legendre
 from ..._numerics.tracing import by_precision
 
-PANELS = 512
+PANELS = 256
 
 # The columns of a table. Coefficients follow, in powers of a variable that runs from -1 to 1.
 _START, _STOP, _SCALE, _POWERS = range(4)
@@ -49,20 +49,17 @@ class Table(NamedTuple):
     rows: Array
     end: Array
     converged: Array
+    at_zero: Array  # the probability of a duration of 0, which includes a law's mass below 0
 
     def locate(self, age: Array) -> Array:
         """The row of each age."""
-        index, step = jnp.zeros(age.shape, jnp.int32), PANELS
-        while step := step // 2:
-            index += jnp.where(_take(self.rows[:, _STOP], index + step - 1) <= age, step, 0)
-        return index
+        return (self.rows[:, _STOP] <= age[..., None]) @ jnp.ones(PANELS)
+
+    def panels(self, row: Array) -> Array:
+        return _take(self.rows, row.astype(jnp.int32))
 
     def sf(self, age: Array) -> Array:
         return _survival(self.panels(self.locate(age)), age)
-
-    def panels(self, index: Array) -> Array:
-        """The rows at `index`, with the columns as the first axis."""
-        return jnp.moveaxis(_take(self.rows, index), -1, 0)
 
 
 def _take(rows: Array, index: Array) -> Array:
@@ -70,19 +67,19 @@ def _take(rows: Array, index: Array) -> Array:
 
 
 def _survival(panel: Array, age: Array) -> Array:
-    x = (age - panel[_START]) * panel[_SCALE] - 1
-    value = panel[-1]
-    for column in range(len(panel) - 2, _POWERS - 1, -1):
-        value = value * x + panel[column]
+    x = (age - panel[..., _START]) * panel[..., _SCALE] - 1
+    value = panel[..., -1]
+    for column in range(panel.shape[-1] - 2, _POWERS - 1, -1):
+        value = value * x + panel[..., column]
     return value
 
 
 def _density(panel: Array, age: Array) -> Array:
-    x = (age - panel[_START]) * panel[_SCALE] - 1
-    slope = (len(panel) - 1 - _POWERS) * panel[-1]
-    for column in range(len(panel) - 2, _POWERS, -1):
-        slope = slope * x + (column - _POWERS) * panel[column]
-    return -slope * panel[_SCALE]
+    x = (age - panel[..., _START]) * panel[..., _SCALE] - 1
+    slope = (panel.shape[-1] - 1 - _POWERS) * panel[..., -1]
+    for column in range(panel.shape[-1] - 2, _POWERS, -1):
+        slope = slope * x + (column - _POWERS) * panel[..., column]
+    return -slope * panel[..., _SCALE]
 
 
 def tabulate(
@@ -143,7 +140,8 @@ def tabulate(
     rows, count, end, _, ended, _ = jax.lax.while_loop(
         lambda state: ~(state[-2] | state[-1]), add_panel, state
     )
-    return Table(rows.at[count].set(jnp.asarray(beyond).at[_START].set(end)), end, ended)
+    at_zero = 1 - rows[0, _POWERS:] @ (-1.0) ** np.arange(nodes.size)
+    return Table(rows.at[count].set(jnp.asarray(beyond).at[_START].set(end)), end, ended, at_zero)
 
 
 def joint_survival(
@@ -154,37 +152,45 @@ def joint_survival(
     `age` and `last` are vectors, and cut(0) = 0 ≤ cut(l) ≤ age. Each entry walks along the onset,
     from one edge of either table or cut to the next, so that every integrand is a polynomial.
     """
-    nodes, weights = (part[:, None] for part in gauss_legendre(by_precision(8, 6)))
-    lanes = jnp.arange(age.size)
+    nodes, weights = gauss_legendre(by_precision(8, 6))
+    lanes = np.arange(age.size, dtype=np.int32)
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        total, low, part, early, late, first, second = state
-        by_cut, by_onset = cut(jnp.minimum(part, last)), first[_STOP]
-        by_delay = jnp.where(late > 0, age - second[_START], jnp.inf)
+    # The walk is packed into one array, since each array costs a kernel in every step.
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, (low, part, early, late) = state
+        first, second = onset.panels(early[:, None]), delay.panels(late[:, None])
+        by_cut, by_onset = cut(jnp.minimum(part, last).astype(jnp.int32)), first[:, 0, _STOP]
+        by_delay = jnp.where(late > 0, age - second[:, 0, _START], jnp.inf)
         onset_next = (by_onset < by_cut) & (by_onset <= by_delay)
         delay_next = (by_delay < by_cut) & ~onset_next
         high = jnp.where(onset_next, by_onset, jnp.where(delay_next, by_delay, by_cut))
-        begins = low + (high - low) * nodes
-        terms = weights * _density(first, begins) * _survival(second, age - begins)
-        piece = jnp.where(part <= last, (high - low) * sum(terms), 0.0)
-        total = total.at[part, lanes].add(piece, mode="drop", unique_indices=True)
-        part = jnp.minimum(part + ~(onset_next | delay_next), last + 1)
-        early, late = early + onset_next, late - delay_next
-        return total, high, part, early, late, onset.panels(early), delay.panels(late)
+        following = jnp.minimum(part + ~(onset_next | delay_next), last + 1)
+        walk = jnp.stack([high, following, early + onset_next, late - delay_next])
 
-    early, late = jnp.zeros(age.size, jnp.int32), delay.locate(age)
-    state = (jnp.zeros((size, age.size)), jnp.zeros_like(age), early + 1, early, late)
-    state += (onset.panels(early), delay.panels(late))
-    # A finished entry stands still, so a batch can share one test and need not copy its state.
-    return jax.lax.while_loop(lambda state: unvmap_any(state[2] <= last), advance, state)[0]
+        width = (walk[0] - low)[:, None]
+        begins = low[:, None] + width * nodes
+        terms = _density(first, begins) * _survival(second, age[:, None] - begins)
+        piece = jnp.where((part <= last)[:, None], width * terms, 0.0) @ weights
+        index = part.astype(jnp.int32) * age.size + lanes
+        return total.at[index].add(piece, mode="drop", unique_indices=True), walk
+
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        # A finished entry stands still, so a batch can share one test and need not copy its state.
+        return unvmap_any(state[1][1] <= last)
+
+    zero = jnp.zeros_like(age)
+    state = jnp.zeros(size * age.size), jnp.stack([zero, zero + 1, zero, delay.locate(age)])
+    return jax.lax.while_loop(unfinished, advance, state)[0].reshape(size, age.size)
 
 
-def at_zero(table: Table) -> Array:
-    """The probability of a duration of 0, which includes a law's mass below 0."""
-    return 1 - _survival(table.rows[0], jnp.zeros(()))
+def survivals(tables: list[Table], age: Array) -> Array:
+    """Several survival functions at the same ages, through one piece of code."""
+    together = jax.tree.map(lambda *parts: jnp.stack(parts), *tables)
+    return jax.vmap(Table.sf, (0, None))(together, age)
 
 
 def sum_survival(onset: Table, delay: Table, age: Array) -> Array:
     """P(onset + delay > age), at a vector of ages."""
     begun = joint_survival(onset, delay, age, lambda _: age, jnp.ones(age.size, jnp.int32), 2)[1]
-    return onset.sf(age) + at_zero(onset) * delay.sf(age) + begun
+    waiting, running = survivals([onset, delay], age)
+    return waiting + onset.at_zero * running + begun
