@@ -14,9 +14,8 @@ from .._numerics.module import POSITIVE
 from .._numerics.special import gamma_tails, log_poisson_term
 from .._numerics.special.tails import Tails
 from .._numerics.tracing import as_float
-from ..laws import Gamma, Law
+from ..laws import Gamma, InverseGaussian, Law
 from .crossing import crossing_tails
-from .inverse_gaussian import InverseGaussian
 from .process import Process
 
 _HALVINGS = 16
@@ -50,8 +49,17 @@ class JumpProcess(Process):
 
     @staticmethod
     @abc.abstractmethod
+    def _shape_past(wear: Array, depth: float) -> Array:
+        """A shape at which the chance of an increment below `wear` is under exp(−`depth`)."""
+
+    @staticmethod
+    @abc.abstractmethod
     def _draw_share(key: Array, shape: Array, wear: Array) -> Array:
         """The share of `wear` due to the first of two standard increments of the same shape."""
+
+    def _mixed_density(self, shapes: Array, weights: Array, wear: Array, near: Array) -> Array:
+        """The weighted sum of the standard densities of a vector of shapes, at a vector of wear."""
+        return jnp.sum(weights * self._density(shapes, wear[:, None], near), axis=1)
 
     def _mean_wear(self) -> Array:
         return self._pace() / self.rate
@@ -106,6 +114,12 @@ class GammaProcess(JumpProcess):
         return shape * (1 / wear) * jnp.exp(at_near + (shape * log_ratio - (wear - near)))
 
     @staticmethod
+    def _shape_past(wear: Array, depth: float) -> Array:
+        # Bernstein's bound on the Poisson tail, and wear**shape where that is smaller.
+        bound = wear + depth / 3 + jnp.sqrt(depth**2 / 9 + 2 * depth * wear)
+        return jnp.minimum(bound, depth / jnp.maximum(-log(wear), 1e-20))
+
+    @staticmethod
     def _draw_share(key: Array, shape: Array, wear: Array) -> Array:
         first, second = jax.random.loggamma(key, shape, (2, *wear.shape))
         return jax.nn.sigmoid(first - second)
@@ -142,6 +156,10 @@ class InverseGaussianProcess(JumpProcess):
         inverse = jax.lax.rsqrt(wear)
         score = (wear - shape) * inverse
         return shape * inverse * (inverse**2 / math.sqrt(2 * math.pi)) * jnp.exp(-0.5 * score**2)
+
+    @staticmethod
+    def _shape_past(wear: Array, depth: float) -> Array:
+        return wear + jnp.sqrt(2 * depth * wear)
 
     @staticmethod
     def _draw_share(key: Array, shape: Array, wear: Array) -> Array:

@@ -1,0 +1,229 @@
+"""What a jump process does between two inspections, in its standard units of wear.
+
+Let Q(z) be the chance that it gains more than z, and G(z) the expected time left in the interval
+when it does. If V units start the interval, W(x) of them with wear above x, and L is the failure
+level, then integration by parts gives
+
+    failures = V Q(L) + ∫ W(x) f(L − x) dx,        overrun = V G(L) + ∫ W(x) g(L − x) dx,
+
+where f = −Q' and g = −G'. Every term is positive, so rare failures keep their digits. The
+integrals need densities only, which cost far less than distribution functions.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import legendre
+
+from ..._numerics.quadrature import gauss_legendre
+from ..._numerics.tracing import as_float, by_precision
+from ...degradation.jumps import JumpProcess
+
+_WEAR_NODES, _TIME_NODES = 16, 32
+MAX_PANELS = 50_000
+# A panel spans at most this ratio of distances, this many standard deviations, and this fall in
+# the logarithm of the increment's density.
+_RATIO, _DEVIATIONS, _FALL = 5.0, 5.0, 12.0
+
+# The density of units at points of wear, given the lowest and highest wear of their panel.
+Density = Callable[[Array, Array, Array], Array]
+
+
+def depth() -> float:
+    """Minus the logarithm of a relative size that no longer matters."""
+    return by_precision(25.0, 14.0)
+
+
+def shape_short_of(wear: Array, depth: float, limit: Array | float = np.inf) -> Array:
+    """A shape at which gaining `wear` is exp(−`depth`) times as likely as it gets by `limit`."""
+    beyond = jnp.maximum(wear - limit, 0.0)
+    return jnp.maximum(wear - jnp.sqrt(beyond**2 + 2 * depth * wear), 0.0)
+
+
+def step_up(wear: Array) -> Array:
+    """The width of a panel that starts at `wear` and resolves any increment's density."""
+    return jnp.minimum((_RATIO - 1) * wear, _DEVIATIONS * (jnp.sqrt(wear) + _DEVIATIONS / 4))
+
+
+def _step_down(wear: Array) -> Array:
+    deviations = _DEVIATIONS * (jnp.sqrt(wear) - _DEVIATIONS / 4)
+    return jnp.minimum((1 - 1 / _RATIO) * wear, jnp.maximum(deviations, _DEVIATIONS**2 / 4))
+
+
+class Outlook(NamedTuple):
+    """Q(L) and G(L) for a unit without wear, each with its complement."""
+
+    failure: Array
+    survival: Array
+    overrun: Array
+    uptime: Array
+
+
+class Excess(NamedTuple):
+    """The two integrals of W, and whether they are complete."""
+
+    failure: Array
+    overrun: Array
+    converged: Array
+
+
+class Interval(NamedTuple):
+    """The time from age `start` to the next inspection, and the standard `failure` level."""
+
+    process: JumpProcess
+    start: Array
+    length: Array
+    failure: Array
+
+    def shape(self, elapsed: Array | None = None) -> Array:
+        """The increment's shape, over the whole interval or its first part."""
+        elapsed = self.length if elapsed is None else elapsed
+        return self.process._pace() * self.process._span_after(self.start, elapsed)
+
+    def _times_to_gain(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """The part of the interval outside which it is unlikely to pass from `low` to `high`."""
+        process, shape = jax.lax.stop_gradient((self.process, self.shape()))
+        low, high, start = jax.lax.stop_gradient((low, high, self.start))
+        shapes = jnp.stack(
+            [shape_short_of(low, depth(), shape), process._shape_past(high, depth())]
+        )
+        first, last = process._duration(start, shapes / process._pace())
+        return first, jnp.where(shapes[1] < shape, last, self.length)
+
+    def outlook(self) -> Outlook:
+        """What becomes of a unit without wear."""
+        first, last = self._times_to_gain(self.failure, self.failure)
+        if self.process.power is None:
+            nodes, weights = map(as_float, gauss_legendre(_TIME_NODES))
+        else:
+            # A power of the age is not smooth at 0, so the nodes crowd there.
+            nodes, weights = map(as_float, gauss_legendre(3 * _TIME_NODES // 2))
+            grade = jnp.where(self.start + first > last / 4, 1.0, jnp.ceil(3 / self.process.power))
+            nodes, weights = nodes**grade, weights * grade * nodes ** (grade - 1)
+        times = jnp.append(first + (last - first) * nodes, self.length)
+        tails = self.process._tails(self.shape(times), self.failure)
+        failed, working = tails.upper(), tails.lower()
+        return Outlook(
+            failure=failed[-1],
+            survival=working[-1],
+            overrun=(last - first) * jnp.sum(weights * failed[:-1]) + (self.length - last),
+            uptime=first + (last - first) * jnp.sum(weights * working[:-1]),
+        )
+
+    def _densities(self, gain: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        """f and g at the points of a panel from `low` to `high`."""
+        first, last = self._times_to_gain(low, high)
+        nodes, weights = map(as_float, gauss_legendre(_TIME_NODES))
+        shapes, near = self.shape(first + (last - first) * nodes), (low + high) / 2
+        return (
+            self.process._density(self.shape(), gain, near),
+            (last - first) * self.process._mixed_density(shapes, weights, gain, near),
+        )
+
+    def add_excess(
+        self,
+        so_far: Excess,
+        density: Density,
+        *,
+        low: Array,
+        high: Array,
+        above: Array,
+        units: Array,
+        baseline: Array,
+        mass: Array | None = None,
+    ) -> Excess:
+        """Add the integrals of W over the wear from `high` down to `low`.
+
+        Args:
+            so_far: The integrals over all higher wear.
+            density: That of the units' wear.
+            low: The lowest wear.
+            high: The highest wear.
+            above: W(`high`).
+            units: V, which bounds W.
+            baseline: V Q(L), which with `so_far` tells what is negligible.
+            mass: The density's integral, if it is a sum of increments' densities and `low` is 0.
+                Otherwise the density must be a polynomial.
+        """
+        nodes, weights = map(as_float, gauss_legendre(_WEAR_NODES))
+        width, gap = high - low, self.failure - high
+        fixed = jax.lax.stop_gradient
+        shape, size, failure = fixed((self.shape(), width, self.failure))
+        # The part of the integrals this close to the failure level is negligible.
+        nearest = by_precision(1e-6, 1e-4) * jnp.minimum(jnp.minimum(shape, 1.0), size)
+
+        def next_share(state: _Sweep) -> Array:
+            gain, wear = fixed(gap) + size * state.done, size * state.left
+            step = jnp.minimum(step_up(gain), _FALL * gain / jnp.maximum(gain - shape, 0.0))
+            step = jnp.where(gain < nearest / 2, nearest, step)
+            if mass is not None:
+                # Toward zero wear the density may be unbounded, until too few units are left.
+                steepest = jnp.where(gain > shape, state.edge, jnp.maximum(1, 1 / failure))
+                at_stake = jnp.abs(above + mass - state.above) * jnp.minimum(wear * steepest, 1)
+                matters = at_stake > by_precision(1e-9, 1e-5) * (baseline + state.excess.failure)
+                matters &= wear > by_precision(1e-10, 1e-6) * size
+                step = jnp.where(matters, jnp.minimum(step, _step_down(wear)), step)
+            return fixed(jnp.minimum(step / size, state.left))
+
+        def add_panel(state: _Sweep) -> _Sweep:
+            share = next_share(state)
+            done, left = state.done + share, state.left - share
+            gain = gap + width * (state.done + share * nodes)
+            wear = low + width * (left + share * nodes[::-1])
+            f, g = self._densities(gain, *fixed((gap + width * state.done, gap + width * done)))
+            found = density(wear, *fixed((low + width * left, low + width * state.left)))
+            found *= width * share
+            shares = width * share * weights * (state.above + jnp.sum(_running() * found, axis=1))
+            failures = state.excess.failure + jnp.sum(shares * f)
+            # Past the mean increment, f falls at least exponentially, which bounds the rest.
+            rest = 2 * units * f[-1] / (1 - (shape / gain[-1]) ** 2)
+            tolerance, floor = by_precision((1e-11, 1e-60), (1e-6, 1e-25))
+            ended = (left <= 0) | (gain[-1] > shape) & (
+                rest <= tolerance * (baseline + failures) + floor
+            )
+            return _Sweep(
+                Excess(failures, state.excess.overrun + jnp.sum(shares * g), ended),
+                state.above + jnp.sum(weights * found),
+                done,
+                left,
+                fixed(f[-1]),
+                state.panels + 1,
+            )
+
+        def goes_on(state: _Sweep) -> Array:
+            usable = jnp.isfinite(state.excess.failure) & (state.panels < MAX_PANELS)
+            return ~state.excess.converged & usable
+
+        empty = (size <= 0) if mass is None else (size <= 0) | (above + mass <= 0)
+        zero = jnp.zeros(())
+        start = _Sweep(so_far._replace(converged=empty), above, zero, zero + 1, zero + np.inf, zero)
+        end = jax.lax.while_loop(goes_on, add_panel, start).excess
+        return end._replace(converged=end.converged & so_far.converged)
+
+
+class _Sweep(NamedTuple):
+    excess: Excess
+    above: Array
+    # The shares of the range behind and ahead. Each keeps its digits when small.
+    done: Array
+    left: Array
+    # The last value of f.
+    edge: Array
+    panels: Array
+
+
+def _running() -> Array:
+    return as_float(_running_matrix())
+
+
+@functools.cache
+def _running_matrix() -> np.ndarray:
+    """The integral from 0 to each Gauss node, as weights on the values at all of them."""
+    points = 2 * gauss_legendre(_WEAR_NODES)[0] - 1
+    coefficients = np.linalg.inv(legendre.legvander(points, _WEAR_NODES - 1))
+    return legendre.legvander(points, _WEAR_NODES) @ legendre.legint(coefficients, lbnd=-1) / 2

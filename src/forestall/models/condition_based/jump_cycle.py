@@ -1,0 +1,248 @@
+"""The cycle of a gamma or inverse Gaussian process, in its standard units of wear."""
+
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.series import sum_series
+from ..._numerics.sum_rule import NODES, sum_rule
+from ..._numerics.tracing import by_precision
+from ...degradation.jumps import JumpProcess
+from ...laws.edges import regular
+from .cycle import Cycle, Plan, is_settled
+from .interval import Density, Excess, Interval, depth, shape_short_of
+from .window import MAX_CELLS, Window
+
+# With noise on a power-law clock, the inspections near the threshold are taken one by one.
+_MAX_STEPS = 20_000
+
+
+class _Units(NamedTuple):
+    """The units in service, with wear, at the start of an interval or of every interval.
+
+    `below` of them lie under the `window`, with the given `density`. The others are its `masses`.
+    """
+
+    density: Density
+    below: Array
+    window: Window
+    masses: Array | None = None
+
+    def count(self) -> Array:
+        return self.below if self.masses is None else self.below + self.masses.sum()
+
+
+class _Sums(NamedTuple):
+    """A `Cycle` in the making, whose `readings` count only those that passed."""
+
+    cycle: Cycle
+    # The replacements inside the window, which are all of them if it reaches the failure level.
+    stopped: Array
+
+
+def jump_cycle(process: JumpProcess, plan: Plan, active: Array) -> tuple[Cycle, Array]:
+    """The expectations, and whether they converged. Nothing costly is done unless `active`."""
+    low, high = (jnp.where(active, process.rate * end, 0.0) for end in plan.doubtful())
+    first = Interval(process, jnp.zeros(()), plan.interval, process.rate * plan.failure)
+
+    def solve(window: Window) -> Cycle:
+        verdicts = None if plan.noise is None else plan.verdicts(window.nodes() / process.rate)
+        if process.power is None:
+            cycle, stopped = _all_at_once(first, window, verdicts)
+        elif verdicts is None:
+            cycle, stopped = _as_series(first, window, active)
+        else:
+            cycle, stopped = _one_by_one(first, window, verdicts, active)
+        p_detected = jnp.where(window.high < first.failure, cycle.p_detected, stopped)
+        p_failure, p_detected = (_bounded(p) for p in (cycle.p_failure, p_detected))
+        overrun = jnp.where(cycle.overrun < 0, 0.0, cycle.overrun)
+        return Cycle(p_failure, p_detected, cycle.readings + p_detected, cycle.uptime, overrun)
+
+    if plan.noise is None:
+        cycle = solve(Window(low, high, jnp.zeros((), int)))
+        return cycle, jnp.isfinite(sum(cycle))
+    spread = process.rate * jnp.diff(plan.noise.ppf(jnp.array([0.25, 0.75])))[0]
+    return _refined(
+        solve, low, high, jnp.minimum(2 * spread, 5 * jnp.sqrt(high) + 1), plan.interval
+    )
+
+
+def _bounded(p: Array) -> Array:
+    """Within [0, 1], which rounding can leave, with the derivative untouched."""
+    return p + jax.lax.stop_gradient(jnp.clip(p, 0.0, 1.0) - p)
+
+
+def _refined(
+    solve: Callable[[Window], Cycle], low: Array, high: Array, widest: Array, interval: Array
+) -> tuple[Cycle, Array]:
+    """Solve on ever more cells, until two solutions agree."""
+    # A cell that starts just above 0 would not resolve a density that is unbounded there.
+    low = jnp.where(low < (high - low) / 4, 0.0, low)
+    needed = jax.lax.stop_gradient(jnp.where(high > low, jnp.maximum((high - low) / widest, 6), 0))
+    tolerance, floor = by_precision((5e-7, 1e-15), (3e-4, 1e-7))
+    floors = Cycle(floor, jnp.inf, 0.0, 0.0, floor * interval)  # pyright: ignore[reportArgumentType]
+
+    def refine(state: tuple[Cycle, Array, Array]) -> tuple[Cycle, Array, Array]:
+        coarse, cells, _ = state
+        cells = jnp.where(cells < 0, jnp.ceil(needed).astype(int), cells * 8 // 5)
+        fine = solve(Window(low, high, jnp.where(cells > MAX_CELLS, 0, cells)))
+        close = jax.tree.map(lambda a, b, c: abs(a - b) <= tolerance * b + c, coarse, fine, floors)
+        return fine, cells, jnp.stack(close).all() | (high <= low)
+
+    def goes_on(state: tuple[Cycle, Array, Array]) -> Array:
+        cycle, cells, agreed = state
+        return ~agreed & (cells * 8 // 5 <= MAX_CELLS) & (cells != 0) & ~jnp.isnan(sum(cycle))
+
+    unknown = Cycle(*jnp.full(5, -1.0, float))
+    cycle, _, agreed = jax.lax.while_loop(goes_on, refine, (unknown, -jnp.ones((), int), low < 0))
+    return cycle, agreed & jnp.isfinite(sum(cycle))
+
+
+def _through(interval: Interval, new: Array, worn: _Units) -> Cycle:
+    """What one interval does to `new` units without wear and to the `worn` ones."""
+    outlook, window, masses = interval.outlook(), worn.window, worn.masses
+    units, zero = new + worn.count(), jnp.zeros(())
+    scale = {"units": units, "baseline": units * outlook.failure}
+    excess, above = Excess(zero, zero, zero == 0), zero
+
+    if masses is not None:
+
+        def add_cell(index: Array, state: tuple[Excess, Array]) -> tuple[Excess, Array]:
+            (excess, above), cell = state, window.cells - 1 - index
+            low, high, density = (
+                window.edge(cell),
+                window.edge(cell + 1),
+                window.density(masses, cell),
+            )
+            excess = interval.add_excess(excess, density, low=low, high=high, above=above, **scale)
+            return excess, above + masses[cell].sum()
+
+        excess, above = jax.lax.fori_loop(0, window.cells, add_cell, (excess, above))
+    excess = interval.add_excess(
+        excess, worn.density, low=zero, high=window.low, above=above, mass=worn.below, **scale
+    )
+    worn_failures = worn.count() * outlook.failure + excess.failure
+    return Cycle(
+        p_failure=jnp.where(excess.converged, new * outlook.failure + worn_failures, jnp.nan),
+        # A unit that outlives its first interval is replaced in time unless it fails later.
+        p_detected=new * outlook.survival - worn_failures,
+        readings=worn.count(),
+        uptime=units * outlook.uptime - excess.overrun,
+        overrun=units * outlook.overrun + excess.overrun,
+    )
+
+
+def _known_up_to(window: Window) -> Array:
+    """The wear up to which the units' mass is taken from the distribution function."""
+    return jnp.where(window.low > 0, window.low, window.width())
+
+
+def _all_at_once(first: Interval, window: Window, verdicts: tuple[Array, Array] | None) -> _Sums:
+    """On a plain clock all intervals are alike, so one serves the units of every inspection."""
+    process, shape = first.process, first.shape()
+
+    def inspections(low: Array, high: Array) -> tuple[Array, Array, Array]:
+        """How many find less wear than `low` for sure, and a rule for the sum over the rest."""
+        low, high, step = jax.lax.stop_gradient((low, high, shape))
+        early = jnp.maximum(jnp.floor(shape_short_of(low, depth()) / step) - 1, 0.0)
+        count = jnp.ceil(process._shape_past(high, depth()) / step) + 1 - early
+        index, weights = sum_rule(jnp.maximum(count, NODES))
+        return early, (early + 1 + index) * shape, weights
+
+    def density(wear: Array, low: Array, high: Array) -> Array:
+        _, shapes, weights = inspections(low, high)
+        return process._mixed_density(shapes, weights, wear, (low + high) / 2)
+
+    level = _known_up_to(window)
+    early, shapes, weights = inspections(level, level)
+    known = early + jnp.sum(weights * process._tails(shapes, level).lower())
+    worn, stopped = _Units(density, jnp.where(window.low > 0, known, 0.0), window), jnp.zeros(())
+    if verdicts is not None:
+        unchecked = window.project(density, shape, known)
+        arriving = window.inspect(unchecked, window.transfer(first), verdicts, None)
+        worn, stopped = (
+            worn._replace(masses=verdicts[0] * arriving),
+            jnp.sum(verdicts[1] * arriving),
+        )
+    return _Sums(_through(first, jnp.ones(()), worn), stopped)
+
+
+def _uneventful(first: Interval, window: Window) -> tuple[Array, Cycle]:
+    """How many intervals after the first end before any unit is near the window, and their sums."""
+    process, low, length = jax.lax.stop_gradient((first.process, window.low, first.length))
+    age = process._age(shape_short_of(low, 1.6 * depth()) / process._pace())
+    count, zero = jnp.maximum(jnp.floor(age / length) - 1, 0.0), jnp.zeros(())
+    return count, Cycle(zero, zero, count, count * first.length, zero)
+
+
+def _unchecked_at(first: Interval, window: Window, number: Array) -> tuple[_Units, Array, Array]:
+    """The units below the window at an inspection, their shape, and their known mass."""
+    process = first.process
+    shape = regular(first.shape(number * first.length))
+
+    def density(wear: Array, low: Array, high: Array) -> Array:
+        return process._density(shape, wear, (low + high) / 2)
+
+    known = jnp.where(number > 0, process._tails(shape, _known_up_to(window)).lower(), 0.0)
+    return _Units(density, jnp.where(window.low > 0, known, 0.0), window), shape, known
+
+
+def _as_series(first: Interval, window: Window, active: Array) -> _Sums:
+    """With exact readings, each interval's share is a smooth function of its number."""
+    skipped, early = _uneventful(first, window)
+
+    def term(index: Array) -> Cycle:
+        number = jnp.where(index > 0, index + skipped, 0.0)
+        worn, _, _ = _unchecked_at(first, window, number)
+        return _through(first._replace(start=number * first.length), 1.0 * (index == 0), worn)
+
+    def guide(index: Array) -> tuple[Array, ...]:
+        shapes = first.shape((index + skipped + jnp.array([[0.0], [1.0]])) * first.length)
+        tails = first.process._tails(shapes, jnp.stack([window.low, first.failure])[:, None])
+        return *tails.lower(), *tails.upper()
+
+    def negligible(index: Array, last: Cycle, total: Cycle) -> Array:
+        return is_settled(index, last.readings, total._replace(readings=total.readings + skipped))
+
+    count = jnp.where(active, jnp.inf, 0.0)
+    series = sum_series(term, keep=jnp.ones(()), guide=guide, negligible=negligible, count=count)
+    return _Sums(_total(early, series.total, series.converged), jnp.zeros(()))
+
+
+def _one_by_one(
+    first: Interval, window: Window, verdicts: tuple[Array, Array], active: Array
+) -> _Sums:
+    """With noise, each inspection's units depend on all the readings before."""
+    skipped, early = _uneventful(first, window)
+
+    def add_interval(state: tuple[Array, _Sums, Array, Array]) -> tuple[Array, _Sums, Array, Array]:
+        index, sums, removed, _ = state
+        number = jnp.where(index > 0, index + skipped, 0.0)
+        worn, shape, known = _unchecked_at(first, window, number)
+        # The first interval starts with a new unit alone.
+        window_now = window._replace(cells=jnp.where(index > 0, window.cells, 0))
+        last = first._replace(start=jnp.maximum(number - 1, 0.0) * first.length)
+        unchecked = window_now.project(worn.density, shape, known)
+        arriving = window_now.inspect(unchecked, window_now.transfer(last), verdicts, removed)
+        worn = worn._replace(window=window_now, masses=verdicts[0] * arriving)
+        cycle = _through(first._replace(start=number * first.length), 1.0 * (index == 0), worn)
+        sums = jax.tree.map(operator.add, sums, _Sums(cycle, jnp.sum(verdicts[1] * arriving)))
+        settled = (index > 0) & is_settled(index, cycle.readings, sums.cycle)
+        return index + 1, sums, unchecked - verdicts[0] * arriving, settled
+
+    def goes_on(state: tuple[Array, _Sums, Array, Array]) -> Array:
+        index, sums, _, settled = state
+        return active & ~settled & (index < _MAX_STEPS) & ~jnp.isnan(sums.cycle.p_failure)
+
+    zero = jnp.zeros(())
+    start = (zero, _Sums(early, zero), jnp.zeros_like(verdicts[0]), zero > 0)
+    _, sums, _, settled = jax.lax.while_loop(goes_on, add_interval, start)
+    return jax.tree.map(lambda leaf: jnp.where(settled, leaf, jnp.nan), sums)
+
+
+def _total(early: Cycle, later: Cycle, converged: Array) -> Cycle:
+    return jax.tree.map(lambda a, b: jnp.where(converged, a + b, jnp.nan), early, later)

@@ -1,0 +1,196 @@
+"""The cycle of a linear path, whose slope fixes its life and its wear at every inspection.
+
+Time is counted in intervals. A unit with life T has the share (k / T)**power of its failure wear
+at inspection k. Term k of the series covers the interval after that inspection.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.elementary import log
+from ..._numerics.panels import Panel, Piece, integrate_panels
+from ..._numerics.series import sum_series
+from ..._numerics.sum_rule import sum_rule
+from ..._numerics.tracing import by_precision
+from ...degradation.linear import LinearPath
+from ...laws import Law
+from .cycle import Cycle, Plan, is_settled
+
+
+class Lives:
+    """The law of a unit's life in intervals, given the law of its slope toward failure."""
+
+    def __init__(self, process: LinearPath, slope: Law, plan: Plan) -> None:
+        self.process, self.slope, self.plan = process, slope, plan
+        self._one_interval = plan.failure / process._clock(plan.interval)
+        self.endless = slope.cdf(0.0)
+
+    def of(self, slope: Array) -> Array:
+        """The life at a slope."""
+        return self.process._age(self._one_interval / slope)
+
+    def slope_at(self, life: Array) -> Array:
+        positive = life > 0
+        slope = self._one_interval / self.process._clock(jnp.where(positive, life, 1.0))
+        return jnp.where(positive, slope, jnp.inf)
+
+    def tails(self, life: Array) -> tuple[Array, Array]:
+        """The chances of a shorter life, and of a longer but finite one."""
+        longer, shorter = self.slope._tails(self.slope_at(life))
+        return shorter, longer - self.endless
+
+    def between(self, ends: Array) -> Array:
+        """The chance of a life between two rising `ends`."""
+        shorter, longer = self.tails(ends)
+        return jnp.where(shorter[1] < 0.5, shorter[1] - shorter[0], longer[0] - longer[1])
+
+    def pdf(self, life: Array) -> Array:
+        life = jnp.where(life > 0, life, 1.0)
+        slope = self.slope_at(life)
+        return self.slope.pdf(slope) * slope * self.process._power / life
+
+    def wear(self, age: Array, life: Array) -> Array:
+        return self.plan.failure * self.process._clock(age / jnp.where(life > 0, life, 1.0))
+
+    def stretch(self, wear: Array) -> Array:
+        """The ratio of a unit's life to the age at which it has this wear."""
+        longest = self.process._clock(jnp.asarray(by_precision(1e30, 1e9)))
+        least = jnp.maximum(1 / longest, by_precision(1e-100, 1e-12)) * self.plan.failure
+        return self.process._age(self.plan.failure / jnp.where(wear > least, wear, least))
+
+    def expect(
+        self,
+        weights: Callable[[Array], Array],
+        number: Array,
+        ends: tuple[Array, Array],
+        cuts: Array,
+        floors: Array,
+    ) -> Array:
+        """The expectation of `weights(life − number)` over the `ends` of that difference.
+
+        It is NaN if it does not converge.
+        """
+        start, scale = ends[0], jax.lax.stop_gradient(1 + ends[0] + number / 4)
+        length = jnp.maximum(ends[1] - start, 0.0)
+        kinks = self.slope._breakpoints()
+        usable = (kinks > 0) & (kinks < jnp.inf)
+        kinks = jnp.where(usable, self.of(jnp.where(usable, kinks, 1.0)) - number, 0.0)
+        cuts = jnp.maximum(jnp.concatenate([cuts, kinks]) - start, 0.0)
+
+        def integrand(panel: Panel) -> Piece:
+            # The variable y / (scale + y) brings even an endless range of y within reach.
+            rest = scale / (scale + length) + panel.remainder
+            further = start + scale * panel.offset / rest
+            density = self.pdf(number + further) * (scale / rest) / rest
+            density = jnp.where(panel.stretch > 0, density, 0.0)
+            weighted = weights(further)
+            values, errors = panel.integral(jnp.vstack([weighted * density, density]))
+            # A peak between the nodes shows in the distribution function.
+            mass = self.between(number + jnp.stack([further[0], further[-1]]))
+            rounding = by_precision(1e-12, 1e-5) * jnp.min(
+                jnp.stack(self.tails(number + further[12]))
+            )
+            missed = jnp.maximum(jnp.abs(values[-1] - mass) - rounding, 0.0)
+            errors = errors[:-1] + jax.lax.stop_gradient(missed * weighted[:, 1:-1].max(axis=1))
+            return Piece(values[:-1], errors, jnp.zeros(0))
+
+        noise = self.plan.noise
+        total, converged = integrate_panels(
+            integrand,
+            span=length / (scale + length),
+            cuts=cuts / (scale + cuts),
+            floor=floors / (1 + number),
+            extras=0,
+            smooth=noise is None or noise._breakpoints().size == 0,
+            active=length > 0,
+        )
+        return jnp.where(converged, total.values, jnp.nan)
+
+
+def never_ends(slope: Law, plan: Plan) -> Array:
+    """Whether so many units barely wear that the mean cycle is infinite."""
+    typical = slope.isf(0.5)
+    crowded = typical * slope.pdf(by_precision(1e-100, 1e-30) * typical) > by_precision(1e-10, 1e-6)
+    # Where even a new unit may fail its reading, that ends the cycles of the slow ones.
+    return (slope.cdf(0.0) > 1e-12) | (crowded & (plan.doubtful()[0] > 0))
+
+
+def linear_cycle(process: LinearPath, slope: Law, plan: Plan, active: Array) -> tuple[Cycle, Array]:
+    """The expectations, and whether they converged. Nothing costly is done unless `active`."""
+    lives = Lives(process, slope, plan)
+    # A unit passes inspection k for sure if its life is above k·safe, and never if below k·least.
+    safe, least = map(lives.stretch, plan.doubtful())
+    rare, common = by_precision((1e-18, 1e-11), (1e-12, 1e-7))
+
+    def failing(further: Array) -> Array:
+        return jnp.stack([jnp.ones_like(further), 1 - further, further]) * (further < 1)
+
+    def exact_term(number: Array) -> Array:
+        first = number * (least - 1)
+        floors = jnp.array([rare, rare, common])
+        failed = lives.expect(
+            failing, number, (first, jnp.ones(())), jnp.zeros(0), floors.at[2].mul(number > 0)
+        )
+        ends = jnp.stack([number + jnp.maximum(first, 1.0), (number + 1) * safe])
+        return jnp.append(failed, jnp.stack([lives.between(ends), 0.0]))
+
+    def noisy_term(number: Array) -> Array:
+        def weights(further: Array) -> Array:
+            life = number + further
+            count = jax.lax.stop_gradient(jnp.clip(jnp.ceil(number - life / safe), 0.0, number))
+            back, shares = sum_rule(count)
+            passes, stops = plan.verdicts(lives.wear(number - back, life[:, None]))
+            logs = jnp.where(
+                stops < 1e-4,
+                -stops * (1 + stops * (1 / 2 + stops / 3)),
+                log(jnp.maximum(passes, 1e-30)),
+            )
+            in_service = jnp.exp(jnp.sum(shares * logs, axis=1))
+            passes, stops = plan.verdicts(lives.wear(number + 1, jnp.maximum(life, number + 1)))
+            return in_service * jnp.vstack(
+                [failing(further), jnp.stack([stops, passes]) * (further >= 1)]
+            )
+
+        ends = (number * (least - 1), (number + 1) * safe - number)
+        cuts = jnp.stack([1.0, number * (safe - 1), (number + 1) * least - number])
+        floors = jnp.array([rare, rare, common, rare, rare]).at[2].mul(number > 0)
+        return lives.expect(weights, number, ends, cuts, floors)
+
+    def term(number: Array) -> tuple[Cycle, Array]:
+        shares = exact_term(number) if plan.noise is None else noisy_term(number)
+        p_failure, overrun, before_failure, p_detected, in_service = shares
+        in_service += lives.tails((number + 1) * safe)[1]
+        readings = p_detected + in_service
+        return Cycle(
+            p_failure, p_detected, readings, readings + before_failure, overrun
+        ), in_service
+
+    def guide(number: Array) -> tuple[Array, ...]:
+        ages = number + jnp.array([[0.0], [1.0]])
+        shorter, longer = lives.tails(jnp.concatenate([ages, ages * least, ages * safe]))
+        # Beyond these kinks, a unit cannot go from passing to failing within one interval.
+        parts = [
+            *shorter,
+            *longer,
+            *(jnp.maximum(1 - number * (s - 1), 0.0) for s in (least, safe)),
+        ]
+        if plan.noise is not None:
+            passes, stops = plan.verdicts(lives.wear(number, lives.of(slope.isf(0.5))))
+            parts += [passes, stops, plan.verdicts(jnp.zeros(()))[0] ** number]
+        return tuple(parts)
+
+    series = sum_series(
+        term,
+        keep=jnp.ones(()),
+        guide=guide,
+        negligible=lambda count, last, total: is_settled(count, last[1], total[0]),
+        count=jnp.where(active, jnp.inf, 0.0),
+    )
+    cycle = series.total[0]
+    in_time = cycle._replace(
+        uptime=cycle.uptime * plan.interval, overrun=cycle.overrun * plan.interval
+    )
+    return in_time, series.converged

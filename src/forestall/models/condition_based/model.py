@@ -1,0 +1,212 @@
+"""The control-limit model's public face."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.derivatives import any_mode
+from ..._numerics.module import FINITE, POSITIVE_OR_INFINITE, Condition, is_valid
+from ..._numerics.status import Status, first_status
+from ..._numerics.tracing import as_float
+from ...decisions.costs import PRICE, Costs, RepairTimes
+from ...decisions.model import Model
+from ...decisions.optimiser import Hints
+from ...decisions.outcomes import Outcome
+from ...decisions.policies import Policy
+from ...decisions.spaces import Between, as_decision
+from ...degradation.jumps import JumpProcess
+from ...degradation.linear import LinearPath, Scaled
+from ...laws import Law
+from .cycle import Cycle, Plan
+from .jump_cycle import jump_cycle
+from .linear_cycle import linear_cycle, never_ends
+from .simulator import draw_cycle
+
+
+class ControlLimit(Policy):
+    """Take a reading every `interval`, and replace the unit if it is at or past `threshold`.
+
+    The threshold is on the scale of the readings. Age restarts at every replacement, and an
+    infinite interval means never inspecting.
+
+    Example: `ControlLimit(interval=0.5, threshold=8.5)`.
+    """
+
+    interval: Array = eqx.field(converter=as_decision, metadata=POSITIVE_OR_INFINITE)
+    threshold: Array = eqx.field(converter=as_decision, metadata=FINITE)
+
+
+class ConditionBasedOutcome(Outcome):
+    """Long-run rates, and expectations over one cycle from a replacement to the next."""
+
+    cost_rate: Array
+    availability: Array
+    p_detected: Array
+    p_failure: Array
+    inspections: Array
+    uptime: Array
+    cycle_length: Array
+    cycle_cost: Array
+
+
+def _as_process(process: Any) -> Any:
+    if not isinstance(process, JumpProcess | LinearPath):
+        raise TypeError(
+            "ConditionBased.process must be a GammaProcess, an InverseGaussianProcess or a "
+            f"LinearPath, whose wear cannot recover, got {type(process).__name__}"
+        )
+    return process
+
+
+def _as_noise(noise: Any) -> Any:
+    if not isinstance(noise, Law | None):
+        raise TypeError(
+            f"ConditionBased.noise must be None or a law, such as Normal(0, 0.1), got {noise!r}"
+        )
+    return noise
+
+
+class ConditionBased(Model[ConditionBasedOutcome]):
+    """A unit whose wear is read periodically, and that fails when it reaches `failure_level`.
+
+    The unit is replaced at the first reading at or past the policy's threshold, or once it is
+    known to have failed. The cost rate is the expected cost of such a cycle over its expected
+    length. It takes `ControlLimit`.
+
+    Attributes:
+        process: A `GammaProcess`, an `InverseGaussianProcess` or a `LinearPath`.
+        failure_level: The true reading at which the unit fails.
+        costs: `downtime` is charged while a failure lies hidden, and during replacements.
+        hidden_failure: Whether a failure waits for the next inspection, which always reveals it.
+            Otherwise it announces itself.
+        noise: The law of the error that is added to each reading, independently.
+        repair_times: How long replacements take.
+
+    Example:
+        >>> import forestall as fs
+        >>> costs = fs.Costs(inspection=1, preventive=20, failure=200)
+        >>> model = fs.ConditionBased(fs.GammaProcess(28.78, 14.12), 10, costs)
+        >>> outcome = model.evaluate(fs.ControlLimit(interval=0.5, threshold=8.5))
+    """
+
+    process: JumpProcess | LinearPath = eqx.field(converter=_as_process)
+    failure_level: Array = eqx.field(converter=as_float, metadata=FINITE)
+    costs: Costs = eqx.field(metadata=PRICE)
+    hidden_failure: bool = eqx.field(default=False, converter=bool, static=True, kw_only=True)
+    noise: Law | None = eqx.field(default=None, converter=_as_noise, kw_only=True)
+    repair_times: RepairTimes = eqx.field(default_factory=RepairTimes, metadata=PRICE, kw_only=True)
+
+    _policies = (ControlLimit,)
+
+    def _conditions(self) -> Iterator[Condition]:
+        return self.process._level_conditions("failure_level", self.failure_level)
+
+    def _chunk(self, policy: Any) -> int:
+        return 64 if self.noise is None else 4
+
+    def _search_chunk(self, space: Any) -> int:
+        return 1
+
+    def _distance(self, level: Array) -> Array:
+        return self.process._toward(self.failure_level) * (level - self.process.initial)
+
+    def _slope(self) -> Law | None:
+        """The law of a linear path's slope toward failure."""
+        if isinstance(self.process, JumpProcess):
+            return None
+        return self.process._advance(self.failure_level, jnp.ones(()))
+
+    def _typical_life(self) -> tuple[Array, Array]:
+        """Roughly the median life, and its relative spread."""
+        process, distance, slope = self.process, self._distance(self.failure_level), self._slope()
+        if isinstance(process, JumpProcess):
+            root = jnp.sqrt(process.rate * distance)
+            span, spread = root * (root + 0.3) / process._pace(), 1 / root
+        else:
+            assert slope is not None
+            fast, median = slope.isf(jnp.array([0.16, 0.5]))
+            span, spread = distance / median, fast / median - 1
+        return process._age(span), spread / process._power
+
+    def _plan(self, policy: ControlLimit) -> Plan:
+        # Never inspecting gives the same lives as inspecting at any interval and not acting.
+        idle, life = jnp.isinf(policy.interval), jax.lax.stop_gradient(self._typical_life()[0])
+        toward = self.process._toward(self.failure_level)
+        return Plan(
+            interval=jnp.where(idle, 4 * life, policy.interval),
+            failure=self._distance(self.failure_level),
+            threshold=self._distance(policy.threshold),
+            noise=None if self.noise is None else Scaled(self.noise, toward),
+            idle=idle,
+        )
+
+    def _integrals(self, policy: Any) -> tuple[Cycle, Status]:
+        return any_mode(ConditionBased._expected_cycle, self, policy)
+
+    def _expected_cycle(self, policy: ControlLimit) -> tuple[Cycle, Status]:
+        plan, valid, slope = self._plan(policy), is_valid((self, policy)), self._slope()
+        if isinstance(self.process, JumpProcess):
+            cycle, converged = jump_cycle(self.process, plan, valid)
+            return cycle, first_status((~converged, Status.NOT_CONVERGED))
+        assert slope is not None
+        endless = never_ends(slope, plan)
+        cycle, converged = linear_cycle(self.process, slope, plan, valid & ~endless)
+        return cycle, first_status(
+            (endless, Status.INFINITE_CYCLE), (~converged, Status.NOT_CONVERGED)
+        )
+
+    def _draw(self, policy: Any, key: Array) -> Cycle:
+        plan, active, slope = self._plan(policy), is_valid((self, policy)), self._slope()
+        if slope is not None:
+            active &= ~never_ends(slope, plan)
+        return draw_cycle(self.process, slope, plan, key, active)
+
+    def _outcome(self, policy: Any, integrals: Cycle) -> ConditionBasedOutcome:
+        cycle, costs, times = integrals, self.costs, self.repair_times
+        idle = jnp.isinf(policy.interval)
+        inspections, downtime = cycle.readings, times.preventive * cycle.p_detected
+        downtime += times.failure * cycle.p_failure
+        if self.hidden_failure:
+            inspections, downtime = inspections + cycle.p_failure, downtime + cycle.overrun
+        inspections = jnp.where(idle, 0.0, inspections)
+        cost = (
+            costs.inspection * inspections
+            + costs.preventive * cycle.p_detected
+            + costs.failure * cycle.p_failure
+            + costs.downtime * downtime
+        )
+        length = cycle.uptime + downtime
+        # A hidden failure that nobody looks for lasts for ever.
+        lost = idle & self.hidden_failure
+        return ConditionBasedOutcome(
+            cost_rate=jnp.where(lost, costs.downtime, cost / length),
+            availability=jnp.where(lost, 0.0, cycle.uptime / length),
+            p_detected=cycle.p_detected,
+            p_failure=cycle.p_failure,
+            inspections=inspections,
+            uptime=cycle.uptime,
+            cycle_length=jnp.where(lost, jnp.inf, length),
+            cycle_cost=jnp.where(lost, jnp.where(costs.downtime > 0, jnp.inf, 0.0), cost),
+        )
+
+    def _default_space(self) -> ControlLimit:
+        life, _ = self._typical_life()
+        ends = (self.process.initial, self.failure_level)
+        low, high = jnp.minimum(*ends), jnp.maximum(*ends)
+        if self.noise is not None:
+            errors = self.noise.ppf(jnp.array([0.01, 0.99]))
+            low, high = low + errors[0], high + errors[1]
+        return ControlLimit(Between(life / 300, 3 * life), Between(low, high))
+
+    def _hints(self, space: Any) -> Hints:
+        if not isinstance(space.interval, Between):
+            return Hints()
+        # The cost dips wherever an inspection falls just before the likely failure, so the scan's
+        # step follows the life's relative spread.
+        step = jnp.clip(self._typical_life()[1] / 2, 5e-3, 0.2)
+        points = jnp.ceil(jnp.log(space.interval.high / space.interval.low) / step)
+        return Hints(points=jnp.clip(points, 16, 1024), starts=6)
