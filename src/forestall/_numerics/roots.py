@@ -62,7 +62,8 @@ def _bracket(function: Callable[[Array], Array], low: Array, high: Array) -> Arr
     info = jnp.finfo(low.dtype)
 
     def tolerance(a: Array, b: Array) -> Array:
-        return 2 * info.eps * jnp.minimum(jnp.abs(a), jnp.abs(b)) + 4 * info.tiny
+        size = jnp.minimum(jnp.minimum(jnp.abs(a), jnp.abs(b)), info.max)
+        return 2 * info.eps * size + 4 * info.tiny
 
     def is_open(new: _Point, other: _Point) -> Array:
         wide = jnp.abs(new.x - other.x) > 2 * tolerance(new.x, other.x)

@@ -37,6 +37,12 @@ def log_ratio(t: Array, scale: Array) -> Array:
     return log(t * (1 / fixed)) - jnp.log(scale / fixed)
 
 
+def log_age(t: Array, scale: Array) -> Array:
+    """`log_ratio` of a regular age, kept finite where the quotient leaves the range of floats."""
+    fixed, tiny = jax.lax.stop_gradient(scale), 4 * jnp.finfo(float).tiny
+    return log_ratio(clamp(regular(t), fixed * tiny, fixed / tiny), scale)
+
+
 def power_at_zero(shape: Array, scale: Array) -> Array:
     """The limit at age 0 of a rate that starts like (t / scale)^(shape − 1) / scale."""
     return jnp.where(shape == 1, 1 / scale, jnp.where(shape < 1, jnp.inf, 0.0))

@@ -19,7 +19,7 @@ from .._numerics.special import (
 )
 from .._numerics.special.gamma_sums import gamma_sum, prefers_fraction
 from .._numerics.tracing import as_float, by_precision
-from .edges import clamp, is_regular, log_ratio, power_at_zero, regular, with_edges
+from .edges import clamp, is_regular, log_age, log_ratio, power_at_zero, regular, with_edges
 from .law import Law
 
 # exp(−H) is 0 once log H passes this. Stopping there keeps its derivatives from being 0·inf.
@@ -86,7 +86,7 @@ class Weibull(Law):
     scale: Array = eqx.field(converter=as_float, metadata=POSITIVE)
 
     def _log_cumulative(self, t: Array) -> Array:
-        return self.shape * log_ratio(regular(t), self.scale)
+        return self.shape * log_age(t, self.scale)
 
     def _cumulative(self, t: Array) -> Array:
         # `sf`, `cdf` and `pdf` all start from this, so a compiler shares it between them.
@@ -125,9 +125,7 @@ class Weibull(Law):
         return jnp.where(tiny, power, log_one_minus_exp(jnp.where(tiny, 1.0, self._cumulative(t))))
 
     def _log_hazard(self, t: Array) -> Array:
-        return jnp.log(self.shape / self.scale) + (self.shape - 1) * log_ratio(
-            regular(t), self.scale
-        )
+        return jnp.log(self.shape / self.scale) + (self.shape - 1) * log_age(t, self.scale)
 
     def _logpdf(self, t: Array) -> Array:
         at_zero = log_or_minus_inf(power_at_zero(self.shape, self.scale))

@@ -7,7 +7,7 @@ from jax import Array
 from .._numerics.module import POSITIVE
 from .._numerics.special import Tails, log_or_minus_inf
 from .._numerics.tracing import as_float
-from .edges import is_regular, log_ratio, power_at_zero, regular, with_edges
+from .edges import is_regular, log_age, power_at_zero, regular, with_edges
 from .tail_law import TailLaw
 
 
@@ -23,7 +23,7 @@ class LogLogistic(TailLaw):
     scale: Array = eqx.field(converter=as_float, metadata=POSITIVE)
 
     def _split(self, t: Array) -> Tails:
-        log_odds = self.shape * log_ratio(regular(t), self.scale)
+        log_odds = self.shape * log_age(t, self.scale)
         upper = jnp.where(is_regular(t), log_odds > 0, t > 0)
         log_term = jnp.where(is_regular(t), jnp.where(upper, -log_odds, log_odds), -jnp.inf)
         return Tails(log_term, 1 / (1 + jnp.exp(log_term)), upper)

@@ -20,11 +20,11 @@ from jax.typing import ArrayLike
 
 from ..batching import map_batch
 from ..elementary import log
-from ..tracing import as_float, by_precision
 from ..quadrature import gauss
+from ..tracing import as_float, by_precision
 from .exponential import exp_remainder, exprel
-from .log_gamma import LARGE_SHAPE, deviance_factor, log_gamma1p, log_poisson_term, poisson_slope
 from .gamma_sums import fraction_start, gamma_sum, prefers_fraction
+from .log_gamma import LARGE_SHAPE, deviance_factor, log_gamma1p, log_poisson_term, poisson_slope
 from .normal import mills_ratio
 from .tails import Tails
 

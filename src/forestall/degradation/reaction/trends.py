@@ -13,7 +13,7 @@ from ..._numerics.module import FINITE, POSITIVE, Module, within
 from ..._numerics.roots import find_root
 from ..._numerics.special import log_gamma1p, log_mean_exp_power
 from ..._numerics.tracing import as_float, by_precision, compiled
-from ...laws.edges import log_ratio, regular, with_edges
+from ...laws.edges import log_age, regular, with_edges
 from ...laws.law import where_valid
 
 
@@ -69,7 +69,7 @@ class ConstantRate(Trend):
     rate: Array = eqx.field(converter=as_float, metadata=POSITIVE)
 
     def _log_amount(self, t: Array, unit: Array) -> Array:
-        return log_ratio(t, unit / self.rate)
+        return log_age(t, unit / self.rate)
 
     def _log_rate(self, t: Array) -> Array:
         return jnp.log(self.rate)
@@ -102,7 +102,7 @@ class PowerStress(Trend):
 
     def _log_amount(self, t: Array, unit: Array) -> Array:
         exponent, cut = self._exponent(t)
-        value = log_ratio(t, unit / self.rate) + log_mean_exp_power(1 / self.power, exponent)
+        value = log_age(t, unit / self.rate) + log_mean_exp_power(1 / self.power, exponent)
         return jnp.where(cut & (self.growth < 0), self._log_limit(unit), value)
 
     def _log_rate(self, t: Array) -> Array:
