@@ -1,0 +1,187 @@
+"""The alarm threshold of one noisy inspection."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import ArrayLike
+
+from ..._numerics.batching import map_batch
+from ..._numerics.module import FINITE, NON_NEGATIVE, POSITIVE, Condition, is_valid
+from ..._numerics.status import Status, first_status
+from ..._numerics.tracing import as_float, compiled
+from ...decisions.constraints import Constraint, as_constraints
+from ...decisions.costs import PRICE
+from ...decisions.model import Model
+from ...decisions.optimiser import Hints
+from ...decisions.outcomes import Optimum
+from ...decisions.policies import Policy
+from ...decisions.spaces import AnySchedule, Between
+from ...degradation import LinearPath, NormalTrend, Process
+from ...laws import Law, Normal
+from ...laws.edges import is_regular, regular
+from .expectation import Noise, expect
+from .noise import as_noise, oriented
+from .outcome import AlarmOutcome, Threshold
+from .search import least_risk
+from .unit import Unit, initial_level, unit_of
+
+
+def _as_process(process: Any) -> Process | NormalTrend:
+    if not isinstance(process, Process | NormalTrend):
+        raise TypeError(
+            "Alarm.process must be a degradation process such as LinearPath, "
+            f"got {type(process).__name__}"
+        )
+    return process
+
+
+class Alarm(Model[AlarmOutcome]):
+    """At what reading to take a unit out of service (Raza and Ulansky 2015).
+
+    The unit is read at age `now`, with an error, and will next be read at age `until`. An alarm is
+    right if the unit would fail by then. With H2 the chance of a needless alarm, and H3 and H5
+    those of none on a unit that is about to fail or has failed,
+
+        risk = false_alarm_loss H2 + miss_loss (H3 + H5).
+
+    Attributes:
+        process: Any degradation process. It may rise or fall towards `failure_level`.
+        noise: The law of the error that is added to the true value. A number is the standard
+            deviation of a normal error, and 0 or None means an exact reading.
+        failure_level: The true value at which the unit fails.
+        now: The age at this inspection. Pass `times[:-1]` for a whole schedule.
+        until: The age at the next one. Pass `times[1:]`.
+        false_alarm_loss: The loss from a needless alarm.
+        miss_loss: The loss from a missing one. With equal losses, the optimum has the least total
+            error.
+
+    Example:
+        >>> voltage = LinearPath(19.645, slope=Normal(0.0028, 0.0012))
+        >>> Alarm(voltage, Normal(0.0, 0.2), 25.0, now=1000, until=1500).optimize().policy.level
+    """
+
+    process: Process | NormalTrend = eqx.field(converter=_as_process)
+    noise: Law | Array = eqx.field(converter=as_noise, metadata=NON_NEGATIVE)
+    failure_level: Array = eqx.field(converter=as_float, metadata=FINITE)
+    now: Array = eqx.field(converter=as_float, metadata=POSITIVE)
+    until: Array = eqx.field(converter=as_float, metadata=POSITIVE)
+    false_alarm_loss: Array = eqx.field(
+        default=1.0, converter=as_float, metadata=NON_NEGATIVE | PRICE, kw_only=True
+    )
+    miss_loss: Array = eqx.field(
+        default=1.0, converter=as_float, metadata=NON_NEGATIVE | PRICE, kw_only=True
+    )
+
+    _policies = (Threshold,)
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield Condition("until", self.until, self.until >= self.now, "at least now")
+        if isinstance(self.process, Process):
+            yield from self.process._level_conditions("failure_level", self.failure_level)
+        else:
+            yield Condition("failure_level", self.failure_level, self.failure_level > 0, "above 0")
+
+    def optimize(
+        self,
+        space: Policy | AnySchedule | None = None,
+        *,
+        objective: Callable[[AlarmOutcome], Array] | None = None,
+        subject_to: Constraint | Sequence[Constraint] = (),
+        allow_never: bool = True,
+    ) -> Optimum[AlarmOutcome]:
+        """Find the threshold of least risk, by default from the initial to the failure level.
+
+        The arguments are those of every model's `optimize`. A threshold is always finite, so
+        `allow_never` has nothing to allow.
+        """
+        ranged = isinstance(space, Threshold) and isinstance(space.level, Between)
+        normal = isinstance(self.noise, Normal) or not isinstance(self.noise, Law)
+        if (space is None or ranged) and normal and not (objective or as_constraints(subject_to)):
+            return least_risk(self, space)  # pyright: ignore[reportArgumentType]
+        return super().optimize(space, objective=objective, subject_to=subject_to)
+
+    def error_density(self, policy: Threshold, error: ArrayLike, failure_time: ArrayLike) -> Array:
+        """The density of the error in the estimated failure time, given the true one (Theorem 2).
+
+        The estimate is the age at which the path, shifted by the noise, reaches the threshold.
+        This needs a `LinearPath` with no `power`. Without noise there is no density, and it is NaN.
+        """
+        self._check_policy(policy)
+        if not isinstance(self.process, LinearPath) or self.process.power is not None:
+            raise TypeError("the densities of the estimate need a LinearPath with no power")
+        return _error_density(self, policy, as_float(error), as_float(failure_time))
+
+    def joint_density(
+        self, policy: Threshold, failure_time: ArrayLike, estimate: ArrayLike
+    ) -> Array:
+        """The joint density of the failure time and its estimate (Theorem 1).
+
+        Its total is the share of units that ever fail. See `error_density`.
+        """
+        time = as_float(failure_time)
+        given_time = self.error_density(policy, as_float(estimate) - time, time)
+        return self.process.first_passage(self.failure_level).pdf(time) * given_time
+
+    def _parts(self) -> tuple[Unit, Noise]:
+        unit = unit_of(self.process, self.failure_level, self.now, self.until)
+        return unit, oriented(self.noise, unit.toward)
+
+    def _advance(self, level: Array) -> Array:
+        """How far a level lies from the initial one, towards the failure level."""
+        initial = initial_level(self.process)
+        return jnp.where(self.failure_level < initial, initial - level, level - initial)
+
+    def _integrals(self, policy: Threshold) -> tuple[Array, Status]:
+        threshold = jnp.where(is_valid(self), self._advance(policy.level), jnp.nan)
+        chances, converged = expect(_decisions, *self._parts(), threshold)
+        # Rescaling removes the last rounding, which could take a probability past 1.
+        return chances.ravel() / chances.sum(), first_status((~converged, Status.NOT_CONVERGED))
+
+    def _outcome(self, policy: Threshold, integrals: Array) -> AlarmOutcome:
+        false_alarm, undetected = integrals[1], integrals[2] + integrals[4]
+        return AlarmOutcome(
+            risk=self.false_alarm_loss * false_alarm + self.miss_loss * undetected,
+            total_error=false_alarm + undetected,
+            p_false_alarm=false_alarm,
+            p_undetected=undetected,
+            probabilities=integrals,
+        )
+
+    def _draw(self, policy: Threshold, key: Array) -> Array:
+        (unit, noise), (unit_key, noise_key) = self._parts(), jax.random.split(key)
+        advance, failed, fails = unit.draw(unit_key)
+        alarm = advance + noise.sample(noise_key) >= self._advance(policy.level)
+        return jax.nn.one_hot(2 * failed.astype(int) + 2 * fails.astype(int) + alarm, 6)
+
+    def _default_space(self) -> Threshold:
+        ends = initial_level(self.process), self.failure_level
+        return Threshold(Between(jnp.minimum(*ends), jnp.maximum(*ends)))
+
+    def _objective(self, outcome: AlarmOutcome) -> Array:
+        return outcome.risk
+
+    def _hints(self, space: Any) -> Hints:
+        return Hints(never=False)
+
+    def _chunk(self, policy: Any) -> int:
+        return 128 if isinstance(self.process, LinearPath | NormalTrend) else 16
+
+
+def _decisions(noise: Noise, margin: Array) -> tuple[Array, Array]:
+    return noise.tails(margin)
+
+
+@compiled
+def _error_density(model: Alarm, policy: Threshold, error: Array, failure_time: Array) -> Array:
+    def element(model: Alarm, policy: Threshold, error: Array, failure_time: Array) -> Array:
+        unit, noise = model._parts()
+        slope = unit.distance / regular(failure_time)
+        density = slope * noise.pdf(model._advance(policy.level) - unit.distance - slope * error)
+        density = jnp.where(is_regular(failure_time), density, 0.0)
+        return jnp.where(is_valid((model, policy, error, failure_time)), density, jnp.nan)
+
+    return map_batch(element, model, policy, error, failure_time, chunk=1 << 12)
