@@ -1,0 +1,165 @@
+"""The onset's density, summed over the intervals of a periodic plan, as a function of the wait.
+
+The first intervals hold the density's singularity at age 0 and any narrow feature, and are
+evaluated wherever a panel asks. The rest, however many, add up to something so smooth that a
+polynomial through eight points stands for it. The border moves out until that is true.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import legendre, polynomial
+
+from ..._numerics.panels import Panel, apply_rule
+from ..._numerics.series import sum_series
+from ..._numerics.tracing import by_precision
+from ...decisions.errors import is_constant
+from .defect import negligible, truncation
+from .onset import Onset
+from .unit import Unit
+
+_NODES = 8
+_MAX_NEAR = 1 << 20
+
+
+class _Totals(NamedTuple):
+    """Over some intervals: a sound unit's inspections, the probability of a false alarm, and
+    the probability of passing those and all earlier inspections."""
+
+    inspections: Array
+    p_false_alarm: Array
+    passed: Array
+
+
+class FoldedOnset(NamedTuple):
+    """`near` intervals, and for the later ones a polynomial density in 2 wait / interval - 1."""
+
+    near: Array
+    far_density: Array
+    far_inspections: Array
+    totals: _Totals
+    converged: Array
+
+    def on(self, panel: Panel, unit: Unit, interval: Array) -> Onset:
+        """The sum over all intervals, at a panel's points."""
+
+        def add_interval(state: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
+            index, passed, density, sound = state
+            age = index * interval + panel.remainder
+            pdf, sf, _ = unit.onset._together(age)
+            density, sound = density + passed * pdf, sound + passed * sf
+            return (
+                index + 1,
+                passed * (1 - unit.false_alarm_at((index + 1) * interval)),
+                density,
+                sound,
+            )
+
+        place = panel.offset * (2 / interval) - 1
+        far_density = jnp.polyval(self.far_density[::-1], place, unroll=_NODES)
+        rising = self.far_density / np.arange(1.0, _NODES + 1)
+        far_mass = place * jnp.polyval(rising[::-1], place, unroll=_NODES)
+        far_mass += jnp.sum(rising * (-1.0) ** np.arange(_NODES))
+        start = (jnp.zeros(()), jnp.ones(()), far_density / interval, far_mass / 2)
+        _, _, density, sound = jax.lax.while_loop(lambda s: s[0] < self.near, add_interval, start)
+        # The difference comes before the large constant, which would round it.
+        return Onset(density, sound + self.far_inspections, mass=sound[-1] - sound[0])
+
+
+def fold_onset(unit: Unit, interval: Array, count: Array) -> FoldedOnset:
+    """Fold the first `count` intervals."""
+
+    def pass_inspection(state: tuple[Array, _Totals]) -> tuple[Array, _Totals]:
+        index, (inspections, p_false_alarm, passed) = state
+        age = (index + 1) * interval
+        sound, alarm = passed * unit.onset.sf(age), unit.false_alarm_at(age)
+        return index + 1, _Totals(
+            inspections + sound, p_false_alarm + alarm * sound, passed * (1 - alarm)
+        )
+
+    def move_border(
+        state: tuple[_Totals, FoldedOnset, Array],
+    ) -> tuple[_Totals, FoldedOnset, Array]:
+        totals, folded, _ = state
+        near = jnp.minimum(jnp.maximum(2 * folded.near, 2.0), count)
+        _, totals = jax.lax.while_loop(
+            lambda s: s[0] < near, pass_inspection, (folded.near, totals)
+        )
+        folded, summed = _fold_far(unit, interval, near, count, totals)
+        return totals, folded, summed & ~folded.converged & (near < _MAX_NEAR)
+
+    zero = jnp.zeros(())
+    nothing = _Totals(zero, zero, zero + 1)
+    start = (nothing, FoldedOnset(zero, jnp.zeros(_NODES), zero, nothing, count == 0), count > 0)
+    return jax.lax.while_loop(lambda state: state[2], move_border, start)[1]
+
+
+def _fold_far(
+    unit: Unit, interval: Array, near: Array, count: Array, before: _Totals
+) -> tuple[FoldedOnset, Array]:
+    """Fold the intervals from `near` on, and say whether their sum converged at all."""
+    onset, constant = unit.onset, is_constant(unit.false_alarm)
+    shares, checks, powers = _rule()
+
+    def alarm(index: Array) -> Array:
+        return unit.false_alarm_at((near + index + 1) * interval)
+
+    def term(index: Array) -> tuple[Array, ...]:
+        age = (near + index + jnp.asarray(1 - shares, float)) * interval
+        density, sound, _ = onset._together(age)
+        return (density, sound[0]) if constant else (density, sound[0], alarm(index) * sound[0])
+
+    def guide(index: Array) -> tuple[Array, Array]:
+        return onset._together((near + index) * interval)[1:]
+
+    def rest_is_negligible(
+        terms: Array, last: tuple[Array, ...], total: tuple[Array, ...]
+    ) -> Array:
+        # What is left could fall on any wait, and carries at least as many intervals again.
+        left, least = last[1], interval * jnp.minimum(total[0][0], total[0][-1])
+        small = left <= jnp.isinf(count) * truncation() * least + negligible()
+        return small & (left * terms <= truncation() * (near + total[1]))
+
+    series = sum_series(
+        term,
+        keep=1 - unit.false_alarm if constant else lambda index: 1 - alarm(index),
+        log_keep=jnp.log1p(-unit.false_alarm) if constant else None,
+        guide=guide,
+        negligible=rest_is_negligible,
+        count=count - near,
+    )
+    density, inspections = series.total[0] * interval, series.total[1]
+    p_false_alarm = unit.false_alarm * inspections if constant else series.total[2]
+
+    # The polynomial must have settled, and must hold all the probability that entered.
+    entered, left = onset.sf((near + series.index * jnp.arange(2)) * interval)
+    mass, top, second = apply_rule(checks, jax.lax.stop_gradient(density))
+    misfit = jnp.abs(entered - series.weight * left - p_false_alarm - mass)
+    least, rounding = density.min(), by_precision(1e-13, 2e-5) * entered + negligible()
+    smooth = jnp.abs(top) + jnp.abs(second) / 10 <= 10 * truncation() * least + rounding
+    smooth &= misfit <= truncation() * least + rounding
+
+    passed = before.passed
+    totals = _Totals(
+        before.inspections + passed * inspections,
+        before.p_false_alarm + passed * p_false_alarm,
+        passed * series.weight,
+    )
+    polynomial = passed * apply_rule(powers, density)
+    converged = smooth & series.converged
+    return FoldedOnset(near, polynomial, passed * inspections, totals, converged), series.converged
+
+
+@functools.cache
+def _rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Radau nodes on [0, 1), and the maps from values there to the mean with the two top
+    Legendre coefficients, and to the coefficients of powers."""
+    nodes = legendre.legroots([0] * (_NODES - 1) + [1, 1])
+    nodes[0] = -1.0
+    coefficients = np.linalg.inv(legendre.legvander(nodes, _NODES - 1))
+    powers = np.linalg.inv(polynomial.polyvander(nodes, _NODES - 1))
+    return (nodes + 1) / 2, coefficients[[0, -1, -2]], powers
