@@ -3,6 +3,7 @@
 
 import functools
 import importlib
+import re
 
 import equinox as eqx
 import jax
@@ -49,7 +50,7 @@ def searched(space):
 def lowers_for_cuda(function, *args):
     """Export a jitted function, whose trace is cached, and look for a call back to Python."""
     text = jax.export.export(function, platforms=["cuda"])(*args).mlir_module()
-    return "callback" not in text
+    return not re.search(r"custom_call @\w*callback", text)
 
 
 class Case:

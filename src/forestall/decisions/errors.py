@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics.callables import as_number_or_callable
 from .._numerics.module import PROBABILITY, Module
-from .._numerics.tracing import as_float, is_number, is_traced
+from .._numerics.tracing import as_float, is_number
 
 
 class FadingMiss(Module):
@@ -30,47 +31,16 @@ class RisingFalseAlarm(Module):
     peak: Array = eqx.field(converter=as_float, metadata=PROBABILITY)
 
 
-class _Callable(eqx.Module):
-    """A callable whose only leaves are numbers, which plain `jax.jit` and `jax.grad` require."""
-
-    weights: Any
-    rest: tuple[Any, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
-
-    def __init__(self, function: Any) -> None:
-        self.weights, rest = eqx.partition(function, is_number)
-        leaves, self.structure = jax.tree.flatten(rest)
-        self.rest = tuple(leaves)
-
-    def __call__(self, *ages: Array) -> Array:
-        return eqx.combine(self.weights, jax.tree.unflatten(self.structure, self.rest))(*ages)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name in ("weights", "rest", "structure"):
-            raise AttributeError(name)
-        return getattr(self.weights, name)
-
-
 def as_miss(value: Any) -> Any:
     """Converter for a probability, a `FadingMiss` or a callable of `(age, defect_age)`."""
-    return value if isinstance(value, FadingMiss) else _as_error(value, arguments=2)
+    return value if isinstance(value, FadingMiss) else as_number_or_callable(value, arguments=2)
 
 
 def as_false_alarm(value: Any) -> Any:
     """Converter for a probability, a `RisingFalseAlarm` or a callable of `(age)`."""
-    return value if isinstance(value, RisingFalseAlarm) else _as_error(value, arguments=1)
-
-
-def _as_error(value: Any, arguments: int) -> Any:
-    if not callable(value):
-        return as_float(value)
-    if all(is_number(leaf) for leaf in jax.tree.leaves(value)):
-        return value
-    if not isinstance(value, eqx.Module):
-        # A function may close over a traced value, which has to become a leaf to get a gradient.
-        hoisted = eqx.filter_closure_convert(value, *[as_float(1.0)] * arguments)
-        value = hoisted if is_traced(hoisted) else value
-    return _Callable(value)
+    return (
+        value if isinstance(value, RisingFalseAlarm) else as_number_or_callable(value, arguments=1)
+    )
 
 
 def is_constant(error: Any) -> bool:

@@ -25,6 +25,9 @@ def expected_cycle(unit: Unit, policy: Periodic | Schedule) -> tuple[Cycle, Stat
         policy = replace(policy, replace_at=jnp.asarray(math.inf))
     count, endless = inspection_count(policy), jnp.isinf(policy.replace_at)
     valid = is_valid((unit, policy))
+    for error in (unit.miss, unit.false_alarm):
+        valid &= (error >= 0) & (error <= 1) if is_constant(error) else True
+    unit = unit._replace(onset=unit.onset._prepared(), delay=unit.delay._prepared())
     immortal = endless & never_ends(unit)
     active = valid & ~immortal
 

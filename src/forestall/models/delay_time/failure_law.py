@@ -71,7 +71,7 @@ class FailureTime(Law):
 
 
 def _left_alone(law: FailureTime, t: Array) -> Array:
-    onset, delay, zero = law.onset, law.delay, jnp.zeros(())
+    onset, delay, zero = law.onset._prepared(), law.delay._prepared(), jnp.zeros(())
     inside = (t > 0) & (t < jnp.inf)
     end = jnp.where(inside, t, 1.0)
     cycle, converged = interval_cycle(
