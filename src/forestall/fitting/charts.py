@@ -30,6 +30,10 @@ class Chart(eqx.Module):
     def at(self, point: Array) -> Array:
         """The field's entries."""
 
+    def is_positive(self) -> Array:
+        """For each entry, whether its range is (0, inf)."""
+        return jnp.zeros(self.start.shape, bool)
+
     def within(self, point: Array, own: slice) -> Array:
         """The field's entries, from the coordinates of all fields."""
         return self.at(point[..., own])
@@ -77,6 +81,9 @@ class Logarithmic(Chart):
 
     def at(self, point: Array) -> Array:
         return self.end + (self.start - self.end) * jnp.exp(point)
+
+    def is_positive(self) -> Array:
+        return (self.end == 0) & (self.start > 0)
 
 
 class Folded(Chart):
@@ -165,6 +172,9 @@ class PerClock(Chart):
     def at(self, point: Array) -> Array:
         return self.rate.at(point)
 
+    def is_positive(self) -> Array:
+        return self.rate.is_positive()
+
     def within(self, point: Array, own: slice) -> Array:
         power = self.power.at(point[..., self.power_index, None])
         return self.at(point[..., own]) * jnp.exp(-self.log_age * (power - self.power.start))
@@ -183,15 +193,16 @@ class PerClock(Chart):
         return value - reach, value + reach
 
 
-def _is_chart(node: Any) -> bool:
+def is_chart(node: Any) -> bool:
+    """Whether a node is an unknown field with its start."""
     return isinstance(node, Chart)
 
 
 def charts_of(tree: Any) -> list[tuple[Any, Chart, slice]]:
     """Each chart in `tree`, with its path and its share of the coordinates."""
     found, used = [], 0
-    for path, node in jax.tree.leaves_with_path(tree, is_leaf=_is_chart):
-        if _is_chart(node):
+    for path, node in jax.tree.leaves_with_path(tree, is_leaf=is_chart):
+        if is_chart(node):
             found.append((path, node, slice(used, used + node.size)))
             used += node.size
     return found
@@ -207,9 +218,9 @@ def place(tree: Any, point: Array) -> Any:
     shares = (own for _, _, own in charts_of(tree))
 
     def value(node: Any) -> Any:
-        if not _is_chart(node):
+        if not is_chart(node):
             return node
         values = node.within(point, next(shares))
         return values if node.vector else values[..., 0]
 
-    return jax.tree.map(value, tree, is_leaf=_is_chart)
+    return jax.tree.map(value, tree, is_leaf=is_chart)

@@ -22,7 +22,7 @@ from .likelihoods.law_starts import has_mixture
 from .newton import Maximum, maximise, refine
 from .records.columns import on_host
 from .result import Fit
-from .templates import Whole, has_unknown, is_unknown, unwrap
+from .templates import Whole, has_unknown, unwrap, with_charts
 
 # A batch is cut into chunks of about this many rows, which stay in the cache.
 _ROWS = 1 << 13
@@ -54,7 +54,7 @@ def fit(family: Any, records: Any, /, **fields: Any) -> Fit[Any]:
     likelihood.check(whole, host)
     if not has_unknown(whole):
         raise ValueError("every field is held, so nothing is left to fit: call log_likelihood")
-    return _fit(whole, _nameless(records))
+    return _fit(whole, nameless(records))
 
 
 def log_likelihood(model: Any, records: Any, *, noise: Any = None) -> Array:
@@ -75,7 +75,7 @@ def log_likelihood(model: Any, records: Any, *, noise: Any = None) -> Array:
         raise TypeError(f"log_likelihood takes an instance, got the class {model.__name__}")
     whole = Whole(model, noise)
     likelihood_for(type(model), records).check(whole, on_host(records))
-    return _log_likelihood(whole, _nameless(records))
+    return _log_likelihood(whole, nameless(records))
 
 
 def rank(fits: Iterable[Fit[Any]]) -> list[Fit[Any]]:
@@ -90,8 +90,8 @@ def rank(fits: Iterable[Fit[Any]]) -> list[Fit[Any]]:
     return sorted(fits, key=lambda fitted: float(fitted.aic) if fitted.status.ok else np.inf)
 
 
-def _nameless(records: Any) -> Any:
-    # The units' names are static, so other names would compile again.
+def nameless(records: Any) -> Any:
+    """The records without the units' names, which are static: other names would compile again."""
     return replace(records, units=None) if hasattr(records, "units") else records
 
 
@@ -121,7 +121,7 @@ class _Estimate(NamedTuple):
 @compiled
 def _fit(whole: Whole, records: Any) -> Fit[Any]:
     charts, maximum, covariance = map_batch(_estimate, whole, records, chunk=_chunk(whole, records))
-    charted = _with_charts(whole, charts)
+    charted = with_charts(whole, charts)
     fitted = place(charted, maximum.point)
     return Fit(
         model=fitted.model,
@@ -135,13 +135,6 @@ def _fit(whole: Whole, records: Any) -> Fit[Any]:
         _charted=charted,
         _point=maximum.point,
         _point_covariance=maximum.covariance,
-    )
-
-
-def _with_charts(whole: Whole, charts: list[Chart]) -> Whole:
-    remaining = iter(charts)
-    return jax.tree.map(
-        lambda node: next(remaining) if is_unknown(node) else node, whole, is_leaf=is_unknown
     )
 
 
@@ -185,7 +178,7 @@ def _estimate(whole: Whole, records: Any) -> _Estimate:
 
 def _objective(whole: Whole, records: Any, charts: list[Chart]) -> Any:
     value = likelihood_for(type(whole.model), records).value
-    return lambda point: value(place(_with_charts(whole, charts), point), records)
+    return lambda point: value(place(with_charts(whole, charts), point), records)
 
 
 @eqx.filter_custom_jvp
@@ -211,7 +204,7 @@ def _search(problem: tuple[Whole, Any]) -> tuple[list[Chart], Maximum]:
         best = jnp.argmax(maxima.value + margin * maxima.status.ok)
         charts, maximum = jax.tree.map(lambda leaf: leaf[best], (stacked, maxima))
 
-    fitted = place(_with_charts(whole, charts), maximum.point)
+    fitted = place(with_charts(whole, charts), maximum.point)
     valid = is_valid(problem) & likelihood.accepts(whole, records)
     status = first_status(
         (~valid, Status.INVALID_INPUT),

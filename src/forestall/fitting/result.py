@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
+from scipy.special import ndtri
 
 from .._numerics.module import MATRIX, VECTOR, Module
 from .._numerics.status import Status
@@ -71,10 +71,9 @@ class Fit(Module, Generic[ModelT]):
 
         These are Wald intervals on the scale of the search: the logarithm of a positive
         parameter, and the arcsine of a probability's root. They stay within the valid range.
+        With few failures, prefer `profile_interval`.
         """
-        if not is_traced(level) and not 0 < level < 1:
-            raise ValueError(f"level must be in (0, 1), got {level}")
-        low, high = map(self._by_name, _limits(self, level))
+        low, high = map(self._by_name, _limits(self, normal_width(level)))
         return {name: (low[name], high[name]) for name in self.names}
 
     def sample(self, key: Array, n: int) -> ModelT:
@@ -94,7 +93,7 @@ class Fit(Module, Generic[ModelT]):
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         """Columns for a data frame, with one row for each parameter of each data set."""
-        low, high = _limits(self, level)
+        low, high = _limits(self, normal_width(level))
         error = np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))
         columns = {"estimate": self._values, "standard_error": error, "low": low, "high": high}
         names = np.broadcast_to(np.array(self.names), self._values.shape)
@@ -123,6 +122,13 @@ class Fit(Module, Generic[ModelT]):
         return "\n".join([title, *(f"  {name:<{width}}  {text}" for name, text in rows)])
 
 
+def normal_width(level: float) -> float:
+    """How many standard errors on each side of a normal estimate hold the probability `level`."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must be in (0, 1), got {level}")
+    return float(ndtri((1 + level) / 2))
+
+
 def _as_size(n: int) -> int:
     if not n >= 1 or n != int(n):
         raise ValueError(f"n must be a whole number of at least 1, got {n}")
@@ -130,8 +136,7 @@ def _as_size(n: int) -> int:
 
 
 @compiled
-def _limits(fitted: Fit[Any], level: Array) -> tuple[Array, Array]:
-    width = ndtri((1 + level) / 2)
+def _limits(fitted: Fit[Any], width: Array) -> tuple[Array, Array]:
     limits = [
         chart.limits(fitted._point, fitted._point_covariance, own, width)
         for _, chart, own in charts_of(fitted._charted)

@@ -132,6 +132,14 @@ def has_unknown(tree: Any) -> bool:
     return any(map(is_unknown, jax.tree.leaves(tree, is_leaf=is_unknown)))
 
 
+def with_charts(whole: Whole, charts: list[Chart]) -> Whole:
+    """The template with the charts, in order, in its unknown fields."""
+    remaining = iter(charts)
+    return jax.tree.map(
+        lambda node: next(remaining) if is_unknown(node) else node, whole, is_leaf=is_unknown
+    )
+
+
 def known(value: Any, otherwise: Any) -> Any:
     """A field's held value, else the user's start for it, else `otherwise`."""
     value = value.start if is_unknown(value) else value

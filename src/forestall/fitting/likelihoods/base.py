@@ -17,7 +17,7 @@ class Likelihood(abc.ABC):
 
     @abc.abstractmethod
     def template(self, family: type, records: Any, fields: dict[str, Any]) -> Whole:
-        """The model with `Unknown` in the fields to estimate. It raises on what cannot be fitted."""
+        """The model with `Unknown` in the fields to estimate. It refuses unfit records."""
 
     @abc.abstractmethod
     def starts(self, whole: Whole, records: Any) -> list[Whole]:

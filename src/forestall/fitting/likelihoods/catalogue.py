@@ -5,6 +5,7 @@ from typing import Any
 from ...degradation import NormalTrend, Process
 from ...laws import Law
 from ...models.delay_time import DelayTime
+from ...models.plant import Plant
 from ...models.wear_monitoring import WeibullWear
 from ..records.lifetimes import Lifetimes
 from ..records.logs import MaintenanceLog
@@ -13,6 +14,7 @@ from ..regression import Arrhenius, Regression
 from .base import Likelihood
 from .delay_time import DelayTimeLikelihood
 from .lifetimes import LifetimeLikelihood
+from .plant import PlantLikelihood
 from .processes import ProcessLikelihood
 from .weibull_wear import WeibullWearLikelihood
 
@@ -21,6 +23,7 @@ _CATALOGUE: list[tuple[Any, type, Likelihood]] = [
     (Process | NormalTrend | Arrhenius, Readings, ProcessLikelihood()),
     (WeibullWear, Readings, WeibullWearLikelihood()),
     (DelayTime, MaintenanceLog, DelayTimeLikelihood()),
+    (Plant, MaintenanceLog, PlantLikelihood()),
 ]
 
 
@@ -34,5 +37,5 @@ def likelihood_for(family: type, records: Any) -> Likelihood:
                 )
             return likelihood
     raise TypeError(
-        f"{family.__name__} has no likelihood: fit a law, a process, WeibullWear, DelayTime or Plant"
+        f"{family.__name__} cannot be fitted: try a law, a process, WeibullWear, DelayTime or Plant"
     )

@@ -9,6 +9,7 @@ where `ending` is the delay's density at a failure and its survival otherwise, t
 detection at a finding. Each row of the log closes one gap, so the work is linear in the rows.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +35,7 @@ from .law_starts import Pilot, law_starts
 from .tanh_sinh import MARGIN, NODES, Nodes, settle
 
 _BLOCK = 256
+FIRST_MISS = 0.25
 
 
 class _Gaps(NamedTuple):
@@ -82,11 +84,11 @@ class DelayTimeLikelihood(Likelihood):
         cause = "has a count above 1, but a unit has one defect at a time. Fit Plant instead"
         records._refuse("count", records._used & (records.count != 1), cause)
         cause = "ends in a defect or a failure at age 0, just as it was new"
-        records._refuse("event", _at_birth(records), cause)
+        records._refuse("event", at_birth(records), cause)
         return Whole(template(family, fields, onset=Weibull, delay=Weibull, miss=Unknown()))
 
     def accepts(self, whole: Whole, records: MaintenanceLog) -> Array:
-        return ~jnp.any(_at_birth(records) | (records.count != 1))
+        return ~jnp.any(at_birth(records) | (records.count != 1))
 
     def starts(self, whole: Whole, records: MaintenanceLog) -> list[Whole]:
         model, gaps = whole.model, _Gaps.of(records)
@@ -94,23 +96,17 @@ class DelayTimeLikelihood(Likelihood):
         upper = jnp.where(found | failed, gaps.end, jnp.inf)
         onset = Pilot.of(jnp.where(found | failed, gaps.start, gaps.end), upper, gaps.closes)
         onset = onset._replace(shape=jnp.minimum(onset.shape, 3.0))
-        # The longer the delay is beside a gap, the more defects are found in time.
         gap = average(gaps.end - gaps.start, gaps.end > gaps.start, 1.0)
-        delay = jnp.minimum(gap * (found.sum() + 1) / (failed.sum() + 1) * 0.7, onset.scale)
-        delay = positive(jnp.maximum(delay, gap / 4), 1.0)
-
-        def started(onset_law: Any, miss: float, stretch: float) -> Whole:
-            delay_law = law_starts(model.delay, Pilot(1.2, delay * stretch))[0]
-            parts = replace(model, onset=onset_law, delay=delay_law)
-            errors = {"miss": miss, "false_alarm": 0.02}
-            curves = {
-                name: begin(curve, peak=start)
-                for name, start in errors.items()
-                if isinstance(curve := getattr(model, name), FadingMiss | RisingFalseAlarm)
-            }
-            return Whole(begin(replace(parts, **curves), **errors))
-
-        return [started(law, 0.25, 1.0) for law in law_starts(model.onset, onset)]
+        delay = delay_pilot(gap, found.sum(), failed.sum(), onset.scale)
+        errors = {"miss": FIRST_MISS, "false_alarm": 0.02}
+        curves = {
+            name: begin(curve, peak=start)
+            for name, start in errors.items()
+            if isinstance(curve := getattr(model, name), FadingMiss | RisingFalseAlarm)
+        }
+        model = begin(replace(model, **curves), **errors)
+        laws = itertools.product(law_starts(model.onset, onset), law_starts(model.delay, delay))
+        return [Whole(replace(model, onset=onset, delay=delay)) for onset, delay in laws]
 
     def value(self, whole: Whole, records: MaintenanceLog) -> Array:
         model, gaps = whole.model, _Gaps.of(records)
@@ -150,7 +146,14 @@ class DelayTimeLikelihood(Likelihood):
         return records.time.shape[-1] * NODES
 
 
-def _at_birth(log: MaintenanceLog) -> Array:
+def delay_pilot(gap: Array, found: Array, failed: Array, longest: Array) -> Pilot:
+    """The longer the delay is beside the gap between inspections, the more defects are found."""
+    mean = jnp.minimum(0.7 * gap * (found + 1) / (failed + 1), longest)
+    return Pilot(1.2, positive(jnp.maximum(mean, gap / 4), 1.0))
+
+
+def at_birth(log: MaintenanceLog) -> Array:
+    """The rows with a defect or a failure at age 0, which no continuous law can produce."""
     renewed = (previous(log.event, CLEAR) != CLEAR) & (previous(log.event, CLEAR) != RUNNING)
     new = (log.time == 0) | (renewed & ~log._first & (log.time == previous(log.time, 0)))
     return log._used & new & ((log.event == DEFECT) | (log.event == FAILURE))
@@ -190,7 +193,7 @@ def _edge_terms(model: Any, part: _Gaps, gaps: _Gaps) -> Array:
 def _unseen(model: Any, part: _Gaps, gaps: _Gaps, onset: Array) -> Array:
     """The chance that a defect from age `onset` passes the clear inspections, and is found last."""
     if is_constant(model.miss):
-        miss, escaped = model.miss, whole_power(model.miss, part.missed)
+        miss, escaped = model.miss, _whole_power(model.miss, part.missed)
     else:
 
         def at(age: Array) -> Array:
@@ -207,7 +210,7 @@ def _unseen(model: Any, part: _Gaps, gaps: _Gaps, onset: Array) -> Array:
     return escaped * jnp.where(part.ending == DEFECT, 1 - miss, 1.0)
 
 
-def whole_power(base: Array, exponent: Array) -> Array:
+def _whole_power(base: Array, exponent: Array) -> Array:
     """`base ** exponent` for whole exponents, with two right derivatives at a base of 0."""
     low = jnp.select([exponent == 0, exponent == 1], [1.0, base], base * base)
     tiny = base < by_precision(1e-100, 1e-12)

@@ -157,7 +157,7 @@ def _refuse_reversals(process: Any, records: Readings) -> None:
         "value",
         _reversals(process, records),
         f"reads no {way} than before, but a {type(process).__name__} always moves on. Pass "
-        "noise=Normal to treat that as measurement error, or initial= if the level at age 0 is wrong",
+        "noise=Normal to take that as measurement error, or initial= if the level at age 0 is off",
     )
 
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._numerics.tracing import as_float, by_precision
 
-NODES = 16
+NODES = 22
 _BLOCKS = 64
 _REACH = 3.4
 # The share of the interval that the rule leaves out at each end.
