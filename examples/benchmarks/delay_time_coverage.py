@@ -17,18 +17,20 @@ TRUTH = {
     "delay.scale": 60.0,
     "miss": 0.25,
 }
-INTERVAL = 70.0
-ROWS = 768
+UNITS = 600
+INTERVALS = (40.0, 90.0, 180.0)
+ROWS = 2048
 
 
 def simulate_log(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The columns of a log of units that are each watched until their first renewal or age 350."""
+    """The columns of a log of units that are each watched until their first renewal or age 360."""
     random = np.random.default_rng(seed)
     rows = []
-    for unit in range(160):
+    for unit in range(UNITS):
         onset = TRUTH["onset.scale"] * random.weibull(TRUTH["onset.shape"])
         failure = onset + TRUTH["delay.scale"] * random.weibull(TRUTH["delay.shape"])
-        for age in np.arange(1, 6) * INTERVAL:
+        interval = INTERVALS[unit % len(INTERVALS)]
+        for age in np.arange(interval, 361.0, interval):
             if failure < age:
                 rows.append((unit, failure, "failure"))
             elif onset < age and random.random() >= TRUTH["miss"]:

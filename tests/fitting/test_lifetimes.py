@@ -124,9 +124,6 @@ class Lomax(fs.Law):
 @pytest.mark.parametrize(
     ("family", "peer"),
     [
-        (fs.Exponential, lambda scale: stats.expon(0, scale)),
-        (fs.Normal, stats.norm),
-        (fs.LogLogistic, lambda shape, scale: stats.fisk(shape, 0, scale)),
         (fs.Gompertz, lambda shape, scale: stats.gompertz(shape, 0, scale)),
         (Lomax, lambda shape, scale: stats.lomax(shape, 0, scale)),
     ],

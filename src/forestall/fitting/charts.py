@@ -54,7 +54,7 @@ class Chart(eqx.Module):
         low, high = point - reach, point + reach
         points = [low, high, *(jnp.clip(turn, low, high) for turn in self._turns(point))]
         values = jnp.stack([self.at(point) for point in points])
-        return values.min(axis=0), values.max(axis=0)
+        return jnp.nanmin(values, axis=0), jnp.nanmax(values, axis=0)
 
     def least_variance(self, point: Array, variance: Array) -> Array:
         """The second-order variance, which stands in at a fold, where the first order is 0."""
@@ -211,6 +211,13 @@ def charts_of(tree: Any) -> list[tuple[Any, Chart, slice]]:
 def entries(charts: Any, point: Array) -> Array:
     """The entries of all unknown fields at `point`, in one vector."""
     return jnp.concatenate([chart.within(point, own) for _, chart, own in charts_of(charts)], -1)
+
+
+def limits(charts: Any, point: Array, covariance: Array, width: Any) -> tuple[Array, Array]:
+    """The least and greatest `entries` within `width` standard errors. At inf, their ranges."""
+    pairs = (chart.limits(point, covariance, own, width) for _, chart, own in charts_of(charts))
+    low, high = zip(*pairs, strict=True)
+    return jnp.concatenate(low, axis=-1), jnp.concatenate(high, axis=-1)
 
 
 def place(tree: Any, point: Array) -> Any:

@@ -205,7 +205,10 @@ def _search(problem: tuple[Whole, Any]) -> tuple[list[Chart], Maximum]:
         charts, maximum = jax.tree.map(lambda leaf: leaf[best], (stacked, maxima))
 
     fitted = place(with_charts(whole, charts), maximum.point)
-    valid = is_valid(problem) & likelihood.accepts(whole, records)
+    # Held fields are checked in the starting model, unless the records gave no start.
+    begun = place(with_charts(whole, charts), jnp.zeros(size))
+    startless = ~jnp.isfinite(entries(charts, jnp.zeros(size))).all()
+    valid = is_valid(records) & (is_valid(begun) | startless) & likelihood.accepts(whole, records)
     status = first_status(
         (~valid, Status.INVALID_INPUT),
         (~maximum.status.ok, maximum.status),

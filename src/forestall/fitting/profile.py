@@ -1,6 +1,6 @@
 """Likelihood-ratio confidence intervals."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,10 @@ from jax import Array
 
 from .._numerics.batching import Batched, map_batch
 from .._numerics.tracing import by_precision, compiled
-from .charts import Chart, charts_of, entries, is_chart, place
+from .charts import Chart, charts_of, entries, is_chart, limits, place
 from .estimate import nameless
 from .likelihoods.catalogue import likelihood_for
-from .newton import maximise
+from .newton import Objective, maximise
 from .records.columns import on_host
 from .result import Fit, normal_width
 from .templates import Unknown, Whole, with_charts
@@ -46,10 +46,10 @@ def profile_interval(
         raise TypeError(f"the likelihood of {type(whole.model).__name__} is not smooth enough")
     charts = [chart for _, chart, _ in charts_of(fitted._charted)]
     peak = charts, fitted._point, fitted._point_covariance, fitted.log_likelihood
-    limits = _limits(
+    ends = _limits(
         whole, nameless(records), Batched(peak, fitted.log_likelihood.ndim), normal_width(level)
     )
-    return {name: (limits[..., k, 0], limits[..., k, 1]) for k, name in enumerate(fitted.names)}
+    return {name: (ends[..., k, 0], ends[..., k, 1]) for k, name in enumerate(fitted.names)}
 
 
 @compiled
@@ -64,7 +64,9 @@ def _element(
     likelihood = likelihood_for(type(whole.model), records)
     charted, noise = with_charts(whole, charts), likelihood.error(whole, records)
     on_log = jnp.concatenate([chart.is_positive() for chart in charts])
-    tolerance = by_precision(1e-5, 5e-3)
+
+    def rise(point: Array) -> Array:
+        return likelihood.value(place(charted, point), records) - height
 
     def scaled(point: Array) -> Array:
         values = entries(charts, point)
@@ -74,67 +76,72 @@ def _element(
     root = jnp.linalg.cholesky(covariance).T
     moves = jax.vmap(scaled)(centre + jnp.concatenate([root, -root]) / 2) - scaled(centre)
     errors = jnp.sqrt(2 * jnp.sum(moves**2, axis=0))
+    ranges = jnp.stack(limits(charts, centre, covariance, jnp.inf), axis=-1)
 
-    def limit(task: tuple[Array, Array]) -> Array:
-        """Wherever a spring holds the parameter, the others are at their best: on the profile."""
-        index, side = task
+    def limit(task: Array) -> Array:
+        index, upper = task // 2, task % 2
 
         def offset(point: Array) -> Array:
-            return side * (scaled(point) - scaled(centre))[index] / errors[index]
+            return (2 * upper - 1) * (scaled(point) - scaled(centre))[index] / errors[index]
 
-        def pull(state: dict[str, Array]) -> dict[str, Array]:
-            target, start = state["target"], state["point"]
+        end = _descend(rise, offset, centre, width, noise + 8 * jnp.spacing(jnp.abs(height)))
+        otherwise = jnp.where(end.unlimited, ranges[index, upper], jnp.nan)
+        return jnp.where(end.arrived, entries(charts, end.point)[index], otherwise)
 
-            def spring(point: Array) -> Array:
-                return _STIFFNESS / 2 * (offset(point) - target) ** 2
+    ends = jax.lax.map(limit, jnp.arange(ranges.size)).reshape(ranges.shape)
+    return jnp.where(jnp.abs(rise(centre)) < 1e-3 + 10 * noise, ends, jnp.nan)
 
-            found = maximise(
-                lambda step: (
-                    likelihood.value(place(charted, start + step), records) - spring(start + step)
-                ),
-                len(centre),
-                noise,
-            )
-            point = start + found.point
-            fall = height - found.value - spring(point)
-            excess = jnp.sqrt(2 * jnp.abs(fall)) * jnp.sign(fall) - width
-            inside = excess < 0
-            low = jnp.where(inside, target, state["low"])
-            high = jnp.where(inside, state["high"], target)
-            secant = target - excess * (target - state["tried"]) / (excess - state["excess"])
-            top = jnp.minimum(high, 2 * target)
-            return {
-                "point": jnp.where(inside | (excess < 1), point, start),
-                "low": low,
-                "high": high,
-                "tried": target,
-                "excess": excess,
-                "target": jnp.where(
-                    (secant > low) & (secant < top),
-                    secant,
-                    jnp.where(top < high, top, (low + high) / 2),
-                ),
-                "steps": state["steps"] + 1,
-            }
 
-        def searching(state: dict[str, Array]) -> Array:
-            open_ended = (state["low"] > _FARTHEST) | (state["steps"] >= _ITERATIONS)
-            return ~(jnp.abs(state["excess"]) < tolerance) & ~open_ended & jnp.isfinite(height)
+class _Pull(NamedTuple):
+    """A bracketed secant search for the spring's target. `excess` is in standard errors."""
 
-        zero = jnp.zeros(())
-        start = {"point": centre, "low": zero, "high": zero + jnp.inf, "tried": zero, "steps": zero}
-        end = jax.lax.while_loop(searching, pull, start | {"excess": -width, "target": width})
-        value = entries(charts, end["point"])[index]
-        # A parameter that would not follow the spring has met the end of its range.
-        followed = offset(end["point"]) > 0.9 * end["tried"]
-        endless = jnp.where(on_log[index] & (side < 0), 0.0, side * jnp.inf)
-        unlimited = jnp.where(followed, endless, value)
-        found = jnp.abs(end["excess"]) < tolerance
-        return jnp.where(found, value, jnp.where(end["low"] > _FARTHEST, unlimited, jnp.nan))
+    point: Array
+    target: Array
+    tried: Array
+    excess: Array
+    inside: Array
+    outside: Array
+    steps: Array
 
-    count = len(on_log)
-    limits = jax.lax.map(
-        limit, (jnp.repeat(jnp.arange(count), 2), jnp.tile(jnp.array([-1.0, 1.0]), count))
+    @property
+    def arrived(self) -> Array:
+        return jnp.abs(self.excess) < by_precision(1e-5, 5e-3)
+
+    @property
+    def unlimited(self) -> Array:
+        lost = jnp.max(jnp.abs(self.point)) > by_precision(100.0, 25.0)
+        return (self.inside > _FARTHEST) | (lost & (self.excess < 0))
+
+
+def _descend(
+    rise: Objective, offset: Objective, centre: Array, width: Array, noise: Array
+) -> _Pull:
+    """Wherever a spring holds one parameter, the others are at their best: on the profile."""
+
+    def pull(state: _Pull) -> _Pull:
+        start, target = state.point, state.target
+
+        def spring(point: Array) -> Array:
+            return _STIFFNESS / 2 * (offset(point) - target) ** 2
+
+        found = maximise(lambda step: rise(start + step) - spring(start + step), len(start), noise)
+        point = start + found.point
+        fall = -found.value - spring(point)
+        excess = jnp.sign(fall) * jnp.sqrt(2 * jnp.abs(fall)) - width
+        inside = jnp.where(excess < 0, target, state.inside)
+        outside = jnp.where(excess < 0, state.outside, target)
+        secant = target - excess * (target - state.tried) / (excess - state.excess)
+        top = jnp.minimum(outside, 2 * target)
+        fallback = jnp.where(top < outside, top, (inside + outside) / 2)
+        following = jnp.where((secant > inside) & (secant < top), secant, fallback)
+        point = jnp.where(excess < 1, point, start)
+        return _Pull(point, following, target, excess, inside, outside, state.steps + 1)
+
+    def searching(state: _Pull) -> Array:
+        hopeful = (state.steps < _ITERATIONS) & jnp.isfinite(state.point.sum())
+        return hopeful & ~state.arrived & ~state.unlimited
+
+    zero = jnp.zeros(())
+    return jax.lax.while_loop(
+        searching, pull, _Pull(centre, width, zero, -width, zero, zero + jnp.inf, zero)
     )
-    mismatch = jnp.abs(likelihood.value(place(charted, centre), records) - height)
-    return jnp.where(mismatch < 1e-3 + 10 * noise, limits.reshape(count, 2), jnp.nan)

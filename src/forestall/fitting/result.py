@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from .._numerics.module import MATRIX, VECTOR, Module
 from .._numerics.status import Status
 from .._numerics.tracing import compiled, is_traced
-from .charts import charts_of, place
+from .charts import limits, place
 from .templates import Whole
 
 ModelT = TypeVar("ModelT")
@@ -137,12 +137,7 @@ def _as_size(n: int) -> int:
 
 @compiled
 def _limits(fitted: Fit[Any], width: Array) -> tuple[Array, Array]:
-    limits = [
-        chart.limits(fitted._point, fitted._point_covariance, own, width)
-        for _, chart, own in charts_of(fitted._charted)
-    ]
-    low, high = zip(*limits, strict=True)
-    return jnp.concatenate(low, axis=-1), jnp.concatenate(high, axis=-1)
+    return limits(fitted._charted, fitted._point, fitted._point_covariance, width)
 
 
 @compiled

@@ -94,7 +94,7 @@ class Column(NamedTuple):
         if cells.dtype.kind == "O":
             blank = _each(_is_blank, cells)
             if not _each(_is_number, cells[~blank]).all():
-                cells = np.char.strip(cells.astype(str))
+                cells = np.asarray(np.char.strip(cells.astype(str)))
         else:
             blank = cells != cells
         names, inverse = np.unique(cells[~blank], return_inverse=True)
