@@ -18,7 +18,7 @@ from .constraints import Constraint
 from .optimiser import Hints, optimize
 from .outcomes import Optimum, OutcomeT, Simulation, blank_failures
 from .policies import Policy, Schedule
-from .spaces import AnySchedule, is_searched
+from .spaces import AnySchedule, is_space
 
 _PRICING_CHUNK = 1 << 14
 
@@ -32,6 +32,9 @@ class Model(Module, Generic[OutcomeT]):
 
     # The policy classes that the model accepts.
     _policies: ClassVar[tuple[type[Policy], ...]]
+
+    # The outcome that is minimised by default.
+    _goal: ClassVar[str] = "cost_rate"
 
     @abc.abstractmethod
     def _integrals(self, policy: Any) -> tuple[Any, Status]:
@@ -58,7 +61,7 @@ class Model(Module, Generic[OutcomeT]):
 
     def _objective(self, outcome: Any) -> Array:
         """What `optimize` minimises by default."""
-        return outcome.cost_rate
+        return getattr(outcome, self._goal)
 
     def _chunk(self, policy: Any) -> int:
         """How many elements' integrals fit in the cache together."""
@@ -133,8 +136,7 @@ class Model(Module, Generic[OutcomeT]):
 
     def _check_policy(self, policy: Any) -> None:
         self._check_kind(policy)
-        fields = jax.tree.leaves(policy, is_leaf=is_searched)
-        if isinstance(policy, AnySchedule) or any(map(is_searched, fields)):
+        if is_space(policy):
             raise TypeError("this is a search space, not a policy: pass it to optimize")
 
 

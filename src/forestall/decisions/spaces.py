@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 from jax import Array
 
 from .._numerics.module import FINITE, VECTOR, Condition, Module
@@ -51,6 +52,12 @@ class AnySchedule(Module):
 def is_searched(value: Any) -> bool:
     """Whether a policy's field is left for the optimiser to fill."""
     return isinstance(value, Between | OneOf)
+
+
+def is_space(policy: Any) -> bool:
+    """Whether there is anything to search."""
+    parts = jax.tree.leaves(policy, is_leaf=is_searched)
+    return isinstance(policy, AnySchedule) or any(map(is_searched, parts))
 
 
 def as_decision(value: Any) -> Array:

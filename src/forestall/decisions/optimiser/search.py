@@ -17,7 +17,7 @@ from ..._numerics.tracing import compiled, is_traced
 from ..constraints import Constraint, as_constraints
 from ..outcomes import Optimum, blank_failures
 from ..policies import Schedule
-from ..spaces import AnySchedule, is_searched
+from ..spaces import AnySchedule, is_space
 from .descent import Descent, descend
 from .fields import FieldLayout
 from .hints import Hints
@@ -48,8 +48,7 @@ def optimize(
     allow_never: bool,
 ) -> Optimum[Any]:
     """The best policy for every element of a batch. See `Model.optimize`."""
-    parts = jax.tree.leaves(space, is_leaf=is_searched)
-    if not (space is None or isinstance(space, AnySchedule) or any(map(is_searched, parts))):
+    if not (space is None or is_space(space)):
         raise ValueError("there is nothing to search: put Between or OneOf in a field of the space")
     if not (objective is None or callable(objective)):
         raise TypeError(f"objective must be a function of the outcome, got {objective!r}")

@@ -1,0 +1,113 @@
+"""Decisions that hold up across uncertain parameters."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.batching import batch_shape, batch_shapes, map_batch
+from .._numerics.module import Condition, Module, replace, within
+from .._numerics.status import Status
+from .._numerics.tracing import as_float, compiled
+from ..decisions.constraints import Constraint
+from ..decisions.optimiser import Hints, optimize
+from ..decisions.outcomes import Optimum, blank_failures
+from ..decisions.policies import Policy
+
+
+class Ensemble(Module):
+    """Equally likely draws of one model, for which a single policy has to serve.
+
+    Its outcome is the model's, averaged over the `tail` share of draws with the highest cost
+    rate. With the default of 1 that is the plain average. With `tail=0.1` the cost rate is the
+    conditional value at risk (CVaR) of the worst tenth.
+
+    Attributes:
+        models: A model with one batch axis, built from `Fit.sample` or from posterior draws.
+        tail: The share of the draws that count.
+
+    Example:
+        >>> import forestall as fs
+        >>> lives = fs.Weibull(shape=[2.0, 2.5, 3.0], scale=[900.0, 1000.0, 1200.0])
+        >>> models = fs.Replacement(lives, fs.Costs(preventive=1, failure=5))
+        >>> best = fs.Ensemble(models, tail=0.5).optimize()
+    """
+
+    models: Any
+    tail: Array = eqx.field(default=1.0, converter=as_float, metadata=within(0, 1, "(]"))
+
+    def _conditions(self) -> Iterator[Condition]:
+        shape = batch_shape(self.models)
+        yield Condition("models", f"shape {shape}", len(shape) == 1, "a batch with one axis")
+        yield Condition("tail", self.tail, self.tail.ndim == 0, "one number")
+
+    def evaluate(self, policy: Policy) -> Any:
+        """The averaged outcome of `policy`. It fails if any draw's does."""
+        self.models._check_policy(policy)
+        return _evaluate(self, self._lean(policy))
+
+    def optimize(
+        self,
+        space: Any = None,
+        *,
+        objective: Callable[[Any], Array] | None = None,
+        subject_to: Constraint | Sequence[Constraint] = (),
+        allow_never: bool = True,
+    ) -> Optimum[Any]:
+        """The policy with the best averaged outcome. The arguments are those of a model's."""
+        if space is not None:
+            self.models._check_kind(space)
+        return optimize(self, space, objective, subject_to, allow_never)
+
+    # What the optimiser asks of a model. The median draw sets the scale of the search.
+
+    def _is_batchable(self) -> bool:
+        return False
+
+    def _median(self) -> Any:
+        leaves, structure = jax.tree.flatten(self.models)
+        pairs = zip(leaves, batch_shapes(self.models), strict=True)
+        medians = [jnp.median(leaf, axis=0) if shape else leaf for leaf, shape in pairs]
+        return jax.tree.unflatten(structure, medians)
+
+    def _default_space(self) -> Policy:
+        return self._median()._default_space()
+
+    def _hints(self, space: Any) -> Hints:
+        return self._median()._hints(space)
+
+    def _objective(self, outcome: Any) -> Array:
+        return self.models._objective(outcome)
+
+    def _search_chunk(self, space: Any) -> int:
+        return 1
+
+    def _lean(self, policy: Any) -> Any:
+        return self.models._lean(policy)
+
+    def _whole(self, policy: Any) -> Any:
+        return self.models._whole(policy)
+
+
+@compiled
+def _evaluate(ensemble: Ensemble, policy: Policy) -> Any:
+    def average(policy: Policy) -> Any:
+        outcomes = ensemble.models.evaluate(policy)
+        scores = jax.lax.stop_gradient(ensemble._objective(outcomes))
+        rank = jnp.argsort(jnp.argsort(-scores))
+        # The draw on the tail's border counts in part.
+        counted = ensemble.tail * scores.size
+        weights = jnp.clip(counted - rank, 0.0, 1.0) / counted
+
+        def mean(values: Array) -> Array:
+            values = jnp.moveaxis(values, 0, -1)
+            return jnp.sum(jnp.where(weights > 0, values, 0.0) * weights, axis=-1)
+
+        valid = (ensemble.tail > 0) & (ensemble.tail <= 1)
+        code = jnp.where(valid, outcomes.status.code.max(), Status.INVALID_INPUT.code)
+        return replace(jax.tree.map(mean, outcomes), status=Status(code))
+
+    return blank_failures(map_batch(average, policy, chunk=1))

@@ -1,0 +1,153 @@
+"""Share a limited inspection effort among many assets."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.batching import Batched, batch_shape, batch_shapes, map_batch
+from .._numerics.module import Module
+from .._numerics.status import Status
+from .._numerics.tracing import compiled
+from ..decisions.policies import Periodic
+from ..decisions.spaces import Between
+from .pricing import COLUMNS, share_out
+
+Usage = Literal["inspections", "spending"] | Callable[[Any, Any], Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Allocation:
+    """Each asset's periodic plan under a shared cap.
+
+    Attributes:
+        interval: Each asset's inspection interval. It is infinite for one that is not inspected.
+        cost_rate: Each asset's cost rate.
+        usage: What each asset takes of the cap.
+        shadow_price: The fall in the fleet's cost rate per further unit of the cap.
+        status: CONSTRAINED if the cap binds, OPTIMAL if not, INFEASIBLE if nothing meets it.
+    """
+
+    interval: np.ndarray
+    cost_rate: np.ndarray
+    usage: np.ndarray
+    shadow_price: float
+    status: Status
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Columns for a data frame, with a row per asset."""
+        return {"interval": self.interval, "cost_rate": self.cost_rate, "usage": self.usage}
+
+    def __repr__(self) -> str:
+        return (
+            f"Allocation for {self.interval.size:,} assets\n"
+            f"  not inspected  {np.isinf(self.interval).sum():,}\n"
+            f"  cost_rate      {self.cost_rate.sum():.6g}\n"
+            f"  usage          {self.usage.sum():.6g}\n"
+            f"  shadow_price   {self.shadow_price:.6g}\n"
+            f"  status         {self.status}"
+        )
+
+
+def allocate(
+    assets: Any | Sequence[Any],
+    *,
+    cap: float,
+    on: Usage = "inspections",
+    interval: Between | None = None,
+    allow_never: bool = True,
+) -> Allocation:
+    """Choose every asset's inspection interval for the least total cost rate within a cap.
+
+    The cap gets a price, at which each asset minimises its cost rate plus the price of its usage.
+    Where an asset's best interval jumps as the price passes, the total can be above the least
+    possible by at most that one asset's jump.
+
+    Args:
+        assets: A batch of models that take `Periodic`, or a list of models or batches of any kinds.
+        cap: The most that the whole fleet may use per unit of time.
+        on: "inspections" caps their number and "spending" the money spent on them. A function of
+            `(model, outcome)` can give any other rate, such as downtime or failures.
+        interval: The range to choose from. By default, each model's own.
+        allow_never: Whether an asset may go without inspections.
+
+    Example:
+        >>> import forestall as fs
+        >>> pumps = fs.HiddenFailure(fs.Weibull(2.5, [800, 1000, 1500]), fs.Costs(1, 5, 5, 0.1))
+        >>> plan = fs.allocate(pumps, cap=0.015)
+    """
+    if not 0 <= cap < np.inf:
+        raise ValueError(f"cap must be in [0, inf), got {cap}")
+    if not (callable(on) or on in ("inspections", "spending")):
+        raise ValueError(f'on must be "inspections", "spending" or a function, got {on!r}')
+    groups = _group([assets] if isinstance(assets, Module) else list(assets))
+    order = np.argsort(np.concatenate([rows for rows, _ in groups]))
+
+    def gather(parts: list[Any]) -> np.ndarray:
+        return np.concatenate([np.asarray(part, float) for part in parts], axis=-1)[..., order]
+
+    def rates(intervals: np.ndarray) -> np.ndarray:
+        return gather([_rates(model, intervals[:, rows], on) for rows, model in groups])
+
+    low, high, points = gather([_search_range(model) for _, model in groups])
+    if interval is not None:
+        Periodic(interval)  # Checks the range.
+        low, high = (np.broadcast_to(bound, low.shape) for bound in (interval.low, interval.high))
+    count = COLUMNS * int(np.clip(np.ceil(np.nanmax(points, initial=0) / COLUMNS), 8, 128))
+    return Allocation(*share_out(rates, low, high, count, cap, allow_never))
+
+
+def _group(assets: list[Any]) -> list[tuple[np.ndarray, Any]]:
+    """One flat batch for each kind of model, with its assets' places in the fleet."""
+    if not assets:
+        raise ValueError("assets must hold at least one model")
+    kinds: dict[Any, list[tuple[np.ndarray, Any]]] = {}
+    start = 0
+    for model in assets:
+        if Periodic not in getattr(model, "_policies", ()):
+            raise TypeError(f"assets must be models that take Periodic, got {type(model).__name__}")
+        leaves, structure = jax.tree.flatten(model)
+        shape, shapes = batch_shape(model), batch_shapes(model)
+        rows = start + np.arange(np.prod(shape, dtype=int))
+        start += rows.size
+        events = [np.shape(leaf)[len(own) :] for leaf, own in zip(leaves, shapes, strict=True)]
+        flat = [
+            np.broadcast_to(leaf, shape + event).reshape(rows.size, *event)
+            for leaf, event in zip(leaves, events, strict=True)
+        ]
+        kinds.setdefault((structure, *events), []).append((rows, flat))
+    groups = []
+    for (structure, *_), members in kinds.items():
+        rows, leaves = zip(*members, strict=True)
+        stacked = [np.concatenate(parts) for parts in zip(*leaves, strict=True)]
+        groups.append((np.concatenate(rows), Batched(jax.tree.unflatten(structure, stacked), 1)))
+    return groups
+
+
+@compiled
+def _search_range(models: Batched) -> Array:
+    """Each asset's shortest and longest interval, and the scan points that it asks for."""
+
+    def element(model: Any) -> Array:
+        space = model._default_space()
+        return jnp.array([space.interval.low, space.interval.high, model._hints(space).points])
+
+    return map_batch(element, models, chunk=1024).T
+
+
+@compiled
+def _rates(models: Batched, intervals: Array, on: Usage) -> Array:
+    """The cost rate and the usage, stacked, for `COLUMNS` intervals per asset."""
+
+    def element(model: Any, interval: Array) -> Array:
+        outcome = model.evaluate(Periodic(interval))
+        if callable(on):
+            return jnp.stack([outcome.cost_rate, on(model, outcome)])
+        rate = jnp.where(outcome.inspections > 0, outcome.inspections / outcome.cycle_length, 0.0)
+        return jnp.stack([outcome.cost_rate, rate * (model.costs.inspection if on == "spending" else 1)])
+
+    return jnp.moveaxis(map_batch(element, models, intervals, chunk=256), -1, 0)

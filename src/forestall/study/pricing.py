@@ -1,0 +1,127 @@
+"""The price of a shared cap, and the intervals that assets choose at that price.
+
+A coarse table of each asset's cost and usage finds its basin. A polynomial through a few
+intervals around it then gives the optimum at any price, with no further evaluation.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from .._numerics.status import Status
+from .._numerics.tracing import by_precision
+
+COLUMNS = 8
+_NODES = -np.cos(np.pi * np.arange(COLUMNS) / (COLUMNS - 1))
+_TO_POWERS = np.linalg.inv(polynomial.polyvander(_NODES, COLUMNS - 1))
+_MAX_MOVES = 40
+
+# From intervals of shape (COLUMNS, assets) to cost rates and usages, stacked.
+Rates = Callable[[np.ndarray], np.ndarray]
+
+
+class Plan(NamedTuple):
+    interval: np.ndarray
+    cost_rate: np.ndarray
+    usage: np.ndarray
+    price: float
+    status: Status
+
+
+def share_out(
+    rates: Rates, low: np.ndarray, high: np.ndarray, points: int, cap: float, allow_never: bool
+) -> Plan:
+    """The cheapest plan within `cap`, scanning `points` intervals from `low` to `high`."""
+    grid = np.geomspace(low, high, points)
+    if allow_never:
+        grid = np.concatenate([np.full((COLUMNS, low.size), np.inf), grid])
+    cost, usage = np.concatenate([rates(rows) for rows in np.split(grid, len(grid) // COLUMNS)], 1)
+    unusable = np.isnan(cost + usage)
+    if unusable.all(axis=0).any():
+        raise ValueError(
+            f"asset {np.argmax(unusable.all(axis=0))} has no valid outcome at any interval: "
+            "evaluate it alone to see its status"
+        )
+    cost, usage = np.where(unusable, np.inf, cost), np.where(unusable, 0.0, usage)
+    assets = np.arange(low.size)
+
+    def choice(price: float) -> np.ndarray:
+        return np.argmin(cost + price * usage, axis=0)
+
+    unit = cost.min(axis=0).sum() / max(usage[choice(0.0), assets].sum(), 1e-300)
+    cheap, dear = map(choice, _clearing_price(lambda p: usage[choice(p), assets].sum(), cap, unit))
+    # Assets that change their mind at this price go over one at a time, while there is room.
+    extra = np.cumsum(usage[cheap, assets] - usage[dear, assets])
+    fitting = np.count_nonzero(extra <= cap - usage[dear, assets].sum())
+    within, beyond = (np.where(assets < count, cheap, dear) for count in (fitting, fitting + 1))
+    starts = [within, beyond] if (np.abs(within - beyond) > 2).any() else [within]
+
+    step = np.log(high / low) / (points - 1)
+    plans = [_refine(rates, grid[start, assets], step, low, high, cap, unit) for start in starts]
+    best = min(plans, key=lambda plan: plan.cost_rate.sum() if plan.status.ok else np.inf)
+    return best if best.status.ok else Plan(*np.full((3, low.size), np.nan), np.nan, best.status)
+
+
+def _clearing_price(used: Callable[[float], float], cap: float, unit: float) -> tuple[float, float]:
+    """Two prices next to each other, of which only the higher keeps the usage within the cap."""
+    if used(0.0) <= cap:
+        return 0.0, 0.0
+    low, high = np.log(unit) - 30, np.log(unit) + 30
+    for _ in range(42):
+        middle = (low + high) / 2
+        low, high = (low, middle) if used(np.exp(middle)) <= cap else (middle, high)
+    return np.exp(low), np.exp(high)
+
+
+def _refine(
+    rates: Rates,
+    interval: np.ndarray,
+    step: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    cap: float,
+    unit: float,
+) -> Plan:
+    inspected = np.isfinite(interval)
+    # Aiming a little under the cap absorbs the polynomials' error.
+    target = cap * (1 - by_precision(1e-7, 1e-4))
+    centre, price, settled = np.where(inspected, interval, high), 0.0, False
+    for _ in range(_MAX_MOVES):
+        left, right = (np.clip(centre * np.exp(side * 1.5 * step), low, high) for side in (-1, 1))
+
+        def at(place: np.ndarray, left: np.ndarray = left, right: np.ndarray = right) -> np.ndarray:
+            return np.where(inspected, left * (right / left) ** ((place + 1) / 2), np.inf)
+
+        cost, usage = _TO_POWERS @ rates(at(_NODES[:, None]))
+
+        def used(price: float, cost: np.ndarray = cost, usage: np.ndarray = usage) -> float:
+            return _value(usage, _minimum(cost + price * usage)).sum()
+
+        price = _clearing_price(used, target, unit)[1]
+        place = _minimum(cost + price * usage)
+        interval = at(place)
+        centre = np.where(inspected, interval, high)
+        cut_short = ((place == -1) & (left > low)) | ((place == 1) & (right < high))
+        if settled := not (cut_short & inspected).any():
+            break
+    cost, usage = rates(np.tile(interval, (COLUMNS, 1)))[:, 0]
+    status = Status.CONSTRAINED if price > 0 else Status.OPTIMAL
+    if not settled or not usage.sum() <= cap * (1 + by_precision(1e-6, 1e-3)):
+        status = Status.INFEASIBLE if settled and price > 1e12 * unit else Status.NOT_CONVERGED
+    return Plan(interval, cost, usage, float(price), status)
+
+
+def _value(powers: np.ndarray, place: np.ndarray) -> np.ndarray:
+    return polynomial.polyval(place, powers, tensor=False)
+
+
+def _minimum(powers: np.ndarray) -> np.ndarray:
+    """Where each polynomial is least on [-1, 1], by Newton's method from the best node."""
+    place = _NODES[np.argmin(polynomial.polyvander(_NODES, COLUMNS - 1) @ powers, axis=0)]
+    slope, curvature = polynomial.polyder(powers), polynomial.polyder(powers, 2)
+    for _ in range(5):
+        bend = _value(curvature, place)
+        place = np.clip(place - _value(slope, place) / np.where(bend > 0, bend, np.inf), -1, 1)
+    return place

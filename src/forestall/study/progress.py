@@ -1,0 +1,23 @@
+"""A progress bar for long sweeps."""
+
+import sys
+import time
+from collections.abc import Iterator
+
+_PATIENCE = 2.0  # Seconds of work before a bar is worth showing.
+_WIDTH = 30
+
+
+def with_progress(steps: range, show: bool | None) -> Iterator[int]:
+    """Yield `steps`, with a bar on standard error. None means for a person who has to wait."""
+    wanted = (sys.stderr.isatty() or "ipykernel" in sys.modules) if show is None else show
+    started, drawn = time.monotonic(), None
+    for done, step in enumerate(steps, start=1):
+        yield step
+        elapsed, finished = time.monotonic() - started, done == len(steps)
+        due = (show or elapsed > _PATIENCE) if drawn is None else finished or elapsed > drawn + 0.2
+        if wanted and due:
+            drawn, share = elapsed, done / len(steps)
+            bar = ("#" * round(_WIDTH * share)).ljust(_WIDTH)
+            line = f"\rsweep [{bar}] {share:4.0%}  {elapsed / share - elapsed:6.0f} s left"
+            print(line, end="\n" if finished else "", file=sys.stderr, flush=True)

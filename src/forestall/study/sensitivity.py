@@ -1,0 +1,151 @@
+"""How much an outcome or a decision depends on each parameter."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._numerics.batching import batch_shape
+from .._numerics.module import dynamic_fields
+from .._numerics.status import Status
+from .._numerics.tracing import compiled
+from ..decisions.constraints import Constraint
+from ..decisions.outcomes import Optimum
+from ..decisions.spaces import is_space
+
+
+@dataclasses.dataclass(frozen=True)
+class Sensitivity:
+    """A table of parameters, with the largest elasticity first.
+
+    `table["onset.scale"]` gives one row as a dict, and `to_dict()` feeds a data frame.
+
+    Attributes:
+        quantity: The name of what was differentiated.
+        result: Its value.
+        status: That of the evaluation or the optimum.
+        parameter: The parameters' names.
+        value: Their values.
+        derivative: The quantity's change per unit of each parameter.
+        elasticity: Its change in percent for a change of 1 % in each parameter.
+    """
+
+    quantity: str
+    result: float
+    status: Status
+    parameter: tuple[str, ...]
+    value: np.ndarray
+    derivative: np.ndarray
+    elasticity: np.ndarray
+
+    def to_dict(self) -> dict[str, Any]:
+        """The columns, by name."""
+        return {key: getattr(self, key) for key in ("parameter", "value", "derivative", "elasticity")}
+
+    def __getitem__(self, name: str) -> dict[str, Any]:
+        if name not in self.parameter:
+            raise KeyError(f"no parameter is named {name!r}: choose from {self.parameter}")
+        return {key: column[self.parameter.index(name)] for key, column in self.to_dict().items()}
+
+    def __repr__(self) -> str:
+        width = max(map(len, ("parameter", *self.parameter)))
+        lines = [
+            f"Sensitivity of {self.quantity} = {self.result:.6g} ({self.status.name})",
+            f"  {'parameter':<{width}}  {'value':>11}  {'derivative':>11}  {'elasticity':>10}",
+        ]
+        for name, value, slope, elasticity in zip(*self.to_dict().values(), strict=True):
+            lines.append(f"  {name:<{width}}  {value:11.5g}  {slope:11.4g}  {elasticity:10.3f}")
+        return "\n".join(lines)
+
+
+def sensitivity(
+    model: Any,
+    policy: Any = None,
+    *,
+    of: str | Callable[[Any], Array] | None = None,
+    objective: Callable[[Any], Array] | None = None,
+    subject_to: Constraint | Sequence[Constraint] = (),
+    allow_never: bool = True,
+) -> Sensitivity:
+    """The derivative and elasticity of a quantity in every parameter of one model.
+
+    Args:
+        model: A model without batch axes.
+        policy: A policy to hold fixed. Or a search space, and then the policy follows the
+            optimum as the parameters move. None is the model's default space.
+        of: The name of an outcome's field or of a decision, such as "interval". Or a function of
+            the outcome (for a policy) or of the `Optimum` (for a space). By default, the cost rate.
+        objective: As in `optimize`.
+        subject_to: As in `optimize`.
+        allow_never: As in `optimize`.
+
+    Example:
+        >>> import forestall as fs
+        >>> model = fs.Replacement(fs.Weibull(2.5, 1000), fs.Costs(preventive=1, failure=5))
+        >>> fs.sensitivity(model, of="age").parameter[0]
+        'life.scale'
+    """
+    if shape := batch_shape((model, policy, subject_to)):
+        raise ValueError(f"sensitivity takes one model and policy, got a batch of shape {shape}")
+    if policy is not None and not is_space(policy):
+        if objective is not None or subject_to:
+            raise ValueError("objective and subject_to need a search space, not a fixed policy")
+        model._check_policy(policy)
+    policy = None if policy is None else model._lean(policy)
+    (result, status), gradient = _differentiate(
+        model, policy, subject_to, of, objective, allow_never=allow_never
+    )
+
+    names, values, slopes = [], [], []
+    parameters = jax.tree.leaves_with_path(eqx.filter(model, eqx.is_inexact_array))
+    for (path, value), slope in zip(parameters, jax.tree.leaves(gradient), strict=True):
+        name = jax.tree_util.keystr(path).lstrip(".")
+        names += [name + (str(list(at)) if at else "") for at in np.ndindex(value.shape)]
+        values += np.ravel(value).tolist()
+        slopes += np.ravel(slope).tolist()
+    value = np.array(values)
+    # "Never" has no derivative.
+    derivative = np.where(np.isfinite(result), slopes, np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        elasticity = np.where(derivative == 0, 0.0, derivative * value / float(result)) + 0.0
+    order = np.argsort(-np.abs(elasticity), kind="stable")
+    quantity = of if isinstance(of, str) else getattr(of, "__name__", model._goal)
+    parameter = tuple(names[index] for index in order)
+    return Sensitivity(
+        quantity, float(result), status, parameter, value[order], derivative[order], elasticity[order]
+    )
+
+
+@compiled
+def _differentiate(
+    model: Any, policy: Any, subject_to: Any, of: Any, objective: Any, *, allow_never: bool
+) -> Any:
+    def quantity(model: Any) -> tuple[Array, Status]:
+        if policy is None or is_space(policy):
+            options = {"objective": objective, "subject_to": subject_to, "allow_never": allow_never}
+            result = model.optimize(policy, **options)
+        else:
+            result = model.evaluate(policy)
+        value: Any = of(result) if callable(of) else _field(result, of or model._goal)
+        if value.shape:
+            raise ValueError(f"of must give one number, got shape {value.shape}: pass a function")
+        return value, result.status
+
+    return eqx.filter_value_and_grad(quantity, has_aux=True)(model)
+
+
+def _field(result: Any, name: str) -> Array:
+    holders = (result.policy, result.outcome) if isinstance(result, Optimum) else (result,)
+    fields = {
+        field.name: getattr(holder, field.name)
+        for holder in holders
+        for field in dynamic_fields(type(holder))
+        if field.name != "status"
+    }
+    if name not in fields:
+        raise ValueError(f"of must be one of {', '.join(fields)}, got {name!r}")
+    return fields[name]

@@ -1,0 +1,163 @@
+"""Evaluate a function on a grid, in chunks, on every device."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from .._numerics.tracing import is_traced
+from .collect import REDUCTIONS, Collector, reduce_traced
+from .labels import to_frame, to_xarray
+from .progress import with_progress
+
+# A round is what runs between two returns to Python. About this many keep a progress bar moving.
+_ROUNDS = 64
+_MAX_CHUNKS_PER_ROUND = 256
+_JITTED = type(jax.jit(abs))
+
+
+def sweep(
+    function: Callable[..., Any],
+    /,
+    *,
+    reduce: Literal["min", "max", "argmin", "argmax", "sum", "mean"] | None = None,
+    over: str | tuple[str, ...] = (),
+    output: Literal["arrays", "xarray", "pandas"] = "arrays",
+    chunk: int = 256,
+    progress: bool | None = None,
+    **axes: Any,
+) -> Any:
+    """Evaluate `function(**point)` at every point of the grid that the named `axes` span.
+
+    The function is compiled once and the work is spread over all of JAX's devices. Under
+    `jax.distributed`, every process makes the same call and gets the whole result.
+
+    Args:
+        function: A JAX function that takes one value from each axis and returns any pytree.
+            Wrap it in `jax.jit` to reuse the compiled code in later sweeps of the same shape.
+        reduce: Keep only this summary along `over`, so that the grid need not fit in memory.
+            "argmin" and "argmax" give the axis's value. NaN propagates, as does a failed `Status`.
+        over: The axis or axes to reduce.
+        output: "arrays" gives the function's pytree, with one leading array axis per named axis.
+            "xarray" gives a labelled `Dataset` and "pandas" a `DataFrame` with a row per point.
+        chunk: How many points to evaluate at once. Raise it on a GPU.
+        progress: Whether to show a bar. By default, on long work in a terminal or notebook.
+        **axes: The values along each axis: an array, or a pytree such as a batch of models.
+
+    Raises:
+        MemoryError: If the results cannot fit in memory. Nothing is computed then.
+
+    Example:
+        >>> import forestall as fs
+        >>> def risk(shape, age):
+        ...     return fs.Weibull(shape, 500.0).cdf(age)
+        >>> fs.sweep(risk, shape=[1.5, 2.5], age=[100, 200, 300]).shape
+        (2, 3)
+    """
+    axes = {name: _as_axis(name, values) for name, values in axes.items()}
+    over = (over,) if isinstance(over, str) else tuple(over)
+    _check_options(axes, reduce, over, output, chunk)
+    kept = {name: values for name, values in axes.items() if name not in over}
+    # With the reduced axes last, each kept point is one run of consecutive grid points.
+    names = (*kept, *over)
+    shape = tuple(len(jax.tree.leaves(axes[name])[0]) for name in names)
+    size, devices = math.prod(shape), tuple(jax.devices())
+
+    chunks = -(-size // (chunk * len(devices)))
+    per_round = min(max(chunks // _ROUNDS, 1), _MAX_CHUNKS_PER_ROUND)
+    layout = (per_round, -(-size // (chunks * len(devices))))
+    length = math.prod(layout) * len(devices)
+    # A plain function is traced afresh, since it may read variables that have changed.
+    build = _round_runner if isinstance(function, _JITTED) else _round_runner.__wrapped__
+    run = functools.partial(build(function, names, shape, layout, devices), axes)
+
+    def digits(start: Any) -> np.ndarray:
+        return np.array(np.unravel_index(start, shape), np.int32).T
+
+    labels = axes[over[0]] if over else None
+    collector = Collector(jax.eval_shape(run, digits(0)), shape, len(kept), reduce, labels)
+    starts = range(0, size, length)
+    pending = run(digits(0))
+    if is_traced(pending):
+        rounds = jax.lax.map(run, digits(np.array(starts)))
+        rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], rounds)
+        return reduce_traced(rows, shape, len(kept), reduce, labels)
+    for start in with_progress(starts, progress):
+        # The devices start on the next round while the host stores this one.
+        rows, pending = pending, run(digits(start + length)) if start + length < size else None
+        collector.add(start, rows)
+    result = collector.result()
+    return result if output == "arrays" else {"xarray": to_xarray, "pandas": to_frame}[output](result, kept)
+
+
+def _as_axis(name: str, values: Any) -> Any:
+    if not hasattr(values, "__dataclass_fields__") and not isinstance(values, dict):
+        values = jnp.asarray(values) if is_traced(values) else np.asarray(values)
+    leaves = jax.tree.leaves(values)
+    lengths = {np.shape(leaf)[0] for leaf in leaves if np.ndim(leaf)}
+    if len(lengths) != 1 or 0 in lengths or any(leaf.dtype.kind not in "fiub" for leaf in leaves):
+        raise ValueError(f"axis {name} must be a non-empty sequence of numbers, got {values!r}")
+    # In a batch of models, a parameter that does not vary has no axis of its own.
+    length = lengths.pop()
+    return jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else jnp.full(length, leaf), values)
+
+
+def _check_options(
+    axes: dict[str, Any], reduce: str | None, over: tuple[str, ...], output: str, chunk: int
+) -> None:
+    if not axes:
+        raise ValueError("sweep needs at least one named axis, as in interval=[10, 20, 30]")
+    if (reduce is None) != (not over) or (over and reduce not in REDUCTIONS):
+        raise ValueError(f"give over together with reduce, one of {', '.join(REDUCTIONS)}")
+    if not set(over) <= set(axes) or len(set(over)) < len(over):
+        raise ValueError(f"over must name axes among {', '.join(axes)} once each, got {over}")
+    if reduce in ("argmin", "argmax") and (len(over) > 1 or np.ndim(axes[over[0]]) != 1):
+        raise ValueError(f"{reduce} needs one axis of numbers in over, got {over}")
+    if output not in ("arrays", "xarray", "pandas"):
+        raise ValueError(f'output must be "arrays", "xarray" or "pandas", got {output!r}')
+    if chunk < 1:
+        raise ValueError(f"chunk must be at least 1, got {chunk}")
+
+
+@functools.lru_cache(maxsize=16)
+def _round_runner(
+    function: Callable[..., Any],
+    names: tuple[str, ...],
+    shape: tuple[int, ...],
+    layout: tuple[int, int],
+    devices: tuple[Any, ...],
+) -> Callable[..., Any]:
+    """A compiled function from the axes and a first grid index to the rows of one round."""
+    share = math.prod(layout)
+
+    def point(axes: dict[str, Any], first: Array, offset: Array) -> Any:
+        # Adding digit by digit reaches grids beyond the range of an integer. The last round's
+        # surplus wraps around to the start, and is dropped.
+        values, carry = {}, offset
+        for axis in reversed(range(len(shape))):
+            carry, index = jnp.divmod(first[axis] + carry, shape[axis])
+            values[names[axis]] = jax.tree.map(lambda leaf, at=index: leaf[at], axes[names[axis]])
+        return function(**values)
+
+    def on_device(axes: dict[str, Any], first: Array, offsets: Array) -> Any:
+        rows = jax.lax.map(jax.vmap(functools.partial(point, axes, first)), offsets.reshape(layout))
+        return jax.tree.map(lambda leaf: leaf.reshape(share, *leaf.shape[2:]), rows)
+
+    def on_all_devices(axes: dict[str, Any], first: Array) -> Any:
+        def own_share(axes: dict[str, Any], first: Array) -> Any:
+            offsets = jax.lax.axis_index("devices") * share + jnp.arange(share, dtype=jnp.int32)
+            return jax.lax.all_gather(on_device(axes, first, offsets), "devices", tiled=True)
+
+        mesh, whole = Mesh(np.array(devices), ("devices",)), PartitionSpec()
+        spread = jax.shard_map(own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+        return spread(axes, first)
+
+    if len(devices) > 1:
+        return jax.jit(on_all_devices)
+    return jax.jit(lambda axes, first: on_device(axes, first, jnp.arange(share, dtype=jnp.int32)))
