@@ -148,6 +148,8 @@ def _rates(models: Batched, intervals: Array, on: Usage) -> Array:
         if callable(on):
             return jnp.stack([outcome.cost_rate, on(model, outcome)])
         rate = jnp.where(outcome.inspections > 0, outcome.inspections / outcome.cycle_length, 0.0)
-        return jnp.stack([outcome.cost_rate, rate * (model.costs.inspection if on == "spending" else 1)])
+        return jnp.stack(
+            [outcome.cost_rate, rate * (model.costs.inspection if on == "spending" else 1)]
+        )
 
     return jnp.moveaxis(map_batch(element, models, intervals, chunk=256), -1, 0)

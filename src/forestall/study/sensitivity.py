@@ -44,7 +44,9 @@ class Sensitivity:
 
     def to_dict(self) -> dict[str, Any]:
         """The columns, by name."""
-        return {key: getattr(self, key) for key in ("parameter", "value", "derivative", "elasticity")}
+        return {
+            key: getattr(self, key) for key in ("parameter", "value", "derivative", "elasticity")
+        }
 
     def __getitem__(self, name: str) -> dict[str, Any]:
         if name not in self.parameter:
@@ -116,7 +118,13 @@ def sensitivity(
     quantity = of if isinstance(of, str) else getattr(of, "__name__", model._goal)
     parameter = tuple(names[index] for index in order)
     return Sensitivity(
-        quantity, float(result), status, parameter, value[order], derivative[order], elasticity[order]
+        quantity,
+        float(result),
+        status,
+        parameter,
+        value[order],
+        derivative[order],
+        elasticity[order],
     )
 
 

@@ -93,7 +93,11 @@ def sweep(
         rows, pending = pending, run(digits(start + length)) if start + length < size else None
         collector.add(start, rows)
     result = collector.result()
-    return result if output == "arrays" else {"xarray": to_xarray, "pandas": to_frame}[output](result, kept)
+    return (
+        result
+        if output == "arrays"
+        else {"xarray": to_xarray, "pandas": to_frame}[output](result, kept)
+    )
 
 
 def _as_axis(name: str, values: Any) -> Any:
@@ -155,7 +159,9 @@ def _round_runner(
             return jax.lax.all_gather(on_device(axes, first, offsets), "devices", tiled=True)
 
         mesh, whole = Mesh(np.array(devices), ("devices",)), PartitionSpec()
-        spread = jax.shard_map(own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+        spread = jax.shard_map(
+            own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
+        )
         return spread(axes, first)
 
     if len(devices) > 1:
