@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array
 
-from ..._numerics.renewal import expected_renewals, renewal_probability
+from ..._numerics.renewal import expected_renewals, renewal_probability, sketch_renewals
 from ..._numerics.special import log_ndtr, normal_tails
 from ..._numerics.tracing import as_float, by_precision
 from ...decisions.optimiser.score import select
@@ -19,7 +19,6 @@ from .curve import fit_curve, latest
 from .history import History
 from .outcome import Events
 from .passage import CurvePassage
-from .sketch import sketch_renewals
 from .weibull_wear import WeibullWear
 
 # A curve is not extrapolated beyond this multiple of the unit's age, lest time overflow.
