@@ -7,9 +7,10 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._numerics.elementary import log
+from .._numerics.elementary import log, stored
 from .._numerics.module import POSITIVE
 from .._numerics.special import gamma_tails, log_poisson_term
 from .._numerics.special.tails import Tails
@@ -43,9 +44,11 @@ class JumpProcess(Process):
 
     @staticmethod
     @abc.abstractmethod
-    def _density(shape: Array, wear: Array, near: Array) -> Array:
-        """The standard density. Work that depends on `shape` and `near` alone is not repeated
-        for each `wear`, so a row of points costs one exponential each if `near` is among them."""
+    def _densities(shapes: Array, wear: Array) -> Array:
+        """The standard densities, with a row for each shape and a column for each wear.
+
+        The wear must be the points of one panel. Each entry then costs one exponential.
+        """
 
     @staticmethod
     @abc.abstractmethod
@@ -57,9 +60,16 @@ class JumpProcess(Process):
     def _draw_share(key: Array, shape: Array, wear: Array) -> Array:
         """The share of `wear` due to the first of two standard increments of the same shape."""
 
-    def _mixed_density(self, shapes: Array, weights: Array, wear: Array, near: Array) -> Array:
-        """The weighted sum of the standard densities of a vector of shapes, at a vector of wear."""
-        return jnp.sum(weights * self._density(shapes, wear[:, None], near), axis=1)
+    def _tails_at(self, *points: tuple[Array, Array]) -> list[tuple[Array, Array]]:
+        """`_tails` for several pairs of shapes and wear in one call, which compiles only once."""
+        pairs = [jnp.broadcast_arrays(*point) for point in points]
+        tails = self._tails(*(jnp.hstack(part) for part in zip(*pairs, strict=True)))
+        ends = np.cumsum([shapes.size for shapes, _ in pairs])[:-1]
+        lower, upper = (jnp.split(stored(part), ends) for part in (tails.lower(), tails.upper()))
+        return [
+            (below.reshape(shapes.shape), above.reshape(shapes.shape))
+            for below, above, (shapes, _) in zip(lower, upper, pairs, strict=True)
+        ]
 
     def _mean_wear(self) -> Array:
         return self._pace() / self.rate
@@ -107,11 +117,15 @@ class GammaProcess(JumpProcess):
         return gamma_tails(*jnp.broadcast_arrays(shape, wear))
 
     @staticmethod
-    def _density(shape: Array, wear: Array, near: Array) -> Array:
-        at_near = log_poisson_term(shape, near, log(near))
-        close = 2 * wear > near
-        log_ratio = jnp.where(close, jnp.log1p((wear - near) / near), log(wear / near))
-        return shape * (1 / wear) * jnp.exp(at_near + (shape * log_ratio - (wear - near)))
+    def _densities(shapes: Array, wear: Array) -> Array:
+        # Relative to a point of the panel, the exponent stays small however large the shape is.
+        near = jax.lax.stop_gradient(wear[wear.size // 2])
+        at_near = stored(log_poisson_term(shapes, near, log(near)))[:, None]
+        ratio = wear * (1 / near)
+        # The second term restores what rounding the ratio has lost.
+        log_ratio = stored(log(ratio) + ((wear - near) / near - (ratio - 1)) * (ratio > 0.5))
+        exponent = at_near + (shapes[:, None] * log_ratio - (wear - near))
+        return stored(shapes[:, None] * (1 / wear) * jnp.exp(exponent))
 
     @staticmethod
     def _shape_past(wear: Array, depth: float) -> Array:
@@ -152,10 +166,11 @@ class InverseGaussianProcess(JumpProcess):
         return crossing_tails(root, shape / root)
 
     @staticmethod
-    def _density(shape: Array, wear: Array, near: Array) -> Array:
-        inverse = jax.lax.rsqrt(wear)
-        score = (wear - shape) * inverse
-        return shape * inverse * (inverse**2 / math.sqrt(2 * math.pi)) * jnp.exp(-0.5 * score**2)
+    def _densities(shapes: Array, wear: Array) -> Array:
+        shapes, inverse = shapes[:, None], stored(1 / jnp.sqrt(wear))
+        score = (wear - shapes) * inverse
+        height = shapes * inverse * (inverse**2 / math.sqrt(2 * math.pi))
+        return stored(height * jnp.exp(-0.5 * score**2))
 
     @staticmethod
     def _shape_past(wear: Array, depth: float) -> Array:

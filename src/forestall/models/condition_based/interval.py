@@ -20,11 +20,12 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from ..._numerics.elementary import stored
 from ..._numerics.quadrature import gauss_legendre
 from ..._numerics.tracing import as_float, by_precision
 from ...degradation.jumps import JumpProcess
 
-_WEAR_NODES, _TIME_NODES = 16, 32
+_WEAR_NODES, _TIME_NODES = 16, 31
 MAX_PANELS = 50_000
 # A panel spans at most this ratio of distances, this many standard deviations, and this fall in
 # the logarithm of the increment's density.
@@ -65,11 +66,26 @@ class Outlook(NamedTuple):
 
 
 class Excess(NamedTuple):
-    """The two integrals of W, and whether they are complete."""
+    """The two integrals of W down to some wear, W there, and whether they are complete."""
 
     failure: Array
     overrun: Array
+    above: Array
     converged: Array
+
+
+class Band(NamedTuple):
+    """The units with wear from `low` to `high`, whose number is `mass`.
+
+    If it `is_rough`, it starts at 0 and its density is a sum of increments' densities. Otherwise
+    that is a polynomial.
+    """
+
+    low: Array
+    high: Array
+    mass: Array
+    density: Density
+    is_rough: Array
 
 
 class Interval(NamedTuple):
@@ -95,120 +111,94 @@ class Interval(NamedTuple):
         first, last = process._duration(start, shapes / process._pace())
         return first, jnp.where(shapes[1] < shape, last, self.length)
 
-    def outlook(self) -> Outlook:
-        """What becomes of a unit without wear."""
+    def outlook(self, *points: tuple[Array, Array]) -> tuple[Outlook, list[tuple[Array, Array]]]:
+        """What becomes of a unit without wear, and the tails at any other `points`."""
         first, last = self._times_to_gain(self.failure, self.failure)
         if self.process.power is None:
             nodes, weights = map(as_float, gauss_legendre(_TIME_NODES))
         else:
             # A power of the age is not smooth at 0, so the nodes crowd there.
-            nodes, weights = map(as_float, gauss_legendre(3 * _TIME_NODES // 2))
+            nodes, weights = map(as_float, gauss_legendre(2 * _TIME_NODES))
             grade = jnp.where(self.start + first > last / 4, 1.0, jnp.ceil(3 / self.process.power))
             nodes, weights = nodes**grade, weights * grade * nodes ** (grade - 1)
-        times = jnp.append(first + (last - first) * nodes, self.length)
-        tails = self.process._tails(self.shape(times), self.failure)
-        failed, working = tails.upper(), tails.lower()
-        return Outlook(
+        shapes = self.shape(jnp.append(first + (last - first) * nodes, self.length))
+        (working, failed), *others = self.process._tails_at((shapes, self.failure), *points)
+        outlook = Outlook(
             failure=failed[-1],
             survival=working[-1],
             overrun=(last - first) * jnp.sum(weights * failed[:-1]) + (self.length - last),
             uptime=first + (last - first) * jnp.sum(weights * working[:-1]),
         )
+        return outlook, others
 
     def _densities(self, gain: Array, low: Array, high: Array) -> tuple[Array, Array]:
         """f and g at the points of a panel from `low` to `high`."""
         first, last = self._times_to_gain(low, high)
         nodes, weights = map(as_float, gauss_legendre(_TIME_NODES))
-        shapes, near = self.shape(first + (last - first) * nodes), (low + high) / 2
-        return (
-            self.process._density(self.shape(), gain, near),
-            (last - first) * self.process._mixed_density(shapes, weights, gain, near),
-        )
+        shapes = self.shape(jnp.append(first + (last - first) * nodes, self.length))
+        densities = self.process._densities(stored(shapes), gain)
+        return densities[-1], (last - first) * mix(jnp.append(weights, 0.0), densities)
 
-    def add_excess(
-        self,
-        so_far: Excess,
-        density: Density,
-        *,
-        low: Array,
-        high: Array,
-        above: Array,
-        units: Array,
-        baseline: Array,
-        mass: Array | None = None,
-    ) -> Excess:
-        """Add the integrals of W over the wear from `high` down to `low`.
+    def add_excess(self, so_far: Excess, band: Band, units: Array, baseline: Array) -> Excess:
+        """Add the integrals of W over a band to those over all higher wear.
 
-        Args:
-            so_far: The integrals over all higher wear.
-            density: That of the units' wear.
-            low: The lowest wear.
-            high: The highest wear.
-            above: W(`high`).
-            units: V, which bounds W.
-            baseline: V Q(L), which with `so_far` tells what is negligible.
-            mass: The density's integral, if it is a sum of increments' densities and `low` is 0.
-                Otherwise the density must be a polynomial.
+        `units` is V, which bounds W. `baseline` is V Q(L), which tells what is negligible.
         """
         nodes, weights = map(as_float, gauss_legendre(_WEAR_NODES))
-        width, gap = high - low, self.failure - high
+        width, gap = band.high - band.low, self.failure - band.high
         fixed = jax.lax.stop_gradient
         shape, size, failure = fixed((self.shape(), width, self.failure))
         # The part of the integrals this close to the failure level is negligible.
         nearest = by_precision(1e-6, 1e-4) * jnp.minimum(jnp.minimum(shape, 1.0), size)
+        total = so_far.above + band.mass
 
         def next_share(state: _Sweep) -> Array:
             gain, wear = fixed(gap) + size * state.done, size * state.left
             step = jnp.minimum(step_up(gain), _FALL * gain / jnp.maximum(gain - shape, 0.0))
             step = jnp.where(gain < nearest / 2, nearest, step)
-            if mass is not None:
-                # Toward zero wear the density may be unbounded, until too few units are left.
-                steepest = jnp.where(gain > shape, state.edge, jnp.maximum(1, 1 / failure))
-                at_stake = jnp.abs(above + mass - state.above) * jnp.minimum(wear * steepest, 1)
-                matters = at_stake > by_precision(1e-9, 1e-5) * (baseline + state.excess.failure)
-                matters &= wear > by_precision(1e-10, 1e-6) * size
-                step = jnp.where(matters, jnp.minimum(step, _step_down(wear)), step)
-            return fixed(jnp.minimum(step / size, state.left))
+            # Toward zero wear the density may be unbounded, until too few units are left.
+            steepest = jnp.where(gain > shape, state.edge, jnp.maximum(1, 1 / failure))
+            at_stake = jnp.abs(total - state.excess.above) * jnp.minimum(wear * steepest, 1)
+            matters = at_stake > by_precision(1e-9, 1e-5) * (baseline + state.excess.failure)
+            matters &= band.is_rough & (wear > by_precision(1e-10, 1e-6) * size)
+            step = jnp.where(matters, jnp.minimum(step, _step_down(wear)), step)
+            return stored(fixed(jnp.minimum(step / size, state.left)))
 
         def add_panel(state: _Sweep) -> _Sweep:
-            share = next_share(state)
+            share, (failures, overrun, above, _) = next_share(state), state.excess
             done, left = state.done + share, state.left - share
             gain = gap + width * (state.done + share * nodes)
-            wear = low + width * (left + share * nodes[::-1])
-            f, g = self._densities(gain, *fixed((gap + width * state.done, gap + width * done)))
-            found = density(wear, *fixed((low + width * left, low + width * state.left)))
-            found *= width * share
-            shares = width * share * weights * (state.above + jnp.sum(_running() * found, axis=1))
-            failures = state.excess.failure + jnp.sum(shares * f)
+            wear = band.low + width * (left + share * nodes[::-1])
+            f, g = self._densities(gain, gap + width * state.done, gap + width * done)
+            found = band.density(wear, band.low + width * left, band.low + width * state.left)
+            found = stored(width * share * found)
+            shares = stored(width * share * weights * (above + mix(found, _running())))
+            failures += jnp.sum(shares * f)
+            overrun += jnp.sum(shares * g)
             # Past the mean increment, f falls at least exponentially, which bounds the rest.
             rest = 2 * units * f[-1] / (1 - (shape / gain[-1]) ** 2)
             tolerance, floor = by_precision((1e-11, 1e-60), (1e-6, 1e-25))
-            ended = (left <= 0) | (gain[-1] > shape) & (
-                rest <= tolerance * (baseline + failures) + floor
-            )
-            return _Sweep(
-                Excess(failures, state.excess.overrun + jnp.sum(shares * g), ended),
-                state.above + jnp.sum(weights * found),
-                done,
-                left,
-                fixed(f[-1]),
-                state.panels + 1,
-            )
+            faded = (gain[-1] > shape) & (rest <= tolerance * (baseline + failures) + floor)
+            excess = Excess(failures, overrun, above + jnp.sum(weights * found), faded | (left <= 0))
+            return _Sweep(excess, done, left, fixed(f[-1]), state.panels + 1)
 
         def goes_on(state: _Sweep) -> Array:
             usable = jnp.isfinite(state.excess.failure) & (state.panels < MAX_PANELS)
             return ~state.excess.converged & usable
 
-        empty = (size <= 0) if mass is None else (size <= 0) | (above + mass <= 0)
-        zero = jnp.zeros(())
-        start = _Sweep(so_far._replace(converged=empty), above, zero, zero + 1, zero + np.inf, zero)
+        empty, zero = (size <= 0) | (total == 0), jnp.zeros(())
+        start = _Sweep(so_far._replace(converged=empty), zero, zero + 1, zero + np.inf, zero)
         end = jax.lax.while_loop(goes_on, add_panel, start).excess
-        return end._replace(converged=end.converged & so_far.converged)
+        return end._replace(above=total, converged=end.converged & so_far.converged)
+
+
+def mix(weights: Array, rows: Array) -> Array:
+    """The weighted sum of the rows."""
+    return jnp.sum(weights[:, None] * rows, axis=0)
 
 
 class _Sweep(NamedTuple):
     excess: Excess
-    above: Array
     # The shares of the range behind and ahead. Each keeps its digits when small.
     done: Array
     left: Array
@@ -218,7 +208,7 @@ class _Sweep(NamedTuple):
 
 
 def _running() -> Array:
-    return as_float(_running_matrix())
+    return as_float(_running_matrix().T)
 
 
 @functools.cache

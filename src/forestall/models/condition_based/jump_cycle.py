@@ -2,19 +2,20 @@
 
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._numerics.elementary import stored
 from ..._numerics.series import sum_series
 from ..._numerics.sum_rule import NODES, sum_rule
 from ..._numerics.tracing import by_precision
 from ...degradation.jumps import JumpProcess
 from ...laws.edges import regular
 from .cycle import Cycle, Plan, is_settled
-from .interval import Density, Excess, Interval, depth, shape_short_of
+from .interval import Band, Density, Excess, Interval, Outlook, depth, mix, shape_short_of
 from .window import MAX_CELLS, Window
 
 # With noise on a power-law clock, the inspections near the threshold are taken one by one.
@@ -34,6 +35,20 @@ class _Units(NamedTuple):
 
     def count(self) -> Array:
         return self.below if self.masses is None else self.below + self.masses.sum()
+
+    def band(self, cell: Array) -> Band:
+        """The units in a cell of the window. Cell −1 is all the wear below it."""
+        below, window = cell < 0, self.window
+        if self.masses is None:
+            return Band(jnp.zeros(()), window.low, self.below, self.density, below)
+        polynomial = window.density(self.masses, cell)
+        return Band(
+            low=jnp.where(below, 0.0, window.edge(cell)),
+            high=window.edge(cell + 1),
+            mass=jnp.where(below, self.below, self.masses[cell].sum()),
+            density=lambda *panel: jnp.where(below, self.density(*panel), polynomial(*panel)),
+            is_rough=below,
+        )
 
 
 class _Sums(NamedTuple):
@@ -83,7 +98,7 @@ def _refined(
     # A cell that starts just above 0 would not resolve a density that is unbounded there.
     low = jnp.where(low < (high - low) / 4, 0.0, low)
     needed = jax.lax.stop_gradient(jnp.where(high > low, jnp.maximum((high - low) / widest, 6), 0))
-    tolerance, floor = by_precision((5e-7, 1e-15), (3e-4, 1e-7))
+    tolerance, floor = by_precision((5e-7, 3e-15), (3e-4, 1e-7))
     floors = Cycle(floor, jnp.inf, 0.0, 0.0, floor * interval)  # pyright: ignore[reportArgumentType]
 
     def refine(state: tuple[Cycle, Array, Array]) -> tuple[Cycle, Array, Array]:
@@ -102,29 +117,19 @@ def _refined(
     return cycle, agreed & jnp.isfinite(sum(cycle))
 
 
-def _through(interval: Interval, new: Array, worn: _Units) -> Cycle:
+def _through(interval: Interval, outlook: Outlook, new: Array, worn: _Units) -> Cycle:
     """What one interval does to `new` units without wear and to the `worn` ones."""
-    outlook, window, masses = interval.outlook(), worn.window, worn.masses
-    units, zero = new + worn.count(), jnp.zeros(())
-    scale = {"units": units, "baseline": units * outlook.failure}
-    excess, above = Excess(zero, zero, zero == 0), zero
+    units, zero, cells = new + worn.count(), jnp.zeros(()), worn.window.cells
 
-    if masses is not None:
+    def add_band(index: Array | int, excess: Excess) -> Excess:
+        band = worn.band(cells - 1 - index)
+        return interval.add_excess(excess, band, units, units * outlook.failure)
 
-        def add_cell(index: Array, state: tuple[Excess, Array]) -> tuple[Excess, Array]:
-            (excess, above), cell = state, window.cells - 1 - index
-            low, high, density = (
-                window.edge(cell),
-                window.edge(cell + 1),
-                window.density(masses, cell),
-            )
-            excess = interval.add_excess(excess, density, low=low, high=high, above=above, **scale)
-            return excess, above + masses[cell].sum()
-
-        excess, above = jax.lax.fori_loop(0, window.cells, add_cell, (excess, above))
-    excess = interval.add_excess(
-        excess, worn.density, low=zero, high=window.low, above=above, mass=worn.below, **scale
-    )
+    excess = Excess(zero, zero, zero, zero == 0)
+    if worn.masses is None:
+        excess = add_band(0, excess)
+    else:
+        excess = jax.lax.fori_loop(0, cells + 1, add_band, excess)
     worn_failures = worn.count() * outlook.failure + excess.failure
     return Cycle(
         p_failure=jnp.where(excess.converged, new * outlook.failure + worn_failures, jnp.nan),
@@ -151,24 +156,23 @@ def _all_at_once(first: Interval, window: Window, verdicts: tuple[Array, Array] 
         early = jnp.maximum(jnp.floor(shape_short_of(low, depth()) / step) - 1, 0.0)
         count = jnp.ceil(process._shape_past(high, depth()) / step) + 1 - early
         index, weights = sum_rule(jnp.maximum(count, NODES))
-        return early, (early + 1 + index) * shape, weights
+        return early, stored((early + 1 + index) * shape), stored(weights)
 
     def density(wear: Array, low: Array, high: Array) -> Array:
         _, shapes, weights = inspections(low, high)
-        return process._mixed_density(shapes, weights, wear, (low + high) / 2)
+        return mix(weights, process._densities(shapes, wear))
 
     level = _known_up_to(window)
     early, shapes, weights = inspections(level, level)
-    known = early + jnp.sum(weights * process._tails(shapes, level).lower())
+    outlook, ((below, _), (_, leaving)) = first.outlook((shapes, level), (shape, window.width()))
+    known = early + jnp.sum(weights * below)
     worn, stopped = _Units(density, jnp.where(window.low > 0, known, 0.0), window), jnp.zeros(())
     if verdicts is not None:
         unchecked = window.project(density, shape, known)
-        arriving = window.inspect(unchecked, window.transfer(first), verdicts, None)
-        worn, stopped = (
-            worn._replace(masses=verdicts[0] * arriving),
-            jnp.sum(verdicts[1] * arriving),
-        )
-    return _Sums(_through(first, jnp.ones(()), worn), stopped)
+        arriving = window.all_arrivals(window.transfer(first, leaving), unchecked, verdicts, shape)
+        worn = worn._replace(masses=verdicts[0] * arriving)
+        stopped = jnp.sum(verdicts[1] * arriving)
+    return _Sums(_through(first, outlook, jnp.ones(()), worn), stopped)
 
 
 def _uneventful(first: Interval, window: Window) -> tuple[Array, Cycle]:
@@ -179,16 +183,36 @@ def _uneventful(first: Interval, window: Window) -> tuple[Array, Cycle]:
     return count, Cycle(zero, zero, count, count * first.length, zero)
 
 
-def _unchecked_at(first: Interval, window: Window, number: Array) -> tuple[_Units, Array, Array]:
-    """The units below the window at an inspection, their shape, and their known mass."""
-    process = first.process
-    shape = regular(first.shape(number * first.length))
+def _one_interval(
+    first: Interval,
+    window: Window,
+    number: Array,
+    noise: tuple[tuple[Array, Array], Array] | None = None,
+) -> tuple[_Sums, Array | None]:
+    """The interval after inspection `number`, where 0 stands for the start.
+
+    `noise` holds the verdicts, and the masses removed before. The latter are returned updated.
+    """
+    process, age = first.process, number * first.length
+    this = first._replace(start=age)
+    last = first._replace(start=jnp.maximum(number - 1, 0.0) * first.length)
+    shape = regular(first.shape(age))
 
     def density(wear: Array, low: Array, high: Array) -> Array:
-        return process._density(shape, wear, (low + high) / 2)
+        return process._densities(shape[None], wear)[0]
 
-    known = jnp.where(number > 0, process._tails(shape, _known_up_to(window)).lower(), 0.0)
-    return _Units(density, jnp.where(window.low > 0, known, 0.0), window), shape, known
+    points = (shape, _known_up_to(window)), (last.shape(), window.width())
+    outlook, ((known, _), (_, leaving)) = this.outlook(*points)
+    window = window._replace(cells=jnp.where(number > 0, window.cells, 0))
+    worn = _Units(density, jnp.where((number > 0) & (window.low > 0), known, 0.0), window)
+    stopped, removed = jnp.zeros(()), None
+    if noise is not None:
+        (passes, stops), removed = noise
+        unchecked = window.project(density, shape, known)
+        arriving = window.arrivals(window.transfer(last, leaving), unchecked, removed)
+        worn = worn._replace(masses=passes * arriving)
+        stopped, removed = jnp.sum(stops * arriving), unchecked - passes * arriving
+    return _Sums(_through(this, outlook, 1.0 * (number == 0), worn), stopped), removed
 
 
 def _as_series(first: Interval, window: Window, active: Array) -> _Sums:
@@ -196,9 +220,7 @@ def _as_series(first: Interval, window: Window, active: Array) -> _Sums:
     skipped, early = _uneventful(first, window)
 
     def term(index: Array) -> Cycle:
-        number = jnp.where(index > 0, index + skipped, 0.0)
-        worn, _, _ = _unchecked_at(first, window, number)
-        return _through(first._replace(start=number * first.length), 1.0 * (index == 0), worn)
+        return _one_interval(first, window, jnp.where(index > 0, index + skipped, 0.0))[0].cycle
 
     def guide(index: Array) -> tuple[Array, ...]:
         shapes = first.shape((index + skipped + jnp.array([[0.0], [1.0]])) * first.length)
@@ -219,22 +241,15 @@ def _one_by_one(
     """With noise, each inspection's units depend on all the readings before."""
     skipped, early = _uneventful(first, window)
 
-    def add_interval(state: tuple[Array, _Sums, Array, Array]) -> tuple[Array, _Sums, Array, Array]:
+    def add_interval(state: tuple[Any, ...]) -> tuple[Any, ...]:
         index, sums, removed, _ = state
         number = jnp.where(index > 0, index + skipped, 0.0)
-        worn, shape, known = _unchecked_at(first, window, number)
-        # The first interval starts with a new unit alone.
-        window_now = window._replace(cells=jnp.where(index > 0, window.cells, 0))
-        last = first._replace(start=jnp.maximum(number - 1, 0.0) * first.length)
-        unchecked = window_now.project(worn.density, shape, known)
-        arriving = window_now.inspect(unchecked, window_now.transfer(last), verdicts, removed)
-        worn = worn._replace(window=window_now, masses=verdicts[0] * arriving)
-        cycle = _through(first._replace(start=number * first.length), 1.0 * (index == 0), worn)
-        sums = jax.tree.map(operator.add, sums, _Sums(cycle, jnp.sum(verdicts[1] * arriving)))
-        settled = (index > 0) & is_settled(index, cycle.readings, sums.cycle)
-        return index + 1, sums, unchecked - verdicts[0] * arriving, settled
+        added, removed = _one_interval(first, window, number, (verdicts, removed))
+        sums = jax.tree.map(operator.add, sums, added)
+        settled = (index > 0) & is_settled(index, added.cycle.readings, sums.cycle)
+        return index + 1, sums, removed, settled
 
-    def goes_on(state: tuple[Array, _Sums, Array, Array]) -> Array:
+    def goes_on(state: tuple[Any, ...]) -> Array:
         index, sums, _, settled = state
         return active & ~settled & (index < _MAX_STEPS) & ~jnp.isnan(sums.cycle.p_failure)
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.elementary import log
+from ..._numerics.elementary import log, stored
 from ..._numerics.panels import Panel, Piece, integrate_panels
 from ..._numerics.series import sum_series
 from ..._numerics.sum_rule import sum_rule
@@ -40,12 +40,7 @@ class Lives:
     def tails(self, life: Array) -> tuple[Array, Array]:
         """The chances of a shorter life, and of a longer but finite one."""
         longer, shorter = self.slope._tails(self.slope_at(life))
-        return shorter, longer - self.endless
-
-    def between(self, ends: Array) -> Array:
-        """The chance of a life between two rising `ends`."""
-        shorter, longer = self.tails(ends)
-        return jnp.where(shorter[1] < 0.5, shorter[1] - shorter[0], longer[0] - longer[1])
+        return stored(shorter), stored(longer - self.endless)
 
     def pdf(self, life: Array) -> Array:
         life = jnp.where(life > 0, life, 1.0)
@@ -83,17 +78,15 @@ class Lives:
         def integrand(panel: Panel) -> Piece:
             # The variable y / (scale + y) brings even an endless range of y within reach.
             rest = scale / (scale + length) + panel.remainder
-            further = start + scale * panel.offset / rest
+            further = stored(start + scale * panel.offset / rest)
             density = self.pdf(number + further) * (scale / rest) / rest
-            density = jnp.where(panel.stretch > 0, density, 0.0)
-            weighted = weights(further)
+            density = stored(jnp.where(panel.stretch > 0, density, 0.0))
+            weighted = stored(weights(further))
             values, errors = panel.integral(jnp.vstack([weighted * density, density]))
             # A peak between the nodes shows in the distribution function.
-            mass = self.between(number + jnp.stack([further[0], further[-1]]))
-            rounding = by_precision(1e-12, 1e-5) * jnp.min(
-                jnp.stack(self.tails(number + further[12]))
-            )
-            missed = jnp.maximum(jnp.abs(values[-1] - mass) - rounding, 0.0)
+            shorter, longer = self.tails(number + further[:: further.size - 1])
+            rounding = by_precision(1e-12, 1e-5) * jnp.minimum(shorter[1], longer[0])
+            missed = jnp.maximum(jnp.abs(values[-1] - _between(shorter, longer)) - rounding, 0.0)
             errors = errors[:-1] + jax.lax.stop_gradient(missed * weighted[:, 1:-1].max(axis=1))
             return Piece(values[:-1], errors, jnp.zeros(0))
 
@@ -108,6 +101,11 @@ class Lives:
             active=length > 0,
         )
         return jnp.where(converged, total.values, jnp.nan)
+
+
+def _between(shorter: Array, longer: Array) -> Array:
+    """The chance of a life between two rising ones, given their `Lives.tails`."""
+    return jnp.where(shorter[1] < 0.5, shorter[1] - shorter[0], longer[0] - longer[1])
 
 
 def never_ends(slope: Law, plan: Plan) -> Array:
@@ -130,12 +128,9 @@ def linear_cycle(process: LinearPath, slope: Law, plan: Plan, active: Array) -> 
 
     def exact_term(number: Array) -> Array:
         first = number * (least - 1)
-        floors = jnp.array([rare, rare, common])
-        failed = lives.expect(
-            failing, number, (first, jnp.ones(())), jnp.zeros(0), floors.at[2].mul(number > 0)
-        )
-        ends = jnp.stack([number + jnp.maximum(first, 1.0), (number + 1) * safe])
-        return jnp.append(failed, jnp.stack([lives.between(ends), 0.0]))
+        floors = jnp.array([rare, rare, common]).at[2].mul(number > 0)
+        failed = lives.expect(failing, number, (first, jnp.ones(())), jnp.zeros(0), floors)
+        return jnp.append(failed, jnp.zeros(2))
 
     def noisy_term(number: Array) -> Array:
         def weights(further: Array) -> Array:
@@ -162,7 +157,11 @@ def linear_cycle(process: LinearPath, slope: Law, plan: Plan, active: Array) -> 
     def term(number: Array) -> tuple[Cycle, Array]:
         shares = exact_term(number) if plan.noise is None else noisy_term(number)
         p_failure, overrun, before_failure, p_detected, in_service = shares
-        in_service += lives.tails((number + 1) * safe)[1]
+        ends = jnp.stack([jnp.maximum(number + 1, number * least), (number + 1) * safe])
+        shorter, longer = lives.tails(ends)
+        in_service += longer[1]
+        if plan.noise is None:
+            p_detected = _between(shorter, longer)
         readings = p_detected + in_service
         return Cycle(
             p_failure, p_detected, readings, readings + before_failure, overrun

@@ -17,7 +17,7 @@ from jax import Array
 
 from ..._numerics.quadrature import gauss_legendre
 from ..._numerics.tracing import as_float, by_precision
-from .interval import MAX_PANELS, Density, Interval, step_up
+from .interval import MAX_PANELS, Density, Interval, depth, shape_short_of, step_up
 
 MAX_CELLS = 128
 _ORDER, _PANEL_NODES = 10, 24
@@ -59,49 +59,57 @@ class Window(NamedTuple):
         """
         return self._moments(density, least_shape, first_cell, _ORDER)
 
-    def transfer(self, interval: Interval) -> Array:
-        """For each lag in cells, the matrix by which an increment changes the masses."""
+    def transfer(self, interval: Interval, leaving: Array) -> Array:
+        """For each lag in cells, the matrix by which an increment changes the masses.
+
+        `leaving` is the chance that the increment exceeds a cell's width.
+        """
         process, shape = interval.process, interval.shape()
 
         def density(gain: Array, low: Array, high: Array) -> Array:
-            return process._density(shape, gain, (low + high) / 2)
+            return process._densities(shape[None], gain)[0]
 
         # Leaving out the identity keeps the digits of the change when increments are tiny.
-        leaving = process._tails(shape, self.width()).upper()
         gains = Window(jnp.zeros(()), self.high - self.low, self.cells)
         moments = gains._moments(density, shape, -leaving, 2 * _ORDER)
         pairs = jnp.concatenate([moments, jnp.pad(moments[:-1], ((1, 0), (0, 0)))], axis=1)
         return jnp.tensordot(pairs, as_float(_overlaps()), 1, precision="highest")
 
-    def inspect(
-        self,
-        unchecked: Array,
-        transfer: Array,
-        verdicts: tuple[Array, Array],
-        removed: Array | None,
-    ) -> Array:
+    def arrivals(self, transfer: Array, unchecked: Array, removed: Array) -> Array:
         """The masses that come to an inspection.
 
-        Args:
-            unchecked: The masses if no unit had ever been removed.
-            transfer: The last increment.
-            verdicts: The chances of passing and of not passing, at each node.
-            removed: What `unchecked` had lost after the previous inspection. If None, all masses
-                are sums over every inspection, which makes this a Volterra equation.
+        `unchecked` is what they would be if no unit were ever replaced, and `removed` is how far
+        the masses fell short of that after the inspection before.
         """
+
+        def add_lag(lag: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            arriving, shifted = state
+            lost = jnp.matmul(shifted, transfer[lag].T, precision="highest")
+            return arriving - lost, jnp.pad(shifted[:-1], ((1, 0), (0, 0)))
+
+        arriving, _ = jax.lax.fori_loop(0, self.cells, add_lag, (unchecked - removed, removed))
+        return jnp.where(jnp.arange(MAX_CELLS)[:, None] < self.cells, arriving, 0.0)
+
+    def all_arrivals(
+        self, transfer: Array, unchecked: Array, verdicts: tuple[Array, Array], shape: Array
+    ) -> Array:
+        """The sum of `arrivals` over all inspections, when every increment has the same `shape`.
+
+        It solves a Volterra equation, cell by cell. `unchecked` is such a sum too, and `verdicts`
+        are the chances of passing and of not passing at each node.
+        """
+        entering = self.arrivals(transfer, unchecked, unchecked)
+        # Further in than any increment reaches, that difference is rounding alone. It would swamp
+        # the few units that get so far.
+        inside = jnp.arange(MAX_CELLS)[:, None] * self.width()
+        entering = jnp.where(shape_short_of(inside, 1.6 * depth()) > shape, 0.0, entering)
 
         def add_cell(cell: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             arriving, recent = state
-            lost = jnp.sum(transfer[1:] * recent[:, None, :], axis=(0, 2))
-            own, passes, stops = unchecked[cell], verdicts[0][cell], verdicts[1][cell]
-            if removed is None:
-                matrix = jnp.diag(stops) - transfer[0] * passes
-                here = jnp.linalg.solve(matrix, -jnp.sum(transfer[0] * own, axis=1) - lost)
-                gone = own - passes * here
-            else:
-                gone = removed[cell]
-                here = own - gone - jnp.sum(transfer[0] * gone, axis=1) - lost
-            return arriving.at[cell].set(here), jnp.concatenate([gone[None], recent[:-1]])
+            passes, stops = verdicts[0][cell], verdicts[1][cell]
+            carried = jnp.sum(transfer[1:] * recent[:, None, :], axis=(0, 2))
+            here = jnp.linalg.solve(jnp.diag(stops) - transfer[0] * passes, entering[cell] + carried)
+            return arriving.at[cell].set(here), jnp.vstack([passes * here, recent[:-1]])
 
         zeros = jnp.zeros_like(unchecked)
         return jax.lax.fori_loop(0, self.cells, add_cell, (zeros, zeros[1:]))[0]
