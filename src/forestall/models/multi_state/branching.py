@@ -160,7 +160,7 @@ def _solve(
         bound = jnp.where((stage == 1) & breaks, jnp.inf, bound)
         tied = over.value + price * over.excess
         progress = relaxed < tied - by_precision(1e-12, 1e-6) * jnp.abs(tied)
-        goes_on = jnp.select([stage == 0, stage == 1], [breaks, problem.is_ratio], progress)
+        goes_on = jnp.where(stage == 0, breaks & problem.is_ratio, (stage == 1) | progress)
         goes_on &= (bound < _cutoff(board)) & (stage < _MOST_PRICES)
         over, under = _pick(breaks | (stage == 0), point, over), _pick(breaks, under, point)
         return board, solution, bound, broken, over, under, stage + 1, goes_on
