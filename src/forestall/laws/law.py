@@ -145,7 +145,10 @@ class Law(Module):
         if self._formula is None or type(self).logpdf is not Law.logpdf:
             return jnp.exp(self.logpdf(t))
         decline = self._formula.decline(self, t)
-        return decline * self._sf(t) if self._formula.is_log else decline
+        if not self._formula.is_log:
+            return decline
+        endless = decline == jnp.inf
+        return jnp.where(endless, jnp.inf, jnp.where(endless, 0.0, decline) * self._sf(t))
 
     def _logpdf(self, t: Array) -> Array:
         if self._formula is not None and self._formula.is_log and type(self).pdf is Law.pdf:
@@ -153,9 +156,13 @@ class Law(Module):
         return log_or_minus_inf(self.pdf(t))
 
     def _hazard(self, t: Array) -> Array:
-        log_density, log_survival = self.logpdf(t), self._logsf(t)
-        over = log_survival == -jnp.inf
-        return jnp.where(over, jnp.inf, jnp.exp(jnp.where(over, 0.0, log_density - log_survival)))
+        log_survival = self._logsf(t)
+        if self._formula is not None and self._formula.is_log:
+            return jnp.where(log_survival == -jnp.inf, jnp.inf, self._formula.decline(self, t))
+        log_density = self.logpdf(t)
+        endless = (log_survival == -jnp.inf) | (log_density == jnp.inf)
+        log_hazard = jnp.where(endless, 0.0, log_density - log_survival)
+        return jnp.where(endless, jnp.inf, jnp.exp(log_hazard))
 
     def _prepared(self) -> "Law":
         """The same law with any costly set-up done, for code that calls it many times."""

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.module import NON_NEGATIVE, VECTOR, Condition
-from .._numerics.special import log_or_minus_inf, one_minus_exp
+from .._numerics.special import one_minus_exp
 from .._numerics.tracing import as_float
+from .edges import clamp
 from .law import Law
 
 
@@ -62,13 +63,19 @@ class Mixture(Law):
         # Dividing last makes it exactly 1 where every component is.
         return jnp.sum(self.weights * values, axis=-1) / self.weights.sum(axis=-1)
 
+    def _relative(self, logs: Array) -> tuple[Array, Array]:
+        """The largest of `logs` that has weight, and each weighted term in units of that one."""
+        counted = jnp.where(self.weights > 0, logs, -jnp.inf)
+        leads = jnp.arange(len(self.components)) == jnp.argmax(counted, axis=-1, keepdims=True)
+        top = jnp.where(leads, counted, 0.0).sum(axis=-1, keepdims=True)
+        # The leader is exactly 1, derivatives included. Only a weightless term can be larger.
+        gap = jnp.where(leads | jnp.isinf(top), 0.0, logs - jnp.where(jnp.isinf(top), 0.0, top))
+        terms = jnp.exp(clamp(gap, -1000.0, 20.0))
+        return top[..., 0], self._shares() * terms
+
     def _log_average(self, logs: Array) -> Array:
-        top = jax.lax.stop_gradient(jnp.where(self.weights > 0, logs, -jnp.inf).max(axis=-1))
-        shifted = logs - jnp.where(jnp.isinf(top), 0.0, top)[..., None]
-        # Only a component without weight can lie above the top.
-        terms = jnp.exp(jnp.where(shifted > 40, 40.0, shifted))
-        total = log_or_minus_inf(jnp.sum(self._shares() * terms, axis=-1))
-        return jnp.where(jnp.isinf(top), top, top + total)
+        top, terms = self._relative(logs)
+        return top + jnp.log(terms.sum(axis=-1))
 
     def _log_tail(self, logs: Array) -> Array:
         rest = self._probability(one_minus_exp(-logs))
@@ -101,15 +108,13 @@ class Mixture(Law):
     def _hazard(self, t: Array) -> Array:
         # Each component's hazard, weighted by its share of the survivors. In the limit, the
         # survivors are those with the least hazard.
-        logs, hazards = self._each("logsf", t), self._each("hazard", t)
-        logs = jnp.where(self.weights > 0, logs, -jnp.inf)
-        top = jax.lax.stop_gradient(logs.max(axis=-1, keepdims=True))
-        over = top == -jnp.inf
-        alive = self.weights * jnp.exp(jnp.where(over, 0.0, logs - jnp.where(over, 0.0, top)))
+        top, alive = self._relative(self._each("logsf", t))
+        hazards = self._each("hazard", t)
         endless = hazards == jnp.inf
         rate = jnp.sum(alive * jnp.where(endless, 0.0, hazards), axis=-1) / alive.sum(axis=-1)
         rate = jnp.where(jnp.any(endless & (alive > 0), axis=-1), jnp.inf, rate)
-        return jnp.where(over[..., 0], jnp.where(self.weights > 0, hazards, jnp.inf).min(-1), rate)
+        least = jnp.where(self.weights > 0, hazards, jnp.inf).min(axis=-1)
+        return jnp.where(top == -jnp.inf, least, rate)
 
     def _prepared(self) -> Law:
         prepared = tuple(law._prepared() for law in self.components)

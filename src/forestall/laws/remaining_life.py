@@ -65,7 +65,7 @@ class RemainingLife(Law):
         return eqx.tree_at(lambda life: life.law, self, self.law._prepared())
 
     def _support(self) -> tuple[Array, Array]:
-        low, high = self.law._support()
+        low, high = map(as_float, self.law._support())
         return clamp(low - self.age, 0.0, jnp.inf), high - self.age
 
     def _breakpoints(self) -> Array:

@@ -55,7 +55,12 @@ def exp_remainder(x: Array) -> Array:
 
 def log_or_minus_inf(x: Array) -> Array:
     """log(x), and −inf with a zero derivative where x ≤ 0."""
-    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x)))
+    regular = (x > 0) & (x < jnp.inf)
+    safe = jnp.where(regular, x, 1.0)
+    # Relative to itself, so that the second derivative of a tiny x does not pass through 1/x².
+    size = jax.lax.stop_gradient(jnp.minimum(safe, 1.0))
+    edge = jnp.where(x <= 0, -jnp.inf, jax.lax.stop_gradient(x))
+    return jnp.where(regular, jnp.log(safe * (1 / size)) + jnp.log(size), edge)
 
 
 def log_one_minus_exp(x: Array) -> Array:
