@@ -66,7 +66,7 @@ def test_listed_values_alone_and_beside_a_range():
     assert best.policy.interval == 1.5
     assert best.status == fs.Status.OPTIMAL
     best = toy().optimize(fs.Periodic(fs.OneOf([1, 2.2, 5]), fs.Between(3, 80)))
-    grid = toy().evaluate(fs.Periodic([[1], [2.2], [5]], np.arange(30, 800) / 10)).cost_rate
+    grid = toy().evaluate(fs.Periodic([[1], [2.2], [5]], np.arange(3000, 80_000) / 1000)).cost_rate
     close(best.outcome.cost_rate, grid.min(), rtol=1e-8)
 
 
@@ -125,3 +125,11 @@ def test_results_print_and_feed_a_data_frame():
     columns = outcome.to_dict()
     assert list(columns["status"]) == ["OK", "OK"]
     close(columns["cost_rate"], [1.25, 1])
+
+
+def test_a_shared_policy_has_a_derivative_across_a_batch_of_models():
+    def rates(interval):
+        return toy([0.01, 0.04]).evaluate(fs.Periodic(interval)).cost_rate
+
+    close(jax.jit(jax.jacfwd(rates))(1.0), [-0.75, 0], atol=1e-12)
+    close(jax.jit(jax.jacrev(rates))(1.0), [-0.75, 0], atol=1e-12)

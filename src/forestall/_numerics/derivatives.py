@@ -28,11 +28,23 @@ def any_mode(function: Callable[..., Any], *args: Any) -> Any:
     fixed = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
 
     def flat(*arrays: Array) -> Any:
-        return function(*jax.tree.unflatten(structure, _put(fixed, slots, arrays)))
+        result = function(*jax.tree.unflatten(structure, _put(fixed, slots, arrays)))
+        return _tied(result, arrays)
 
     wrapped = jax.custom_jvp(flat)
     wrapped.defjvp(functools.partial(_jacobian_rule, flat), symbolic_zeros=True)
     return wrapped(*(leaves[index] for index in slots))
+
+
+def _tied(result: Any, inputs: Any) -> Any:
+    """`result`, batched under `vmap` wherever any input is.
+
+    JAX fixes a custom rule's batch axes from its primal, and miscompiles if the derivative later
+    needs more. XLA removes the selection.
+    """
+    arrays = [leaf for leaf in jax.tree.leaves(inputs) if eqx.is_array(leaf) and leaf.size]
+    link = functools.reduce(jnp.logical_or, [jnp.ravel(leaf)[0] != 0 for leaf in arrays], False)
+    return jax.tree.map(lambda x: jnp.where(link, x, x) if eqx.is_array_like(x) else x, result)
 
 
 def _put(leaves: Any, slots: list[int], values: Any) -> list[Any]:
@@ -48,14 +60,15 @@ def _jacobian_rule(function: Callable[..., Any], primals: Any, tangents: Any) ->
     ]
 
     def value_and_jacobian(*arrays: Array) -> Any:
-        point, unravel = ravel_pytree([arrays[index] for index in moving])
+        values = [arrays[index] for index in moving]
+        point, unravel = ravel_pytree(values)
 
         def along(direction: Array) -> Any:
-            def moved(point: Array) -> Any:
-                result = function(*_put(arrays, moving, unravel(point)))
+            def moved(values: list[Array]) -> Any:
+                result = function(*_put(arrays, moving, values))
                 return eqx.filter(result, eqx.is_inexact_array), result
 
-            return jax.jvp(moved, (point,), (direction,), has_aux=True)[:0:-1]
+            return jax.jvp(moved, (values,), (unravel(direction),), has_aux=True)[:0:-1]
 
         several = jax.vmap(along, out_axes=(None, 0))
         if point.size <= _DIRECTIONS:
@@ -84,20 +97,25 @@ def _jacobian_rule(function: Callable[..., Any], primals: Any, tangents: Any) ->
 
 def isolate(tree: Any, keep: Array) -> Any:
     """The same tree, through which no derivative passes unless `keep`, not even a NaN."""
-    return jax.tree.map(
-        lambda leaf: _gate(leaf, keep) if eqx.is_inexact_array(leaf) else leaf, tree
+
+    def gate(leaf: Any) -> Any:
+        return jnp.where(keep, leaf, jax.lax.stop_gradient(leaf))
+
+    return jax.tree.map(lambda leaf: gate(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+@eqx.filter_custom_jvp
+def call_isolated(function: Callable[[Any], Any], tree: Any, keep: Array) -> Any:
+    """`function(isolate(tree, keep))`, where a batch's shared leaves stay shared in the value."""
+    return _tied(function(tree), (tree, keep))
+
+
+@call_isolated.def_jvp
+def _call_isolated_jvp(primals: Any, tangents: Any) -> Any:
+    function, tree, keep = primals
+    return eqx.filter_jvp(
+        lambda tree: _tied(function(isolate(tree, keep)), (tree, keep)), (tree,), (tangents[1],)
     )
-
-
-@jax.custom_jvp
-def _gate(value: Array, keep: Array) -> Array:
-    return value
-
-
-@_gate.defjvp
-def _gate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, keep = primals
-    return value, jnp.where(keep, tangents[0], 0.0)
 
 
 @jax.custom_jvp

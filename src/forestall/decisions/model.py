@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.batching import Batched, batch_shape, map_batch
-from .._numerics.derivatives import isolate
+from .._numerics.derivatives import call_isolated, isolate
 from .._numerics.module import Module, dynamic_fields, is_valid, replace
 from .._numerics.sampling import estimate
 from .._numerics.status import Status, first_status
@@ -157,8 +157,8 @@ def _without_prices(model: Model[Any]) -> Model[Any]:
 
 
 def _checked_integrals(model: Model[Any], policy: Policy) -> tuple[Any, Status]:
-    model, policy = isolate((model, policy), is_valid((model, policy)))
-    return model._integrals(policy)
+    inputs = (model, policy)
+    return call_isolated(lambda inputs: inputs[0]._integrals(inputs[1]), inputs, is_valid(inputs))
 
 
 def _priced(model: Model[Any], policy: Policy, expected: tuple[Any, Status]) -> Any:
