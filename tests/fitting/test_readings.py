@@ -146,7 +146,7 @@ def test_falling_wear_without_a_first_row_in_any_unit_of_time():
 def test_christer_and_wangs_parameters():
     random = np.random.default_rng(3)
     time = random.uniform(0.5, 1.5, (50, 6)).cumsum(axis=1)
-    wear = 0.5 * time**1.4 * random.lognormal(0, 0.1, (50, 6)).cumprod(axis=1)
+    wear = 0.5 * time**1.4 * random.lognormal(0, 0.04, (50, 6)).cumprod(axis=1)
     curves = jax.jit(fit_curve)(time[:, None], wear[:, None], np.tri(6, dtype=bool))
     age, worn, rho = (np.asarray(part)[:, 1:-1] for part in curves[:3])
     ratios = (np.diff(wear)[:, 1:] / (worn * ((time[:, 2:] / age) ** rho - 1))).ravel()

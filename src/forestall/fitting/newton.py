@@ -116,7 +116,7 @@ def maximise(objective: Objective, size: int, noise: Array) -> Maximum:
             (state.point, state.local),
         )
         axes = _Axes.of(local)
-        converged = _is_maximum(axes)
+        converged = _is_maximum(axes, noise)
         level = (jnp.abs(axes.curvatures[0]) < _flat()) & (axes.gain() < by_precision(1e-7, 1e-3))
         lost = (jnp.max(jnp.abs(point)) > _LOST) | (radius < by_precision(1e-11, 1e-6))
         done = converged | level | lost | (state.iteration >= _ITERATIONS)
@@ -134,14 +134,17 @@ def _flat() -> float:
     return by_precision(1e-9, 2e-5)
 
 
-def _is_maximum(axes: _Axes) -> Array:
+def _is_maximum(axes: _Axes, noise: Array) -> Array:
     # Towards a supremum at infinity the gain vanishes, but the step does not. Beside a ridge
     # the least curvature is as large as the distance from it, so it must dwarf the residual.
     weakest = axes.curvatures[0]
     return (
         (weakest > _flat())
-        & (jnp.max(jnp.abs(axes.step(1.0))) < by_precision(1e-7, 1e-3))
-        & (axes.gain() < by_precision(1e-9, 1e-3))
+        & (
+            jnp.max(jnp.abs(axes.step(1.0)))
+            < jnp.clip(jnp.sqrt(noise) / 100, by_precision(1e-7, 1e-3), 3e-3)
+        )
+        & (axes.gain() < jnp.maximum(noise / 1000, by_precision(1e-9, 1e-3)))
         & (axes.residual < weakest / 30)
     )
 

@@ -109,7 +109,7 @@ class _Pull(NamedTuple):
 
     @property
     def unlimited(self) -> Array:
-        lost = jnp.max(jnp.abs(self.point)) > by_precision(100.0, 25.0)
+        lost = jnp.max(jnp.abs(self.point)) > by_precision(40.0, 20.0)
         return (self.inside > _FARTHEST) | (lost & (self.excess < 0))
 
 
@@ -134,7 +134,7 @@ def _descend(
         top = jnp.minimum(outside, 2 * target)
         fallback = jnp.where(top < outside, top, (inside + outside) / 2)
         following = jnp.where((secant > inside) & (secant < top), secant, fallback)
-        point = jnp.where(excess < 1, point, start)
+        point = jnp.where((excess < 0) | (found.status.ok & (excess < 1)), point, start)
         return _Pull(point, following, target, excess, inside, outside, state.steps + 1)
 
     def searching(state: _Pull) -> Array:

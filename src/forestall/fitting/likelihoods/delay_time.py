@@ -134,7 +134,7 @@ class DelayTimeLikelihood(Likelihood):
         rest = by_cycle(weight * _edge_terms(model, safe, gaps)) + jnp.where(
             gaps.closes, sound, 1.0
         )
-        return jnp.log(settle(weighted_sum, rest)).sum()
+        return jnp.log(settle(weighted_sum, rest, smooth=is_constant(model.miss))).sum()
 
     def verified(self, whole: Whole, records: MaintenanceLog) -> Array:
         return any_mode(self.value, whole, records)

@@ -18,7 +18,7 @@ from .law_starts import Pilot, law_starts
 _BLOCK = 1 << 12
 
 
-def log_probabilities(law: Law, lower: Array, upper: Array, entry: Array, kinds: Kinds) -> Array:
+def _log_probabilities(law: Law, lower: Array, upper: Array, entry: Array, kinds: Kinds) -> Array:
     """Each row's log of P(lower < T ≤ upper | T > entry), or of the density if the two meet."""
     bounded = upper < jnp.inf
     # A unit that was seen working at entry cannot have failed before, whatever `lower` says.
@@ -87,7 +87,7 @@ class LifetimeLikelihood(Likelihood):
         def rows(columns: tuple[Any, ...]) -> Array:
             *ages, covariates = columns
             law = whole.model if covariates is None else whole.model._at(covariates)
-            return log_probabilities(law, *ages, kinds=records._kinds)
+            return _log_probabilities(law, *ages, kinds=records._kinds)
 
         columns = records.lower, records.upper, records.entry, records.covariates
         return in_blocks(rows, columns, _BLOCK, weights=records.count)

@@ -198,10 +198,10 @@ def _rule(
         gains, weights = _nodes(low, high, _SCOUTS)
         terms = weights + gain.logpdf(gains) + evidence(gains)
         kept = terms >= terms.max(axis=-1, keepdims=True) - _NEGLIGIBLE
-        least = jnp.min(jnp.where(kept, gains, jnp.inf), axis=-1, keepdims=True)
-        most = jnp.max(jnp.where(kept, gains, 0.0), axis=-1, keepdims=True)
-        new_low = jnp.maximum(jnp.max(jnp.where(gains < least, gains, 0.0), axis=-1), low)
-        new_high = jnp.minimum(jnp.min(jnp.where(gains > most, gains, jnp.inf), axis=-1), high)
+        before = jnp.maximum(jnp.argmax(kept, axis=-1) - 1, 0)
+        after = jnp.minimum(_SCOUTS - jnp.argmax(kept[..., ::-1], axis=-1), _SCOUTS - 1)
+        ends = jnp.take_along_axis(gains, jnp.stack([before, after], axis=-1), axis=-1)
+        new_low, new_high = ends[..., 0], ends[..., 1]
         return new_low, new_high, jnp.any(new_high - new_low < 0.5 * (high - low))
 
     # Below this, a gamma density is a pure power, and an inverse Gaussian one has vanished.

@@ -57,10 +57,11 @@ def _blurred_logpdf(law: Law, x: Array, error: Array) -> Array:
     x, error = x[:, None], error[:, None]
     reach = _DEVIATIONS * error
     edges = jnp.sort(jnp.hstack([x - reach, x, x + reach, jnp.clip(points, x - reach, x + reach)]))
-    low, width = edges[:, :-1, None], jnp.diff(edges)[..., None]
+    low, high, width = edges[:, :-1, None], edges[:, 1:, None], jnp.diff(edges)[..., None]
 
     def weighted_sum(nodes: Nodes) -> Array:
-        slopes = jnp.where(width > 0, low + width * nodes.left, x[..., None])
+        slopes = jnp.where(nodes.left < 0.5, low + width * nodes.left, high - width * nodes.right)
+        slopes = jnp.where(width > 0, slopes, x[..., None])
         density = law.pdf(slopes) * jnp.exp(
             normal_logpdf((slopes - x[..., None]) / error[..., None])
         )

@@ -36,12 +36,14 @@ def _blocks() -> Nodes:
     return Nodes(*map(as_float, (left, right, step * np.pi * np.cosh(t) * left * right)))
 
 
-def settle(weighted_sum: Callable[[Nodes], Array], rest: Array) -> Array:
+def settle(weighted_sum: Callable[[Nodes], Array], rest: Array, *, smooth: bool = True) -> Array:
     """`rest` plus the integrals, which must be positive. NaN if one of them does not settle.
 
-    Each doubling of the nodes squares the error, so a modest change shows a far smaller error.
+    If the integrands are `smooth`, each doubling of the nodes squares the error, so a modest
+    change shows a far smaller error. At a kink it only quarters it.
     """
     blocks = _blocks()
+    tolerance = by_precision(3e-4, 3e-3) if smooth else by_precision(3e-6, 3e-4)
 
     def add_block(state: tuple[Array, ...]) -> tuple[Array, ...]:
         used, total, earlier, _ = state
@@ -49,7 +51,7 @@ def settle(weighted_sum: Callable[[Nodes], Array], rest: Array) -> Array:
         used += 1
         complete = used & (used - 1) == 0
         estimate = jax.lax.stop_gradient(rest + total / used)
-        settled = jnp.all(jnp.abs(estimate - earlier) < by_precision(3e-4, 3e-3) * estimate)
+        settled = jnp.all(jnp.abs(estimate - earlier) < tolerance * estimate)
         stop = (complete & settled) | ~jnp.isfinite(estimate.sum())
         return used, total, jnp.where(complete, estimate, earlier), stop
 

@@ -12,22 +12,20 @@ from ...laws import Weibull
 from ...models.wear_monitoring import WearCurve
 from ..records.columns import warn
 from ..records.histories import previous
-from ..records.lifetimes import Kinds
 from ..records.readings import Readings
 from ..templates import Whole, begin, has_unknown, template
 from .base import Likelihood, in_blocks
 from .law_starts import Pilot
-from .lifetimes import log_probabilities
 from .steps import mean_origin, power_law, wear_since_new
 
 _BLOCK = 1 << 12
 
 
 class _Gains(NamedTuple):
-    """Each step's gain, as bounds on its ratio to the gain that the unit's curve foretold."""
+    """Each step's gain over the gain that the unit's curve `foretold`: a bound, if `stalled`."""
 
-    lower: Array
-    upper: Array
+    ratio: Array
+    stalled: Array
     foretold: Array
     counted: Array
 
@@ -53,16 +51,15 @@ class WeibullWearLikelihood(Likelihood):
 
     def starts(self, whole: Whole, records: Readings) -> list[Whole]:
         gains = _gains(whole.model.initial, records)
-        pilot = Pilot.of(gains.lower, gains.upper, gains.counted)
+        pilot = Pilot.of(jnp.where(gains.stalled, 0.0, gains.ratio), gains.ratio, gains.counted)
         return [Whole(begin(whole.model, alpha0=1 / pilot.scale, beta=pilot.shape))]
 
     def value(self, whole: Whole, records: Readings) -> Array:
         law = Weibull(whole.model.beta, 1 / whole.model.alpha0)
-        kinds = Kinds(exact=True, interval=True, truncated=False)
 
         def rows(gains: _Gains) -> Array:
-            ratio = log_probabilities(law, gains.lower, gains.upper, gains.lower, kinds)
-            return ratio - jnp.where(gains.lower > 0, jnp.log(gains.foretold), 0.0)
+            density = law.logpdf(gains.ratio) - jnp.log(gains.foretold)
+            return jnp.where(gains.stalled, law.logcdf(gains.ratio), density)
 
         gains = _gains(whole.model.initial, records)
         return in_blocks(rows, gains, _BLOCK, weights=gains.counted)
@@ -99,8 +96,8 @@ def _gains(initial: Array, records: Readings) -> _Gains:
     )
     foretold = jnp.where(counted, before * jnp.expm1(rho * jnp.log(stretch)), 1.0)
     least = jnp.min(jnp.where(records._used & ~records._first & (gain > 0), gain, jnp.inf))
-    upper = jnp.where(counted, jnp.where(gain > 0, gain, least) / foretold, 1.0)
-    return _Gains(jnp.where(counted & (gain <= 0), 0.0, upper), upper, foretold, as_float(counted))
+    ratio = jnp.where(counted, jnp.where(gain > 0, gain, least) / foretold, 1.0)
+    return _Gains(ratio, counted & (gain <= 0), foretold, as_float(counted))
 
 
 @compiled
@@ -109,6 +106,6 @@ def _survey(initial: Array, records: Readings) -> tuple[WearCurve, Array]:
 
     def element(initial: Array, records: Readings) -> tuple[WearCurve, Array]:
         curve = WearCurve(*power_law(records, _wear(initial, records)))
-        return curve, jnp.sum(_gains(initial, records).lower == 0)
+        return curve, _gains(initial, records).stalled.sum()
 
     return map_batch(element, initial, records, chunk=64)
