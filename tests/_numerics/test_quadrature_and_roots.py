@@ -1,14 +1,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from quick import quick_jit
 
 from forestall._numerics.quadrature import integrate
 from forestall._numerics.roots import find_root
 
 
 def test_each_component_converges_and_a_divergent_one_is_reported():
-    @quick_jit
+    @jax.jit
     def integral(power):
         def function(x):
             return jnp.stack([x**power, 1e-30 * jnp.abs(x - 0.3), jnp.exp(-200 * x)], axis=-1)
@@ -30,19 +29,17 @@ def test_derivatives_reach_the_edges_and_the_closure():
 
     point = np.array([1.2, 0.7])
     expected = jax.hessian(lambda point: jnp.expm1(point[0] * point[1]) / point[1])
-    np.testing.assert_allclose(quick_jit(jax.hessian(area))(point), quick_jit(expected)(point))
+    np.testing.assert_allclose(jax.jit(jax.hessian(area))(point), jax.jit(expected)(point))
 
 
 def test_roots_of_any_size_and_missing_roots():
     target = np.array([1e-150, -3.0, 0.0, 1e150, np.nan])
-    roots = quick_jit(
-        lambda y: find_root(lambda x: jnp.arcsinh(x) - jnp.arcsinh(y), -np.inf, np.inf)
-    )
+    roots = jax.jit(lambda y: find_root(lambda x: jnp.arcsinh(x) - jnp.arcsinh(y), -np.inf, np.inf))
     np.testing.assert_allclose(roots(target), target, 1e-12, atol=1e-300)
-    bounded = quick_jit(lambda y: find_root(lambda x: jnp.tanh(x) - y, 0.0, np.inf))
+    bounded = jax.jit(lambda y: find_root(lambda x: jnp.tanh(x) - y, 0.0, np.inf))
     np.testing.assert_allclose(bounded(np.array([-1, 0.5, 2])), [0, np.arctanh(0.5), np.inf])
 
 
 def test_a_root_has_second_derivatives():
     curvature = jax.grad(jax.grad(lambda y: find_root(lambda x: x**3 - y, 0.0, np.inf)))
-    np.testing.assert_allclose(quick_jit(curvature)(8.0), -2 / 9 * 8 ** (-5 / 3))
+    np.testing.assert_allclose(jax.jit(curvature)(8.0), -2 / 9 * 8 ** (-5 / 3))

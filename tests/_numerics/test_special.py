@@ -4,7 +4,6 @@ import mpmath as mp
 import numpy as np
 import pytest
 import scipy.special
-from quick import quick_jit
 
 from forestall._numerics import special
 
@@ -17,7 +16,7 @@ def test_incomplete_gamma_agrees_with_scipy():
     )
     a[:5], x[:5] = [2, 2, 0, -1, 2], [0, np.inf, 1, 1, np.nan]
     for name in ("gammainc", "gammaincc"):
-        value = quick_jit(getattr(special, name))(a, x)
+        value = jax.jit(getattr(special, name))(a, x)
         np.testing.assert_allclose(value, getattr(scipy.special, name)(a, x), 1e-11, atol=1e-290)
 
 
@@ -46,7 +45,7 @@ def test_incomplete_gamma_has_two_derivatives_in_both_arguments():
         return slopes, (value, slopes)
 
     points = np.array([(a, np.log(x)) for a, x in POINTS])
-    second, (value, first) = quick_jit(jax.vmap(jax.jacfwd(with_slopes, has_aux=True)))(points)
+    second, (value, first) = jax.jit(jax.vmap(jax.jacfwd(with_slopes, has_aux=True)))(points)
     for index, (a, log_x) in enumerate(points):
         with mp.workdps(60):
             h, k = mp.mpf(min(a, 1)) / 10**12, mp.mpf(10) ** -14
@@ -73,13 +72,13 @@ def test_mean_of_an_exponential_power_is_kummers_function(x64, rtol):
         [float(mp.log(mp.hyp1f1(float(p), float(p) + 1, float(q)))) for q in y] for p in a[:, 0]
     ]
     with jax.enable_x64(x64):
-        value = quick_jit(special.log_mean_exp_power)(jnp.asarray(a, float), jnp.asarray(y, float))
+        value = jax.jit(special.log_mean_exp_power)(jnp.asarray(a, float), jnp.asarray(y, float))
     np.testing.assert_allclose(value, expected, rtol, atol=rtol)
 
 
 def test_normal_tails_and_log_gamma():
     z = np.array([-np.inf, -1e6, -40, -12.1, -11.9, -1, 0, 3, 30, np.inf])
-    np.testing.assert_allclose(quick_jit(special.log_ndtr)(z), scipy.special.log_ndtr(z), 1e-12)
+    np.testing.assert_allclose(jax.jit(special.log_ndtr)(z), scipy.special.log_ndtr(z), 1e-12)
     a = np.array([1e-12, 0.12, 0.13, 0.5, 7, 1e8])
     expected = [float(mp.loggamma(mp.fadd(1, value, exact=True))) for value in a]
-    np.testing.assert_allclose(quick_jit(special.log_gamma1p)(a), expected, 1e-12)
+    np.testing.assert_allclose(jax.jit(special.log_gamma1p)(a), expected, 1e-12)

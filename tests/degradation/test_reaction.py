@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from quick import quick_jit
 from scipy import integrate, special, stats
 
 import forestall as fs
@@ -18,7 +17,7 @@ def test_constant_rate_gives_okumuras_defective_law():
     t, p = np.array([40.0, 250.0, 2000.0]), np.array([1e-9, 0.5, 0.9999])
     ages = np.array([-1, 0, *t, INF])
 
-    @quick_jit
+    @jax.jit
     def values(law):
         return law.sf(ages), law.pdf(ages), law.ppf(p), law.mean(), law.restricted_mean(2000.0)
 
@@ -36,7 +35,7 @@ def test_power_stress_gives_equations_12_14_and_16():
     t = np.array([1e-9, 0.7, 4.0, 9.0])
     growth, power = np.array([[0.5, -0.5, 0.6, -0.6, 0.1, -0.1, 0], [1, 1, 2, 2, 3, 3, 2.5]])
     trend = fs.PowerStress(3.0, growth[:, None], power[:, None])
-    amounts = quick_jit(lambda trend: trend(np.append(t, [0, 1e300, INF])))(trend) / 3
+    amounts = jax.jit(lambda trend: trend(np.append(t, [0, 1e300, INF])))(trend) / 3
     root = np.sqrt(0.6)
     expected = [
         np.expm1(0.5 * t) / 0.5,
@@ -59,7 +58,7 @@ def test_passage_under_a_rising_or_fading_stress_and_its_derivative_at_no_growth
     def passage(growth):
         return fs.NormalTrend(fs.PowerStress(1.0, growth), 0.2).first_passage(2.0)
 
-    @quick_jit
+    @jax.jit
     def values(growth):
         cdf, slope = jax.jvp(lambda growth: passage(growth).cdf(t), (growth,), (jnp.ones((3, 1)),))
         return cdf, slope, passage(growth).pdf(t[:2]), passage(growth).ppf(np.array([0.5, 0.9]))
@@ -101,7 +100,7 @@ def test_any_history_with_seasons_and_an_undeclared_jump():
 
     t = np.array([0, 1e-6, 100, 433.3, 433.4, 1000, 1500])
     parts = [integrate.quad(history, *ends, epsrel=1e-12)[0] for ends in itertools.pairwise(t)]
-    amounts = quick_jit(lambda trend: trend(t))(trend)
+    amounts = jax.jit(lambda trend: trend(t))(trend)
     np.testing.assert_allclose(amounts, np.cumsum([0, *parts]), 1e-8)
 
 
@@ -112,7 +111,7 @@ def test_steps_have_a_derivative_in_the_time_of_the_change():
         trend = fs.ReactionRate(2e4, 0.4, fs.Steps(change[None], [300, 330]))
         return fs.NormalTrend(trend, 0.1).first_passage(400.0).cdf(np.array([150.0, 250.0]))
 
-    value, slope = quick_jit(lambda change: jax.jvp(cdf, (change,), (1.0,)))(100.0)
+    value, slope = jax.jit(lambda change: jax.jvp(cdf, (change,), (1.0,)))(100.0)
     amount = 100 * cool + np.array([50, 150]) * hot
     z = (1 - 400 / amount) / 0.1
     np.testing.assert_allclose(value, stats.norm.cdf(z), 1e-10)
@@ -121,7 +120,7 @@ def test_steps_have_a_derivative_in_the_time_of_the_change():
 
 def test_a_history_that_cannot_be_resolved_gives_nan():
     trend = fs.ReactionRate(1.0, 0.1, lambda t: 300 + 50 * jnp.sin(t), until=1e6)
-    assert np.isnan(quick_jit(lambda trend: trend(10.0))(trend))
+    assert np.isnan(jax.jit(lambda trend: trend(10.0))(trend))
 
 
 @pytest.mark.parametrize(

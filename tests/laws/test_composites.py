@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import pytest
-from quick import quick_jit
 from scipy import special, stats
 
 import forestall as fs
@@ -12,7 +11,7 @@ def test_mixture_against_its_parts():
     parts, weights = (stats.expon(scale=5), stats.weibull_min(3, scale=90)), np.array([0.2, 0.8])
     t = np.array([1e-12, 3.0, 80.0, 400.0])
 
-    @quick_jit
+    @jax.jit
     def values(law):
         direct = {name: getattr(law, name)(t) for name in ("sf", "cdf", "pdf", "hazard")}
         tails = law.logsf(np.array([1e-12, 1e5])), law.isf(direct["sf"][1:])
@@ -46,7 +45,7 @@ def test_remaining_life_also_where_survival_to_the_age_underflows():
     age = np.array([0.0, 3.0, 300.0])[:, None]
     t = np.array([1e-13, 1e-4, 0.02, 2.0])
     law = fs.RemainingLife(fs.Weibull(2.0, 2.0), age)
-    cdf, pdf, mean = quick_jit(lambda law: (law.cdf(t), law.pdf(t), law.mean()))(law)
+    cdf, pdf, mean = jax.jit(lambda law: (law.cdf(t), law.pdf(t), law.mean()))(law)
     cumulative = t * (2 * age + t) / 4
     np.testing.assert_allclose(cdf, -np.expm1(-cumulative), 1e-9)
     np.testing.assert_allclose(pdf, (age + t) / 2 * np.exp(-cumulative), 1e-9)

@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from quick import quick_jit
 from scipy import stats
 
 import forestall as fs
@@ -31,7 +30,7 @@ def test_two_derivatives_are_finite_at_the_edges_and_match_differences(name):
         law = family(*point)
         return jnp.sum(law.sf(AGES) * np.arange(8)) + law.pdf(np.delete(AGES, [1, 2])).sum()
 
-    @quick_jit
+    @jax.jit
     def along(step):
         return jax.jvp(jax.value_and_grad(total), (point + step * direction,), (direction,))
 
@@ -43,7 +42,7 @@ def test_two_derivatives_are_finite_at_the_edges_and_match_differences(name):
 @pytest.mark.parametrize("name", ["weibull", "gamma", "lognormal", "inverse gaussian"])
 def test_samples_follow_the_law(name):
     family, point, reference = CASES[name]
-    draws = quick_jit(lambda law, key: law.sample(key, 5000))(family(*point), jax.random.key(1))
+    draws = jax.jit(lambda law, key: law.sample(key, 5000))(family(*point), jax.random.key(1))
     assert stats.kstest(draws, reference.cdf).pvalue > 0.01
 
 
@@ -56,5 +55,5 @@ def test_parameters_broadcast_and_samples_put_them_last():
 
 
 def test_an_invalid_element_leaves_the_gradient_of_the_others_alone():
-    gradient = jax.grad(lambda scale: fs.Exponential(scale).sf(2.0)[0])(jnp.array([2.0, -1.0]))
-    np.testing.assert_allclose(gradient[0], np.exp(-1) / 2)
+    gradient = jax.jit(jax.grad(lambda scale: fs.Exponential(scale).sf(2.0)[0]))
+    np.testing.assert_allclose(gradient(jnp.array([2.0, -1.0]))[0], np.exp(-1) / 2)

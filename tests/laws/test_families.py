@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from quick import quick_jit
 from scipy import integrate, stats
 
 import forestall as fs
@@ -155,7 +154,7 @@ def computed(family):
     t = np.vstack([ages(family), ages(family)[0]])
     t = np.hstack([t, np.broadcast_to(EDGES, (len(t), EDGES.size))])
 
-    @quick_jit
+    @jax.jit
     def everything(rows, t):
         law = family(*rows.T[..., None])
         values = {name: getattr(law, name)(t) for name in (*AT_AGES, "restricted_mean")}
@@ -230,7 +229,7 @@ def test_float32(family):
     names = ("cdf", "sf", "pdf")
     with jax.enable_x64(False):
         law = family(*parameters(family).T[..., None])
-        values = quick_jit(lambda law, t: [getattr(law, name)(t) for name in names])(
+        values = jax.jit(lambda law, t: [getattr(law, name)(t) for name in names])(
             law, ages(family)
         )
     for name, value in zip(names, values, strict=True):

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from quick import quick_jit
 from scipy import special, stats
 
 import forestall as fs
@@ -50,7 +49,7 @@ def test_every_method_follows_from_the_log_survival():
     t = scale * np.array([-1, 0, 1e-20, 0.3, 4, 1e5, INF])
     names, p = ("sf", "cdf", "pdf", "logsf"), np.array([0, 1e-30, 0.3, 0.999, 1])
 
-    @quick_jit
+    @jax.jit
     def values(law):
         return [getattr(law, name)(t) for name in names], law.ppf(p), law.restricted_mean(t)
 
@@ -67,7 +66,7 @@ def test_means_of_narrow_wide_and_defective_laws_and_their_gradients():
     shape = np.array([0.15, 1, 2.5, 2000, 2])
     scale, immune = np.array([1e-9, 1, 1e12, 3, 5]), np.array([0, 0, 0, 0, 1e-20])
 
-    @quick_jit
+    @jax.jit
     def values(scale):
         means, pull = jax.vjp(lambda scale: PlainWeibull(shape, scale, immune).mean(), scale)
         return means, pull(jnp.ones(5))[0]
@@ -82,26 +81,26 @@ def test_derivatives_are_finite_where_the_formulas_own_are_not():
     t = np.array([-1, 0, 2, 1e200, INF])
 
     def curvature(family):
-        return quick_jit(jax.hessian(lambda point: family(*point).sf(t).sum()))(np.array([2.5, 3]))
+        return jax.jit(jax.hessian(lambda point: family(*point).sf(t).sum()))(np.array([2.5, 3]))
 
     np.testing.assert_allclose(curvature(PlainWeibull), curvature(fs.Weibull), 1e-11)
 
 
 def test_integer_fields_have_gradients_and_a_defective_law_has_infinite_quantiles():
     assert jax.grad(lambda law: law.sf(INF))(PlainWeibull(2, 3, 0.25)).immune == 1
-    quantiles = quick_jit(lambda law: law.ppf(np.array([0.375, 0.8])))(PlainWeibull(1, 3, 0.25))
+    quantiles = jax.jit(lambda law: law.ppf(np.array([0.375, 0.8])))(PlainWeibull(1, 3, 0.25))
     np.testing.assert_allclose(quantiles, [3 * np.log(2), INF])
 
 
 def test_arrays_that_are_tables_are_not_a_batch_and_kinks_are_found():
     law = Table(jnp.array([0.0, 1.3, 4.0, 9.0]), jnp.array([1.0, 1.0, 0.2, 0.0]))
-    survival, mean = quick_jit(lambda law: (law.sf(np.array([1.0, 6.5])), law.mean()))(law)
+    survival, mean = jax.jit(lambda law: (law.sf(np.array([1.0, 6.5])), law.mean()))(law)
     np.testing.assert_allclose(survival, [1, 0.1])
     np.testing.assert_allclose(mean, 1.3 + 2.7 * 0.6 + 5 * 0.1, 1e-8)
 
 
 def test_a_signed_law_counts_its_negative_values():
-    mean = quick_jit(lambda law: law.mean())(Gumbel(0.25))
+    mean = jax.jit(lambda law: law.mean())(Gumbel(0.25))
     np.testing.assert_allclose(mean, 0.25 - np.euler_gamma, 1e-8)
 
 
@@ -110,7 +109,7 @@ def test_a_tail_that_cannot_be_certified_gives_nan():
         def sf(self, t):
             return np.e / ((t + np.e) * jnp.log(t + np.e) ** 2)
 
-    means = quick_jit(lambda t: Borderline().restricted_mean(t))(np.array([50.0, INF]))
+    means = jax.jit(lambda t: Borderline().restricted_mean(t))(np.array([50.0, INF]))
     np.testing.assert_allclose(means, [np.e * (1 - 1 / np.log(50 + np.e)), np.nan], 1e-8)
 
 
