@@ -31,7 +31,9 @@ def random_system(seed):
     def staged(amount, time=0.0):
         first = uniform()
         own = price(amount, time)
-        return fs.Price(own.amount, own.time, instalments=[first, 1 - first], due=uniform(0, 200, 2))
+        return fs.Price(
+            own.amount, own.time, instalments=[first, 1 - first], due=uniform(0, 200, 2)
+        )
 
     def repairs(index, amount):
         return {to: price(amount * (index - to) ** 1.5, 10.0) for to in range(index)}
@@ -91,8 +93,6 @@ def reference_system(case):
     )
 
 
-
-
 @pytest.mark.parametrize("case", REFERENCE["multi_state"])
 def test_reference_cycles(case):
     cycle = reference_system(case).cycle(
@@ -105,13 +105,27 @@ def test_reference_cycles(case):
         assert abs(getattr(cycle, name) - mean) < 4 * error, name
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3, 4])
-def test_one_stay_against_quadrature(seed):
-    """A cycle from the last state but one is a single stay, here from the process's definition."""
+@pytest.mark.parametrize(
+    ("seed", "onset", "delay", "rate"),
+    [
+        (1, (2.5, 200.0), (1.5, 80.0), 1e-3),
+        (2, (0.3, 100.0), (0.3, 50.0), 1e-3),
+        (3, (60.0, 100.0), (80.0, 50.0), 1e-3),
+        (4, (1.0, 100.0), (200.0, 50.0), 1e-3),
+        (4, (2.0, 100.0), (1.5, 1e-4), 0.1),
+        (5, (2.0, 1e-3), (1.2, 50.0), -1e-3),
+    ],
+)
+def test_one_stay_against_quadrature(seed, onset, delay, rate):
+    """A cycle of one stay, against SciPy's laws and the definition of the process."""
     model, count = random_system(seed), 3
+    model = changed(
+        model,
+        lambda m: (m.states[1].onset, m.states[1].delay, m.discount_rate),
+        *(fs.Weibull(*onset), fs.Weibull(*delay), rate + model.inflation_rate),
+    )
     cycle = model.cycle(1, 2, count)
     state, diagnosis = jax.device_get((model.states[1], model.diagnosis))
-    rate = float(model.discount_rate - model.inflation_rate)
     ages = [*np.asarray(cycle.inspection_ages[1]), np.inf]
     onset, delay, inherited = (
         stats.weibull_min(law.shape, scale=law.scale)
@@ -146,7 +160,8 @@ def test_one_stay_against_quadrature(seed):
 
     worth = state.p_inherited * given_onset(inherited, 0, np.zeros(1))[0]
     for first in range(1, count):
-        edges = onset.cdf(np.unique(knots.clip(ages[first - 1], ages[first])))
+        bends = knots[:, None] - delay.isf([1.0, 1 - 1e-9, 0.5, 1e-12])
+        edges = np.unique(onset.cdf(bends.clip(ages[first - 1], ages[first])).clip(0, 1 - 1e-15))
         for low, high in itertools.pairwise(edges):
             values = given_onset(delay, first, onset.ppf(low + (high - low) * nodes))
             worth += (1 - state.p_inherited) * (high - low) * (values @ weights)
@@ -271,7 +286,9 @@ def test_ranked_policies_have_their_outcomes():
     best = jax.device_get(ranked(model, [1, 0, 0, 0]))
     control, working, failed = every_map()
     for place in range(PLACES):
-        same = (working == best.policy.restore[place]) & (failed == best.policy.restore_failed[place])
+        same = (working == best.policy.restore[place]) & (
+            failed == best.policy.restore_failed[place]
+        )
         (row,) = np.flatnonzero(same.all(axis=1) & (control == best.policy.control_state[place]))
         outcome = listing(model, best.policy.intervals[place])
         np.testing.assert_allclose(best.outcome.cost_rate[place], outcome.cost_rate[row], rtol=1e-8)

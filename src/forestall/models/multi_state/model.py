@@ -183,8 +183,8 @@ class MultiState(Model[MultiStateOutcome]):
     ) -> Simulation[MultiStateOutcome]:
         """Estimate the long run under `policy` by drawing events, with standard errors.
 
-        The cycles are shared among 400 independent units. Each is bought, runs at least 50 cycles
-        that are not counted, and then its share, rounded up.
+        The cycles are shared among up to 400 independent units. Each is bought, runs at least 50
+        cycles that are not counted, and then its share, rounded up.
         """
         self._check_policy(policy)
         if not cycles >= 2 or cycles != int(cycles):
@@ -231,14 +231,20 @@ class MultiState(Model[MultiStateOutcome]):
                 policy._require(condition)
 
     def _chunk(self, policy: Any) -> int:
-        # Work that no element of a batch changes is done once for each chunk.
+        return 1024 if self._shares_stays(policy) else 4
+
+    def _search_chunk(self, space: Any) -> int:
+        return 8 if self._shares_stays(space) else 1
+
+    def _shares_stays(self, policy: Any) -> bool:
+        """Whether a batch has the costly integrals in common. A chunk then computes them once."""
         stays = [
             (state.onset, state.delay, state.inherited_delay, state.p_inherited, state.warranty_age)
             for state in self.states
         ]
         times = [state.inspection and state.inspection.time for state in self.states]
         shared = replace(self, states=()), policy.intervals
-        return 4 if batch_shape((stays, times, shared)) else 1024
+        return not batch_shape((stays, times, shared))
 
     def _system(self) -> System:
         rate = self.discount_rate - self.inflation_rate
@@ -325,7 +331,7 @@ def _optimize(
     rank = len(batch_shape(inputs))
     best = jax.tree.map(
         lambda leaf: jnp.moveaxis(leaf, rank, 0) if count else leaf.squeeze(rank),
-        map_batch(element, *inputs, chunk=1),
+        map_batch(element, *inputs, chunk=model._search_chunk(space)),
     )
     outcome = _following(model, best.policy, best.outcome)
     return replace(best, outcome=replace(outcome, status=best.outcome.status))

@@ -18,7 +18,7 @@ from .policy import OneCycle
 from .stacking import Packed, Prices
 from .system import System
 
-_CHAINS = 400
+_LEAST_CHAINS, _MOST_CHAINS = 50, 400
 _LEAST_WARM_UP = 50
 
 
@@ -206,7 +206,7 @@ def draw(system: System, policy: Any, key: Array, length: int) -> tuple[Any, Sta
 def simulate(system: System, policy: Any, key: Array, cycles: int) -> Simulation[Any]:
     """One element's estimated outcome, from at least `cycles` cycles."""
     single = isinstance(policy, OneCycle)
-    draws = cycles if single else min(cycles, _CHAINS)
+    draws = cycles if single else min(cycles, _MOST_CHAINS, _LEAST_CHAINS + cycles // 100)
 
     def sample(key: Array) -> tuple[Any, Array]:
         drawn, status = draw(system, policy, key, math.ceil(cycles / draws))

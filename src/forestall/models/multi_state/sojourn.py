@@ -18,8 +18,8 @@ from .stacking import Faults, Kinds, Packed
 from .tables import Table, sum_survival, tabulate
 
 # A law is cheap, so many widths are tried at once. A convolution is not.
-_LAW_TRIALS = 2.0 ** np.arange(3.5, -4.5, -0.5)
-_SUM_TRIALS = np.array([3.5, 2.0, 1.0, 0.4])
+_LAW_TRIALS = tuple(2 ** (step / 2) for step in range(7, -9, -1))
+_SUM_TRIALS = (3.5, 2.0, 1.0, 0.4)
 
 
 class Sojourns(NamedTuple):

@@ -16,7 +16,7 @@ from jax import Array
 from numpy.polynomial import legendre
 
 from ..._numerics.quadrature import gauss_legendre
-from ..._numerics.tracing import by_precision
+from ..._numerics.tracing import as_float, by_precision
 
 PANELS = 256
 
@@ -88,7 +88,7 @@ def tabulate(
     *,
     scale: Array,
     growth: Array,
-    trials: np.ndarray,
+    trials: tuple[float, ...],
     floor: float,
     wanted: Array,
 ) -> Table:
@@ -112,7 +112,7 @@ def tabulate(
         rows, count, start, width, _, _ = state
         kink = jnp.min(jnp.where(kinks > start * (1 + 4 * info.eps), kinks, jnp.inf))
         least = jax.lax.stop_gradient(start * (16 * info.eps) + scale * info.tiny**0.5)
-        widths = jnp.maximum(width * trials, least)
+        widths = jnp.maximum(width * np.array(trials), least)
         stops = jnp.where(start + widths < kink, start + widths, kink)
         ages = start + (stops - start)[:, None] * (nodes + 1) / 2
         values = sf(ages.ravel()).reshape(ages.shape)
@@ -152,7 +152,7 @@ def joint_survival(
     `age` and `last` are vectors, and cut(0) = 0 ≤ cut(l) ≤ age. Each entry walks along the onset,
     from one edge of either table or cut to the next, so that every integrand is a polynomial.
     """
-    nodes, weights = gauss_legendre(by_precision(8, 6))
+    nodes, weights = map(as_float, gauss_legendre(by_precision(8, 6)))
     lanes = np.arange(age.size, dtype=np.int32)
 
     # The walk is packed into one array, since each array costs a kernel in every step.
