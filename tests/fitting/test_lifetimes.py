@@ -101,9 +101,9 @@ def test_left_censoring_with_truncation_stays_bounded():
     sets = [every_kind(seed) for seed in range(4)]
     sets.append(([0.0, 0.0, 9.0, 6.0], [5.0, 12.0, INF, 6.0], [8, 6, 3, 1], [4.0, 1.0, 2.0, 0.0]))
     fitted = fs.fit(fs.Weibull, padded(*sets))
-    for k, columns in enumerate(sets):
+    for k, columns in enumerate([list(map(np.array, columns)) for columns in sets]):
 
-        def value(x, columns=tuple(map(np.array, columns))):
+        def value(x, columns=columns):
             return scipy_log_likelihood(stats.weibull_min(np.exp(x[0]), 0, np.exp(x[1])), *columns)
 
         point, best = scipy_maximum(value, [0.0, np.log(np.max(columns[0]))])

@@ -32,7 +32,7 @@ def normal_log_likelihood(mean, covariance, noise):
     """Unit by unit, as a multivariate normal on a warm clock. A measured origin is subtracted."""
     total = 0.0
     for unit in range(4):
-        time, value, kelvin = (column[UNIT == unit] for column in (TIME, VALUE, KELVIN))
+        time, value, kelvin = (column[unit == UNIT] for column in (TIME, VALUE, KELVIN))
         clock = np.cumsum(np.diff(time**1.2, prepend=0) * np.exp(900 * (1 / 310 - 1 / kelvin)))
         own = int(time[0] == 0)
         wear, clock = (value[0] if own else 10.0) - value[own:], clock[own:]
@@ -66,7 +66,7 @@ def test_a_linear_path_with_a_skewed_slope():
     )
 
     def density(slope, unit):
-        errors = VALUE[UNIT == unit] - 10 + slope * TIME[UNIT == unit]
+        errors = VALUE[unit == UNIT] - 10 + slope * TIME[unit == UNIT]
         return stats.weibull_min.pdf(slope, 0.8, 0, 0.4) * stats.norm.pdf(errors, 0, 0.2).prod()
 
     exact = sum(np.log(integrate.quad(density, 0, 3, (unit,))[0]) for unit in (1, 2))

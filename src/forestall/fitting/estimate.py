@@ -176,8 +176,7 @@ def _estimate(whole: Whole, records: Any) -> _Estimate:
     return _Estimate(charts, maximum, covariance)
 
 
-def _objective(whole: Whole, records: Any, charts: list[Chart]) -> Any:
-    value = likelihood_for(type(whole.model), records).value
+def _objective(value: Any, whole: Whole, records: Any, charts: list[Chart]) -> Any:
     return lambda point: value(place(with_charts(whole, charts), point), records)
 
 
@@ -189,7 +188,7 @@ def _search(problem: tuple[Whole, Any]) -> tuple[list[Chart], Maximum]:
     size = sum(chart.size for chart in starts[0])
 
     def climb(charts: list[Chart]) -> Maximum:
-        objective = _objective(whole, records, charts)
+        objective = _objective(likelihood.value, whole, records, charts)
         if not likelihood.is_smooth(whole):
             return maximise_by_values(objective, size)
         return maximise(objective, size, likelihood.error(whole, records))
@@ -226,11 +225,12 @@ def _search_jvp(primals: Any, tangents: Any) -> Any:
 
     def moved(problem: tuple[Whole, Any]) -> Any:
         whole, records = isolate(problem, maximum.status.ok)
-        if not likelihood_for(type(whole.model), records).is_smooth(whole):
+        likelihood = likelihood_for(type(whole.model), records)
+        if not likelihood.is_smooth(whole):
             raise TypeError(
                 f"a fit of {type(whole.model).__name__} has no derivative in the records"
             )
-        return refine(_objective(whole, records, charts), maximum.point)
+        return refine(_objective(likelihood.verified, whole, records, charts), maximum.point)
 
     (point, value, covariance), slopes = eqx.filter_jvp(moved, primals, tangents)
     still = jax.tree.map(

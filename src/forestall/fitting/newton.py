@@ -126,7 +126,7 @@ def maximise(objective: Objective, size: int, noise: Array) -> Maximum:
     origin, one, no = jnp.zeros(size), jnp.ones(()), jnp.asarray(False)
     nothing = Expansion(-jnp.inf * one, origin, jnp.eye(size))
     axes = _Axes(jnp.eye(size), origin, origin, one)
-    start = _State(origin, nothing, origin, one, axes, jnp.asarray(0), no, no)
+    start = _State(origin, nothing, origin, one / 2, axes, jnp.asarray(0), no, no)
     return _verdict(jax.lax.while_loop(lambda state: ~state.done, iterate, start))
 
 

@@ -53,7 +53,7 @@ def profile_interval(
 
 
 @compiled
-def _limits(whole: Whole, records: Any, peak: Batched, width: Array) -> Array:
+def _limits(whole: Whole, records: Any, peak: Batched, width: float) -> Array:
     return map_batch(_element, whole, records, peak, width, chunk=1)
 
 

@@ -63,8 +63,8 @@ class Fit(Module, Generic[ModelT]):
     @property
     def undetermined(self) -> tuple[str, ...]:
         """The parameters to blame for `NO_MAXIMUM`, in any data set of a batch."""
-        marks = np.asarray(self._undetermined).reshape(-1, len(self.names)).any(axis=0)
-        return tuple(name for name, mark in zip(self.names, marks, strict=True) if mark)
+        marks = np.asarray(self._undetermined).reshape(-1, len(self.names))
+        return tuple(name for index, name in enumerate(self.names) if marks[:, index].any())
 
     def confidence_interval(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """The lower and upper confidence limit of each estimate, by name.
@@ -136,7 +136,7 @@ def _as_size(n: int) -> int:
 
 
 @compiled
-def _limits(fitted: Fit[Any], width: Array) -> tuple[Array, Array]:
+def _limits(fitted: Fit[Any], width: float) -> tuple[Array, Array]:
     return limits(fitted._charted, fitted._point, fitted._point_covariance, width)
 
 

@@ -25,7 +25,7 @@ class Likelihood(abc.ABC):
 
     @abc.abstractmethod
     def value(self, whole: Whole, records: Any) -> Array:
-        """The log-likelihood. It needs forward derivatives only."""
+        """The log-likelihood. It needs two forward derivatives in the model, and no others."""
 
     @abc.abstractmethod
     def work(self, whole: Whole, records: Any) -> int:

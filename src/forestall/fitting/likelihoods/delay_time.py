@@ -31,6 +31,7 @@ from ..records.histories import previous
 from ..records.logs import CLEAR, DEFECT, FAILURE, RUNNING, MaintenanceLog
 from ..templates import Unknown, Whole, begin, template
 from .base import Likelihood, average, in_blocks, positive
+from .jets import Jet, product_sum
 from .law_starts import Pilot, law_starts
 from .tanh_sinh import MARGIN, NODES, Nodes, settle
 
@@ -108,7 +109,7 @@ class DelayTimeLikelihood(Likelihood):
         laws = itertools.product(law_starts(model.onset, onset), law_starts(model.delay, delay))
         return [Whole(replace(model, onset=onset, delay=delay)) for onset, delay in laws]
 
-    def value(self, whole: Whole, records: MaintenanceLog) -> Array:
+    def value(self, whole: Whole, records: MaintenanceLog, quick: bool = True) -> Array:
         model, gaps = whole.model, _Gaps.of(records)
         # A gap of no length adds nothing. It borrows the ages of the longest, to stay finite.
         real = gaps.end > gaps.start
@@ -126,7 +127,9 @@ class DelayTimeLikelihood(Likelihood):
             return jnp.where(gaps.closes, totals[gaps.first_row], 0.0)
 
         def weighted_sum(nodes: Nodes) -> Array:
-            terms = in_blocks(lambda part: _gap_terms(model, part, gaps, nodes), safe, _BLOCK)
+            terms = in_blocks(
+                lambda part: _gap_terms(model, part, gaps, nodes, quick), safe, _BLOCK
+            )
             return by_cycle(weight * terms)
 
         ends = jnp.select([gaps.ending == DEFECT, gaps.ending == FAILURE], [alarm, 0.0], 1.0)
@@ -137,7 +140,7 @@ class DelayTimeLikelihood(Likelihood):
         return jnp.log(settle(weighted_sum, rest, smooth=is_constant(model.miss))).sum()
 
     def verified(self, whole: Whole, records: MaintenanceLog) -> Array:
-        return any_mode(self.value, whole, records)
+        return any_mode(self.value, whole, records, False)
 
     def error(self, whole: Whole, records: MaintenanceLog) -> Array:
         return by_precision(1e-8, 1e-5) * records._size()
@@ -159,22 +162,33 @@ def at_birth(log: MaintenanceLog) -> Array:
     return log._used & new & ((log.event == DEFECT) | (log.event == FAILURE))
 
 
-def _gap_terms(model: Any, part: _Gaps, gaps: _Gaps, nodes: Nodes) -> Array:
+def _gap_terms(model: Any, part: _Gaps, gaps: _Gaps, nodes: Nodes, quick: bool) -> Array:
     """The rule's sum over each gap, split wherever either law's density jumps."""
     part = jax.tree.map(lambda column: column[:, None], part)
     onset, delay = model.onset._breakpoints(), part.last - model.delay._breakpoints()
     inner = jnp.hstack([jnp.broadcast_to(onset, (len(delay), onset.size)), delay])
-    edges = jnp.hstack([part.start, jnp.sort(jnp.clip(inner, part.start, part.end)), part.end])
+    cuts = [jnp.sort(jnp.clip(inner, part.start, part.end))] if inner.size else []
+    edges = jnp.hstack([part.start, *cuts, part.end])
     width = jnp.diff(edges)[..., None]
     low = jnp.where(width > 0, edges[:, :-1, None], part.start[..., None])
     high = jnp.where(width > 0, edges[:, 1:, None], part.end[..., None])
     part = jax.tree.map(lambda column: column[..., None], part)
     age, grown = low + (high - low) * nodes.left, (part.last - high) + (high - low) * nodes.right
-    ending = jnp.where(part.ending == FAILURE, model.delay.pdf(grown), model.delay.sf(grown))
-    terms = nodes.weight * width * model.onset.pdf(age) * ending
-    if is_constant(model.miss):
-        return terms.sum(axis=(1, 2)) * _unseen(model, part, gaps, age)[:, 0, 0]
-    return jnp.sum(terms * _unseen(model, part, gaps, age), axis=(1, 2))
+
+    def arising(onset: Any) -> Array:
+        return nodes.weight * width * onset.pdf(age)
+
+    def ending(delay: Any) -> Array:
+        return jnp.where(part.ending == FAILURE, delay.pdf(grown), delay.sf(grown))
+
+    unseen = _unseen(model, part, gaps, age)
+    few = all(
+        0 < sum(map(jnp.size, jax.tree.leaves(law))) <= 6 for law in (model.onset, model.delay)
+    )
+    if quick and few and is_constant(model.miss) and inner.size == 0:
+        sums = product_sum(Jet.of(arising, model.onset), Jet.of(ending, model.delay))
+        return (sums * unseen[..., 0])[:, 0]
+    return jnp.sum(arising(model.onset) * ending(model.delay) * unseen, axis=(1, 2))
 
 
 def _edge_terms(model: Any, part: _Gaps, gaps: _Gaps) -> Array:

@@ -116,7 +116,7 @@ def _weighted_log(count: Array, mean: Array) -> Array:
 def _unfound(
     exposure: Any, miss: Array, t: Array, latest: Array, time: Array, earlier: Array
 ) -> Array:
-    """A[exposure] / λ at each t, walking back from the `latest` inspection until the rest is flat."""
+    """A[exposure] / λ at each t, walking back from the `latest` inspection while it matters."""
 
     def walk_back(state: tuple[Array, ...]) -> tuple[Array, ...]:
         inspection, chance, total, _, step = state

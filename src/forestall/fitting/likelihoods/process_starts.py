@@ -28,7 +28,7 @@ from .steps import Wear, power_law, process_of, wear_since_new
 _NOISE_FLOOR = 0.01
 # For each field that is a rate on the clock, the power of the clock in its unit.
 _PER_CLOCK = {"shape_rate": 1.0, "drift": 1.0, "sigma": 0.5}
-_SLOPES_PER_CLOCK = dict.fromkeys(("loc", "scale", "low", "high"), 1.0)
+_SLOPES_PER_CLOCK: dict[str, float] = dict.fromkeys(("loc", "scale", "low", "high"), 1.0)
 
 
 def process_start(whole: Whole, records: Readings) -> Whole:

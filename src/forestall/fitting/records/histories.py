@@ -139,11 +139,12 @@ class Table(NamedTuple):
         refuse_negative(clock, time)
         xp = namespace(unit, time, blank, data)
         blank = blank | (unit < 0) | xp.isnan(time)
-        columns = xp.broadcast_arrays(unit, time, xp.arange(blank.shape[-1]), *data.values(), blank)
-        table = cls(*columns[:3], dict(zip(data, columns[3:], strict=False)))
+        row = xp.arange(blank.shape[-1])
+        unit, time, row, blank, *rest = xp.broadcast_arrays(unit, time, row, blank, *data.values())
+        table = cls(unit, time, row, dict(zip(data, rest, strict=True)))
         if not is_traced(table) and np.all(blank):
             raise ValueError("every row has a blank cell, so no record is left")
-        return table.without(columns[-1], "with a blank cell")
+        return table.without(blank, "with a blank cell")
 
     def without(self, unwanted: Any, reason: str) -> "Table":
         """The other rows, in order. In a batch or under `jit`, the unwanted ones become padding."""

@@ -88,9 +88,9 @@ class Lifetimes(Module):
             high = np.where(np.isnan(high), np.inf, high)
         _check_ages(first.column, low, last.column, high, start.column, since)
 
-        self.lower, self.upper, self.count, self.entry = low, high, count, since
+        self.lower, self.upper, self.count, self.entry = low, as_float(high), count, since
         self.covariates = None if matrix is None else as_float(matrix)
-        exact, interval = _exact_and_interval(as_float(low), as_float(high))
+        exact, interval = _exact_and_interval(as_float(low), self.upper)
         self._kinds = Kinds(
             exact=_may_occur(exact),
             interval=not isinstance(upper, _Ages) and _may_occur(interval),
