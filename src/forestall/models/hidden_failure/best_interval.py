@@ -19,10 +19,10 @@ from ..._numerics.tracing import by_precision
 from ...decisions.optimiser.score import select, tie
 from ...decisions.policies import Periodic
 from ...laws import Law
-from .._lives import scan_points
+from .._lives import is_plain, landmarks, scan_points
 from .._turning import Lowest, follow_root, lowest_point
 
-_CELLS = 8
+_CELLS = 12
 
 
 class _Tests:
@@ -56,6 +56,10 @@ class _Tests:
         shortest = price * mean / (benefit - assured * (mean + self.repair))
         longest = benefit / (assured * self.at_least)
         applies = (assured > 0) | never
+        if is_plain(self.life):
+            # Below the life's spread the cost has no ripples, and the rule errs by under √2.
+            spread = jnp.diff(landmarks(self.life, [0.3, 1.2]))[0]
+            shortest = jnp.fmax(shortest, jnp.minimum(guess / 1.5, spread / 2))
         start = jnp.where(applies, jnp.fmin(jnp.fmax(shortest / 1.05, low), guess), low)
         return start, jnp.where(applies, jnp.fmax(jnp.fmin(longest * 1.05, high), start), high)
 
@@ -71,7 +75,7 @@ def _survivals(life: Law, interval: Array) -> Array:
         return life.sf((index + 1) * interval), life.cdf((index + 1) * interval)
 
     def negligible(count: Array, last: tuple[Array, Array], _: Any) -> Array:
-        return count * last[0] < by_precision(1e-11, 1e-6)
+        return count * last[0] < by_precision(1e-9, 1e-6)
 
     series = sum_series(term, keep=jnp.ones(()), guide=guide, negligible=negligible)
     return jnp.where(series.converged, jnp.stack(series.total), jnp.nan)
@@ -89,7 +93,7 @@ def cheapest_interval(model: Any, space: Periodic, never: bool) -> tuple[Periodi
         block, best = state
         share = (block + np.linspace(0, 1, _CELLS + 1)) / blocks
         grid = jnp.where(share < 1, start * (stop / start) ** share, stop)
-        new = lowest_point(tests.curve, grid, *jax.vmap(tests.curve)(grid))
+        new = lowest_point(tests.curve, grid, *jax.lax.map(tests.curve, grid))
         return block + 1, select(new.cost_rate >= best.cost_rate, best, new)
 
     def goes_on(state: tuple[Array, Lowest]) -> Array:
