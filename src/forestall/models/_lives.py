@@ -1,15 +1,13 @@
 """Ages and integrals of one life law, which several models need."""
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics.batching import map_batch
+from .._numerics.derivatives import when
 from .._numerics.quadrature import gauss
 from .._numerics.tracing import as_float, by_precision
 from ..laws import Exponential, Gamma, Law, LogNormal, Weibull
@@ -57,10 +55,11 @@ def scan_points(law: Law, low: Array, high: Array, step: float, multiple: int = 
     return multiple * jnp.clip(jnp.ceil(points / multiple), 1, 8192 // multiple)
 
 
-def time_failed(law: Law, start: Array, gap: Array) -> Array:
+def time_failed(law: Law, start: Array, gap: Array, needed: Array) -> Array:
     """The mean time from a failure in the `gap` after `start` to its end, by one Gauss rule.
 
     Unlike a difference of survival integrals it does not cancel, but it needs a smooth law.
+    It is 0 unless `needed`.
     """
 
     def integrand(v: Array) -> Array:
@@ -68,7 +67,7 @@ def time_failed(law: Law, start: Array, gap: Array) -> Array:
         # From age 0 the density may be unbounded, so there the integral is taken by parts.
         return 2 * v * jnp.where(start > 0, gap * (1 - v * v) * law.pdf(age), law.cdf(age))
 
-    return gap * gauss(integrand, 0.0, 1.0, order=24)
+    return when(needed, lambda: gap * gauss(integrand, 0.0, 1.0, order=24), jnp.zeros(()))
 
 
 def smallest_difference() -> float:
@@ -79,12 +78,6 @@ def smallest_difference() -> float:
 def cancels(difference: Array, size: Array) -> Array:
     """Whether a `difference` of two numbers of the given `size` has too few digits left."""
     return difference < smallest_difference() * size
-
-
-def only_if(needed: Array, compute: Callable[[], Array]) -> Array:
-    """`compute()`, or zero if no element of the batch needs it."""
-    blank = jax.eval_shape(compute)
-    return jax.lax.cond(unvmap_any(needed), compute, lambda: jnp.zeros(blank.shape, blank.dtype))
 
 
 def restore_digits(difference: Array, size: Array, direct: Array, needed: Array) -> Array:

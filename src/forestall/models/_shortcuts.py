@@ -11,12 +11,12 @@ from .._numerics.batching import map_batch
 from .._numerics.derivatives import isolate
 from .._numerics.module import is_valid, replace
 from .._numerics.status import Status, first_status
-from .._numerics.tracing import compiled, is_number, is_traced
+from .._numerics.tracing import as_float, compiled, is_number, is_traced
 from ..decisions.constraints import Constraint, as_constraints
 from ..decisions.model import Model
 from ..decisions.optimiser.score import select
 from ..decisions.outcomes import Optimum, OutcomeT, blank_failures
-from ..decisions.policies import Policy
+from ..decisions.policies import Policy, Schedule
 from ..decisions.spaces import AnySchedule
 
 # For one element's model and space, and whether doing nothing competes: the differentiable best
@@ -51,6 +51,7 @@ class ModelWithShortcuts(Model[OutcomeT]):
         return replace(self, **dict.fromkeys(unused))
 
     def evaluate(self, policy: Policy) -> OutcomeT:
+        """What following `policy` leads to in the long run. All parameters broadcast."""
         return Model.evaluate(self._reduced(), policy)
 
     def optimize(
@@ -61,14 +62,24 @@ class ModelWithShortcuts(Model[OutcomeT]):
         subject_to: Constraint | Sequence[Constraint] = (),
         allow_never: bool = True,
     ) -> Optimum[OutcomeT]:
+        """Find the best policy in `space`, with the options of every model's `optimize`."""
         model = self._reduced()
         if space is not None:
             self._check_kind(space)
         if objective is None and not as_constraints(subject_to) and (own := model._solver(space)):
-            return _solve(model, space, solver=own[0], chunk=own[1], never=allow_never)
+            return _unpadded(_solve(model, space, solver=own[0], chunk=own[1], never=allow_never))
         return Model.optimize(
             model, space, objective=objective, subject_to=subject_to, allow_never=allow_never
         )
+
+
+def _unpadded(best: Optimum[Any]) -> Optimum[Any]:
+    """A single concrete schedule needs no padding."""
+    plan = best.policy
+    if not isinstance(plan, Schedule) or is_traced(best) or plan.times.ndim > 1:
+        return best
+    times = np.asarray(plan.times)
+    return replace(best, policy=replace(plan, times=as_float(times[times != np.inf])))
 
 
 @compiled

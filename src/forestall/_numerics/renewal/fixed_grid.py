@@ -60,11 +60,12 @@ def sketch_renewals(cdf: Cdf, t: Array, shares: np.ndarray, first: Cdf | None = 
     return terms.real @ waves.real - terms.imag @ waves.imag
 
 
-def _terms(problem: Problem, plan: _Plan) -> tuple[Array, Array, Array]:
+def _terms(problem: Problem, plan: _Plan) -> tuple[tuple[Array, ...], Array, Array]:
     """The curves at the nodes, their products with the plan's matrix, and the sum's terms."""
     count = plan.s.size
-    curves = jnp.stack(problem.curves(jnp.asarray(plan.nodes)))
-    sums = curves @ plan.matrix
+    curves = problem.curves(jnp.asarray(plan.nodes))
+    # Stacking the curves first would keep their formulas from vectorising.
+    sums = jnp.stack([curve @ plan.matrix for curve in curves])
     transforms = jax.lax.complex(sums[:, :count], sums[:, count : 2 * count])
     return curves, sums, problem.remainder(jnp.asarray(plan.s), *transforms)
 

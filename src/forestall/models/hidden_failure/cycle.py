@@ -15,7 +15,7 @@ from ..._numerics.series import sum_series
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
 from ...decisions.errors import is_constant
-from .._lives import cancels, only_if, restore_digits, smallest_difference, time_failed
+from .._lives import cancels, restore_digits, smallest_difference, time_failed
 from .misses import Missed, missed_by_quadrature, missed_in_list, missed_in_steps, power
 from .timetable import Timetable
 from .unit import Cycle, Unit
@@ -90,7 +90,7 @@ class _Sums:
         return _Terms(begun, gap * begun, self._waited(start, gap), alarms, missed)
 
     def _waited(self, start: Array, gap: Array) -> Array:
-        return only_if(self.direct, lambda: time_failed(self.life, start, gap))
+        return time_failed(self.life, start, gap, self.direct)
 
     def over_list(self) -> _Progress:
         unit, table = self.unit, self.table

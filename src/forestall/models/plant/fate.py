@@ -13,7 +13,7 @@ from ..._numerics.tracing import by_precision
 from ...decisions.errors import is_constant, miss_probability
 from ...decisions.optimiser.score import select
 from ...laws import Law
-from .._lives import cancels, only_if, restore_digits, time_failed
+from .._lives import cancels, restore_digits, time_failed
 
 MAX_INSPECTIONS = 20_000
 
@@ -47,7 +47,7 @@ def _by_series(
         age = (index + 1) * interval
         intact = mean_up_to(age)
         needed = cancels(age - intact, age)
-        direct = only_if(needed, lambda: time_failed(delay, jnp.zeros(()), age))
+        direct = time_failed(delay, jnp.zeros(()), age, needed)
         return Fate(intact / interval, restore_digits(age - intact, age, direct, needed) / interval)
 
     if miss is None:
