@@ -49,7 +49,9 @@ def row(job: str, size: int, replacement: float, space: object, peer: object, na
     assets = list(zip(shape, scale, inspection, downtime, strict=True))[:LOOPED]
     theirs = timed(lambda: [peer(*asset) for asset in assets], repeats=1)
     error = relative_error(ours.result.outcome.cost_rate[:LOOPED], theirs.result)
-    return Row(job, error, ours.compile_seconds, ours.seconds / size, {name: theirs.seconds / LOOPED})
+    return Row(
+        job, error, ours.compile_seconds, ours.seconds / size, {name: theirs.seconds / LOOPED}
+    )
 
 
 def run() -> list[Row]:

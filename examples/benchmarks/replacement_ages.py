@@ -59,7 +59,8 @@ def run() -> list[Row]:
 
     ours = timed(fs.Replacement(fs.Weibull(shape, scale), costs).optimize)
     loops = {
-        name: timed(lambda peer=peer: [peer(*asset) for asset in assets], repeats=1).seconds / LOOPED
+        name: timed(lambda peer=peer: [peer(*asset) for asset in assets], repeats=1).seconds
+        / LOOPED
         for name, peer in [("ReLife loop", by_relife), ("RePyability loop", by_repyability)]
     }
     laws = Row(

@@ -35,7 +35,9 @@ def test_a_kinked_law_its_slope_and_a_count_that_cannot_converge():
     @jax.jit
     def count(low, t):
         def at(t):
-            return expected_renewals(Partial(lambda a, x: jnp.clip((x - a) / (1 - a), 0, 1), low), t)
+            return expected_renewals(
+                Partial(lambda a, x: jnp.clip((x - a) / (1 - a), 0, 1), low), t
+            )
 
         return jax.value_and_grad(at, has_aux=True)(t)
 

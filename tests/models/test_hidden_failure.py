@@ -11,7 +11,7 @@ from support import REFERENCE
 
 import forestall as fs
 
-FIELDS = "p_failure p_detected p_false_alarm p_planned inspections uptime downtime".split()
+FIELDS = ["p_failure", "p_detected", "p_false_alarm", "p_planned", "inspections", "uptime", "downtime"]
 COSTS = fs.Costs(inspection=1, preventive=5, failure=5, downtime=0.1)
 
 
@@ -36,7 +36,15 @@ def by_enumeration(life, ages, end, miss, false_alarm):
     )
     condemned, planned = passed[:-1] * alarms * life.sf(ages), passed[-1] * life.sf(end)
     tests = condemned @ numbers[:-1] + planned * ages.size
-    return total + [0, 0, condemned.sum(), planned, tests, condemned @ ages + planned * stops[-1], 0]
+    return total + [
+        0,
+        0,
+        condemned.sum(),
+        planned,
+        tests,
+        condemned @ ages + planned * stops[-1],
+        0,
+    ]
 
 
 def fields(outcome):
@@ -69,7 +77,9 @@ def test_periodic_tests_with_errors_match_enumeration_and_simulation():
     for row, (k, u, r, m, a) in zip(found, cases, strict=True):
         ages = u * np.arange(1, 50)
         law = stats.weibull_min(k)
-        expected = by_enumeration(law, ages[ages < r - 1e-9], r, lambda *_, m=m: m, lambda _, a=a: a)
+        expected = by_enumeration(
+            law, ages[ages < r - 1e-9], r, lambda *_, m=m: m, lambda _, a=a: a
+        )
         np.testing.assert_allclose(row, expected, rtol=1e-6, atol=1e-16)
     assert_simulated(model, fs.Periodic(interval, np.maximum(end, 0.3)))
 

@@ -14,7 +14,9 @@ COSTS = fs.Costs(inspection=10, preventive=5, failure=100, downtime=8)
 def test_exponential_delays_have_a_closed_form():
     u, miss = np.geomspace(1e-9, 100, 12)[:, None], np.array([0, 0.3, 0.999, 1])
     times = fs.RepairTimes(0.05, 0.5)
-    plant = fs.Plant(2, fs.Exponential(1), COSTS, miss=miss, inspection_time=0.1, repair_times=times)
+    plant = fs.Plant(
+        2, fs.Exponential(1), COSTS, miss=miss, inspection_time=0.1, repair_times=times
+    )
     outcome = plant.evaluate(fs.Periodic(np.append(u, np.inf)[:, None]))
     fails = -np.expm1(-u)
     early = np.where(u < 1e-4, u / 2 - u * u / 6, 1 - fails / u)
@@ -44,7 +46,9 @@ def test_a_fading_miss_matches_quadrature_and_simulation():
         np.testing.assert_allclose(found, expected, rtol=1e-7)
     np.testing.assert_allclose(outcome.p_detected + outcome.p_failure, 1, rtol=1e-9)
     check = plant.simulate(fs.Periodic(interval), key=jax.random.key(0), cycles=20_000)
-    assert (jnp.abs(check.outcome.failures - outcome.failures) < 4 * check.standard_error.failures).all()
+    assert (
+        jnp.abs(check.outcome.failures - outcome.failures) < 4 * check.standard_error.failures
+    ).all()
 
 
 def test_a_replacement_age_is_refused():

@@ -39,6 +39,9 @@ def expected_renewals(
         tolerance: The relative error allowed. A looser one is cheaper.
     """
     tolerance = tolerance or by_precision(1e-7, 1e-4)
+    if discount_rate is not None:
+        # Later renewals are worth nothing.
+        t = jnp.minimum(t, 70 / jax.lax.stop_gradient(discount_rate))
     problem = Problem(cdf, first, t, discount_rate)
     return any_mode(functools.partial(_expected, tolerance=tolerance), problem)
 
