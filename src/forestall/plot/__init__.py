@@ -1,0 +1,11 @@
+"""Figures. Each function draws on the `Axes` that it is given, or on a new one, and returns it."""
+
+from .._numerics.extras import require
+
+require("matplotlib", "plot")
+
+from ._decisions import cost_curve, cost_risk, decision_map, tornado  # noqa: E402
+from ._fits import fit  # noqa: E402
+from ._timelines import schedule, wear_paths  # noqa: E402
+
+__all__ = ["cost_curve", "cost_risk", "decision_map", "fit", "schedule", "tornado", "wear_paths"]
