@@ -24,7 +24,9 @@ def build(cv: float, costs: fs.Costs, errors: str = "perfect") -> fs.DelayTime:
     onset, delay = map(fs.NormalTrend(fs.ConstantRate(1.0), cv).first_passage, (500.0, 10.0))
     miss, false_alarm = ERRORS[errors]
     repairs = fs.RepairTimes(preventive=1.0, failure=5.0)
-    return fs.DelayTime(onset, delay, costs, miss=miss, false_alarm=false_alarm, repair_times=repairs)
+    return fs.DelayTime(
+        onset, delay, costs, miss=miss, false_alarm=false_alarm, repair_times=repairs
+    )
 
 
 def densities(ax: Axes) -> None:

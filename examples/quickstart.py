@@ -32,7 +32,9 @@ def main() -> None:
     print(f"and saves {1 - rate / neglect:.1%}.")
     uneven = model.optimize(fs.AnySchedule(inspections=30, replace=True))
     rate = uneven.outcome.cost_rate
-    print(f"The best plan of 30 uneven inspections costs {rate:.4f} and saves {1 - rate / neglect:.1%}:")
+    print(
+        f"The best plan of 30 uneven inspections costs {rate:.4f} and saves {1 - rate / neglect:.1%}:"
+    )
     print("  inspect on days", *(f"{day:.0f}" for day in uneven.policy.times))
     print(f"  replace on day {uneven.policy.replace_at:.0f}", end="\n\n")
 
@@ -50,7 +52,9 @@ def main() -> None:
     ax = plot.decision_map(best, label="best interval (days)", delay=delay, failure=failure)
     ax.set(xlabel="scale of the delay from crack to failure (days)", ylabel="cost of a failure")
     ax.set_title("How often to inspect the turbine parts")
-    ax.plot(DELAY.scale, COSTS.failure, "o", color="white", markeredgecolor="black", label="assumed")
+    ax.plot(
+        DELAY.scale, COSTS.failure, "o", color="white", markeredgecolor="black", label="assumed"
+    )
     ax.legend(loc="upper right")
     ax.figure.savefig("quickstart.png", dpi=130)
     print(f"Evaluated {rates.size:,} scenarios and saved quickstart.png.")

@@ -35,7 +35,10 @@ def scenarios(count: int) -> np.ndarray:
 
 
 def build(rows: np.ndarray) -> tuple[fs.DelayTime, fs.Periodic]:
-    laws, costs = (fs.Weibull(*rows[:2]), fs.Weibull(*rows[2:4])), fs.Costs(INSPECTION, PREVENTIVE, FAILURE)
+    laws, costs = (
+        (fs.Weibull(*rows[:2]), fs.Weibull(*rows[2:4])),
+        fs.Costs(INSPECTION, PREVENTIVE, FAILURE),
+    )
     return fs.DelayTime(*laws, costs, miss=rows[4], false_alarm=rows[5]), fs.Periodic(rows[6])
 
 
@@ -46,7 +49,9 @@ def term_counts(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.ceil(s1 * LOG_TAIL ** (1 / k1) / u).astype(int), np.ceil(escapes).astype(int)
 
 
-def cost_rate(miss: float, alarm: float, sound: float, seen: float, escape: float, mixed: float) -> float:
+def cost_rate(
+    miss: float, alarm: float, sound: float, seen: float, escape: float, mixed: float
+) -> float:
     """From a sound unit's inspections and three integrals over the wait."""
     p_onset = 1 - alarm * sound
     p_failure = p_onset - (1 - miss) * seen
@@ -172,9 +177,18 @@ def run(count: int = 100_000) -> list[Row]:
         row.baselines[name] = timing.seconds / count
 
     value = {"the value alone": ours.seconds / count}
-    cold = {"SciPy quad, against the cold call": quad["SciPy quad loop"] * first.seconds / first.compile_seconds}
+    cold = {
+        "SciPy quad, against the cold call": quad["SciPy quad loop"]
+        * first.seconds
+        / first.compile_seconds
+    }
     rest = [
-        ("the same with the full gradient", gradient.compile_seconds, gradient.seconds / count, value),
+        (
+            "the same with the full gradient",
+            gradient.compile_seconds,
+            gradient.seconds / count,
+            value,
+        ),
         ("DelayTime.evaluate, one model", first.compile_seconds, first.seconds, quad | cold),
         ("DelayTime.optimize, one model", optimum.compile_seconds, optimum.seconds, {}),
     ]

@@ -13,7 +13,9 @@ def main() -> None:
     names = sys.argv[1:] or sorted(path.stem for path in folder.glob("*.py"))
     header, failed = None, []
     for name in (name for name in names if name not in ("harness", "run_all")):
-        run = subprocess.run([sys.executable, folder / f"{name}.py"], stdout=subprocess.PIPE, text=True)
+        run = subprocess.run(
+            [sys.executable, folder / f"{name}.py"], stdout=subprocess.PIPE, text=True
+        )
         table = [line for line in run.stdout.splitlines() if line.startswith("|")]
         for line in table[2:] if header else table:
             print(line, flush=True)

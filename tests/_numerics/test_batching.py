@@ -11,7 +11,9 @@ def test_chunks_sorted_by_effort_come_back_in_order():
     x, y = np.random.default_rng(0).uniform(size=(2, 140_001))
 
     def total(x):
-        product = map_batch(jnp.multiply, x, y, chunk=97, effort=lambda x, y: (x * 16383).astype(int))
+        product = map_batch(
+            jnp.multiply, x, y, chunk=97, effort=lambda x, y: (x * 16383).astype(int)
+        )
         return product.sum(), product
 
     slopes, product = jax.jit(jax.grad(total, has_aux=True))(x)

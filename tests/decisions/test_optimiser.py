@@ -82,11 +82,15 @@ def test_interval_and_replacement_age_together_find_the_best_count():
 def test_thirty_free_times_and_a_range_of_counts():
     best = toy().optimize(fs.AnySchedule(30))
     end = even_spacing(30)[1]
-    close(np.append(best.policy.times, best.policy.replace_at), end * np.arange(1, 32) / 31, rtol=1e-5)
+    close(
+        np.append(best.policy.times, best.policy.replace_at), end * np.arange(1, 32) / 31, rtol=1e-5
+    )
 
     best = toy(inspection=[20, 1, 1e3]).optimize(fs.AnySchedule(range(6)))
     assert list(best.status.name) == ["OPTIMAL", "ON_BOUND", "DO_NOTHING"]
-    close(best.outcome.cost_rate[0], min(even_spacing(count, 20) for count in range(6))[0], rtol=1e-8)
+    close(
+        best.outcome.cost_rate[0], min(even_spacing(count, 20) for count in range(6))[0], rtol=1e-8
+    )
     assert list(np.isfinite(best.policy.times).sum(axis=1)[1:]) == [5, 0]
 
 

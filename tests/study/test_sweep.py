@@ -49,7 +49,9 @@ def test_a_failed_point_shows_in_its_reduction():
     def outcome(rate, interval):
         return toy(rate).evaluate(fs.Periodic(interval))
 
-    result = fs.sweep(outcome, rate=[0.01, -1], interval=[1, 2, 3], reduce="argmin", over="interval")
+    result = fs.sweep(
+        outcome, rate=[0.01, -1], interval=[1, 2, 3], reduce="argmin", over="interval"
+    )
     np.testing.assert_array_equal(result.cost_rate, [2, np.nan])
     assert list(result.status.name) == ["OK", "INVALID_INPUT"]
 

@@ -29,14 +29,14 @@ def any_mode(function: Callable[..., Any], *args: Any) -> Any:
 
     def flat(*arrays: Array) -> Any:
         result = function(*jax.tree.unflatten(structure, _put(fixed, slots, arrays)))
-        return _tied(result, arrays)
+        return tied(result, arrays)
 
     wrapped = jax.custom_jvp(flat)
     wrapped.defjvp(functools.partial(_jacobian_rule, flat), symbolic_zeros=True)
     return wrapped(*(leaves[index] for index in slots))
 
 
-def _tied(result: Any, inputs: Any) -> Any:
+def tied(result: Any, inputs: Any) -> Any:
     """`result`, batched under `vmap` wherever any input is.
 
     JAX fixes a custom rule's batch axes from its primal, and miscompiles if the derivative later
@@ -107,14 +107,14 @@ def isolate(tree: Any, keep: Array) -> Any:
 @eqx.filter_custom_jvp
 def call_isolated(function: Callable[[Any], Any], tree: Any, keep: Array) -> Any:
     """`function(isolate(tree, keep))`, where a batch's shared leaves stay shared in the value."""
-    return _tied(function(tree), (tree, keep))
+    return tied(function(tree), (tree, keep))
 
 
 @call_isolated.def_jvp
 def _call_isolated_jvp(primals: Any, tangents: Any) -> Any:
     function, tree, keep = primals
     return eqx.filter_jvp(
-        lambda tree: _tied(function(isolate(tree, keep)), (tree, keep)), (tree,), (tangents[1],)
+        lambda tree: tied(function(isolate(tree, keep)), (tree, keep)), (tree,), (tangents[1],)
     )
 
 

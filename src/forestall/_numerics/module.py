@@ -92,7 +92,7 @@ class Module(eqx.Module):
                 self._require(condition)
 
     def _require(self, condition: Condition) -> None:
-        if is_traced(condition.holds) or np.all(condition.holds):
+        if is_traced((condition.holds, condition.value)) or np.all(condition.holds):
             return
         holds, value = np.asarray(condition.holds), np.asarray(condition.value)
         place = ""

@@ -71,7 +71,12 @@ def cost_curve(
 
 
 def cost_risk(
-    model: Any, space: Any = None, *, risk: str = "p_failure", ax: Axes | None = None, **options: Any
+    model: Any,
+    space: Any = None,
+    *,
+    risk: str = "p_failure",
+    ax: Axes | None = None,
+    **options: Any,
 ) -> Axes:
     """The cost against a risk as the decision varies, with the choices that nothing beats on both.
 
@@ -144,7 +149,9 @@ def _cell_edges(centres: np.ndarray) -> tuple[np.ndarray, str]:
     def unevenness(values: np.ndarray) -> float:
         return float(np.ptp(np.diff(values)) / np.ptp(values))
 
-    is_log = len(centres) > 2 and centres.min() > 0 and unevenness(np.log(centres)) < unevenness(centres)
+    is_log = (
+        len(centres) > 2 and centres.min() > 0 and unevenness(np.log(centres)) < unevenness(centres)
+    )
     padded = np.pad(np.log(centres) if is_log else centres, 1, "reflect", reflect_type="odd")
     edges = (padded[1:] + padded[:-1]) / 2
     return (np.exp(edges), "log") if is_log else (edges, "linear")

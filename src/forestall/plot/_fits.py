@@ -61,7 +61,9 @@ def _turnbull(
     failed = upper < np.inf
     steps = np.unique(upper[failed])
     size = len(steps)
-    first = np.where(lower == upper, np.searchsorted(steps, lower), np.searchsorted(steps, lower, "right"))
+    first = np.where(
+        lower == upper, np.searchsorted(steps, lower), np.searchsorted(steps, lower, "right")
+    )
     last, enters = np.searchsorted(steps, upper[failed]), np.searchsorted(steps, entry, "right")
 
     def reaching(index: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -63,12 +63,16 @@ def wear_paths(
             ages, values, color = times[unit][order], readings[unit][order], f"C{number % 10}"
             ax.plot(ages, values, ".-", color=color)
             ax.plot([ages[-1], ages[-1] + waits[unit]], [values[-1]] * 2, ":", color=color)
-            ax.plot(ages[-1] + waits[unit], values[-1], "X" if waits[unit] == 0 else "v", color=color)
+            ax.plot(
+                ages[-1] + waits[unit], values[-1], "X" if waits[unit] == 0 else "v", color=color
+            )
     ax.plot([], [], "v", color="0.3", label="next inspection")
     if (waits == 0).any():
         ax.plot([], [], "X", color="0.3", label="replace now")
     for name, style in (("defect", "--"), ("failure", "-")):
         for number, level in enumerate(np.unique(getattr(model, f"{name}_level"))):
-            ax.axhline(level, color="black", linestyle=style, label=None if number else f"{name} level")
+            ax.axhline(
+                level, color="black", linestyle=style, label=None if number else f"{name} level"
+            )
     ax.legend()
     return ax

@@ -11,7 +11,10 @@ def okumura(costs):
 
 
 def test_okumuras_many_minima_and_never_inspecting():
-    inspection, failure = np.array([[0.05], [0.5], [0.2], [0.5]]), np.array([[20.5], [20.5], [8.5], [1.5]])
+    inspection, failure = (
+        np.array([[0.05], [0.5], [0.2], [0.5]]),
+        np.array([[20.5], [20.5], [8.5], [1.5]]),
+    )
     model = okumura(fs.Costs(inspection, 1.5, failure))
     best = model.optimize(fs.Periodic(fs.Between(1, 1999), replace_at=2000))
     grid = model.evaluate(fs.Periodic(np.append(np.arange(1.0, 2000), np.inf), 2000)).cost_rate

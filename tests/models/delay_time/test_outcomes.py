@@ -32,7 +32,9 @@ def by_quadrature(onset, delay, times, end, miss, false_alarm, kinks=()):
             h = age - x
             inner = integrate.fixed_quad
             cuts = [before, *[k for k in kinks if before < k < h], h]
-            result[5] += unseen * sum(inner(delay.sf, a, b, n=40)[0] for a, b in itertools.pairwise(cuts))
+            result[5] += unseen * sum(
+                inner(delay.sf, a, b, n=40)[0] for a, b in itertools.pairwise(cuts)
+            )
             result[3] += unseen * (delay.cdf(h) - (delay.cdf(before) if before else 0.0))
             if age == end:
                 result[2] = unseen * delay.sf(h)
@@ -45,7 +47,10 @@ def by_quadrature(onset, delay, times, end, miss, false_alarm, kinks=()):
     for j, (a, b) in enumerate(itertools.pairwise([0.0, *stops])):
         points = [p for k in kinks for p in (k, *(t - k for t in stops)) if a < p < b]
         options = {"epsrel": 1e-9, "points": points}
-        total += passed * integrate.quad_vec(lambda x, j=j: onset.pdf(x) * fate(x, j), a, b, **options)[0]
+        total += (
+            passed
+            * integrate.quad_vec(lambda x, j=j: onset.pdf(x) * fate(x, j), a, b, **options)[0]
+        )
         total[5] += passed * integrate.quad(onset.sf, a, b, **options)[0]
         sound = passed * onset.sf(b)
         if b == end:
@@ -94,10 +99,19 @@ def test_exponential_closed_form_from_tiny_to_huge_intervals(double):
         reach = intervals * delay / (onset - delay) * (a - b) / (1 - miss * b)
         p_failure = intervals * (1 - a) - (1 - miss) * reach
         uptime = intervals * (1 - a) * onset + p_failure * delay
-        expected = [(1 - miss) * reach, alarm * a * intervals, 0, p_failure, a * intervals + reach, uptime]
+        expected = [
+            (1 - miss) * reach,
+            alarm * a * intervals,
+            0,
+            p_failure,
+            a * intervals + reach,
+            uptime,
+        ]
         with jax.enable_x64(double):
             laws = fs.Weibull(1, onset), fs.Weibull(1, delay)
-            outcome = evaluate(fs.DelayTime(*laws, COSTS, miss=miss, false_alarm=alarm), fs.Periodic(interval))
+            outcome = evaluate(
+                fs.DelayTime(*laws, COSTS, miss=miss, false_alarm=alarm), fs.Periodic(interval)
+            )
             np.testing.assert_allclose(fields(outcome), expected, rtol=1e-6 if double else 1e-3)
 
 
@@ -187,7 +201,10 @@ def test_the_time_to_failure_of_two_exponentials_is_a_gamma_law():
     [
         (lambda: fs.Weibull(2, -1), r"Weibull.scale must be in \(0, inf\), got -1"),
         (lambda: fs.Costs(failure=np.nan), "Costs.failure must be .* got nan"),
-        (lambda: fs.DelayTime(fs.Exponential(1), fs.Exponential(1), COSTS, miss=1.2), r"miss .*\[0, 1\].* 1.2"),
+        (
+            lambda: fs.DelayTime(fs.Exponential(1), fs.Exponential(1), COSTS, miss=1.2),
+            r"miss .*\[0, 1\].* 1.2",
+        ),
         (lambda: fs.Schedule([3, 2]), "times must be strictly increasing"),
         (lambda: fs.Periodic([5, 0, 1]), "interval must be .* got 0.0 at index 1"),
         (lambda: fs.Periodic(fs.Between(9, 3)), "high must be at least low"),

@@ -5,7 +5,7 @@ through an exact penalty.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ class Descent(NamedTuple):
 
     point: Array
     values: Array
+    outcome: Any
     multipliers: Array
     scale: Array
     converged: Array
@@ -39,43 +40,43 @@ class _State(NamedTuple):
 
 
 def descend(
-    values: Callable[[Array], Array],
+    values: Callable[[Array], tuple[Array, Any]],
     margins: Callable[[Array], Array],
-    start: Array,
+    blank: Descent,
     radius: Array,
     curvature: Array,
-    constraints: int,
     active: Array,
 ) -> Descent:
-    """Minimise `values(point)[0]` while its other entries and `margins(point)` stay at most zero.
+    """Descend from `blank.point`, whose other fields only give the shapes.
 
+    `values` gives the objective followed by the constraints, and an outcome to keep. The
+    constraints and the `margins` are to stay at most zero.
     `curvature` is the objective's second derivative if known, and otherwise zero. Nothing is
     evaluated unless `active`.
     """
+    start, constraints = blank.point, blank.values.size - 1
     size, walls = start.size, jax.jacfwd(margins)(start)
     start_margins = margins(start)
 
+    def with_values(point: Array) -> tuple[Array, Any]:
+        result = values(point)
+        return result[0], result
+
     def iterate(state: _State) -> _State:
         trial = state.result.point + state.step
-        jacobian, found = jax.jacfwd(lambda point: (values(point),) * 2, has_aux=True)(trial)
+        jacobian, (found, outcome) = jax.jacfwd(with_values, has_aux=True)(trial)
         usable = jnp.isfinite(found).all() & jnp.isfinite(jacobian).all()
         opening = state.iteration == 0
         scale = jnp.where(opening, jnp.abs(found[0]) + (found[0] == 0), state.result.scale)
         jacobian = jacobian.at[0].divide(scale)
         moved = state._replace(
-            result=Descent(trial, found, state.result.multipliers, scale, usable), jacobian=jacobian
+            result=Descent(trial, found, outcome, state.result.multipliers, scale, usable),
+            jacobian=jacobian,
         )
         state = select(opening, _open(moved, curvature), _learn(state, moved, usable))
         here = start_margins + jnp.sum(walls * (state.result.point - start), axis=1)
         return _plan(state, walls, here, usable)
 
-    blank = Descent(
-        start,
-        jnp.full(constraints + 1, jnp.nan, float),
-        jnp.zeros(constraints + walls.shape[0]),
-        jnp.ones(()),
-        jnp.asarray(False),
-    )
     state = _State(
         result=blank,
         jacobian=jnp.zeros((constraints + 1, size)),
@@ -99,6 +100,10 @@ def _open(state: _State, curvature: Array) -> _State:
     return state._replace(inverse_hessian=inverse * state.inverse_hessian)
 
 
+def _tolerance(step: Array) -> float:
+    return by_precision(1e-7 if step.size <= 2 else 1e-8, 5e-5)
+
+
 def _excess(state: _State) -> Array:
     # Aiming just inside a limit leaves the result on its safe side.
     return state.result.values[1:] + by_precision(1e-10, 1e-6)
@@ -117,7 +122,7 @@ def _learn(old: _State, new: _State, usable: Array) -> _State:
     # Close to the optimum, values differ by less than their noise, but slopes still tell.
     rise, noise = merit(new) - merit(old), by_precision(1e-7, 2e-5)
     accept = usable & ((rise < -noise) | ((rise < noise) & (jnp.sum((before + after) * step) <= 0)))
-    accept |= usable & (rise < 0) & (old.penalty.sum() > 0)
+    accept |= usable & (((rise < 0) & (old.penalty.sum() > 0)) | (length < _tolerance(step)))
 
     change = after - before
     bend = jnp.sum(change * step)
@@ -136,7 +141,7 @@ def _learn(old: _State, new: _State, usable: Array) -> _State:
 
 
 def _plan(state: _State, walls: Array, margins: Array, usable: Array) -> _State:
-    """Choose the next step, or take a last one that is too small to need a trial."""
+    """Choose the next step, or stop after a short one."""
     gradient, soft = state.jacobian[0], state.penalty.size
     # A far longer free step would cancel against the constraints' push, and lose digits.
     free = jnp.abs(jnp.sum(state.inverse_hessian * gradient, axis=1)).max()
@@ -151,18 +156,12 @@ def _plan(state: _State, walls: Array, margins: Array, usable: Array) -> _State:
     share = jnp.min(jnp.where(approach > room, room / approach, 1.0))
     step *= jnp.minimum(share, state.radius / jnp.maximum(length, state.radius))
 
-    tolerance = by_precision(1e-7 if step.size <= 2 else 1e-8, 5e-5)
-    short = jnp.abs(step).max() < tolerance
-    feasible = jnp.all(state.result.values[1:] <= 0)
-    flat = feasible & (jnp.abs(jnp.sum(gradient * step)) < by_precision(1e-16, 1e-10))
+    next_length, feasible = jnp.abs(step).max(), jnp.all(state.result.values[1:] <= 0)
+    short = (state.iteration > 0) & (jnp.abs(state.step).max() < _tolerance(step))
+    short |= next_length < _tolerance(step) / 1000
+    flat = feasible & (jnp.abs(jnp.sum(gradient * step)) < by_precision(1e-19, 1e-10))
     done = short | flat | ~jnp.isfinite(state.jacobian).all() | ~jnp.isfinite(length)
-    last = jnp.where(length < 100 * tolerance, step, 0.0) * done
-    result = state.result._replace(
-        point=state.result.point + jnp.nan_to_num(last),
-        values=state.result.values.at[1:].add(jnp.nan_to_num(state.jacobian[1:] @ last)),
-        multipliers=multipliers,
-        converged=(short | flat) & usable,
-    )
+    result = state.result._replace(multipliers=multipliers, converged=(short | flat) & usable)
     return state._replace(
         result=result,
         inverse_hessian=inverse,

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._numerics.batching import map_batch
-from ..._numerics.derivatives import isolate
+from ..._numerics.derivatives import isolate, tied
 from ..._numerics.module import is_valid, replace
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import compiled, is_traced
@@ -30,8 +30,8 @@ from .score import Score, score, select, take, tie, unusable
 _LIST_CHUNK = 64
 _MAX_DESCENTS = 200
 
-# The objective and then the constraints' excesses, for a case and a point.
-Values = Callable[[Any, Array], Array]
+# The objective and then the constraints' excesses, and the outcome, for a case and a point.
+Values = Callable[[Any, Array], tuple[Array, Any]]
 
 
 class _Found(NamedTuple):
@@ -79,14 +79,14 @@ def _optimize_element(
         hints = hints._replace(never=hints.never and never and not hints.first_minimum)
         layout = (ScheduleLayout if isinstance(space, AnySchedule) else FieldLayout)(space, hints)
 
-        def values(case: Any, point: Array) -> Array:
+        def values(case: Any, point: Array) -> tuple[Array, Any]:
             outcome = model.evaluate(layout.policy(case, point))
             value = (model._objective if objective is None else objective)(outcome)
             if jnp.size(value) != 1:
                 raise ValueError(f"the objective must be one number, got shape {jnp.shape(value)}")
             # arcsinh tames a probability that is thousands of times its limit.
             excesses = [jnp.arcsinh(limit._excess(outcome)).ravel() for limit in constraints]
-            return jnp.concatenate([jnp.ravel(value), *excesses]).astype(float)
+            return jnp.concatenate([jnp.ravel(value), *excesses]).astype(float), outcome
 
         return layout, values, hints
 
@@ -110,14 +110,14 @@ def _optimize_element(
     layout, values, _ = pose(model, space, constraints)
 
     def problem(point: Array) -> Array:
-        scaled = values(case, point).at[0].divide(descent.scale)
+        scaled = values(case, point)[0].at[0].divide(descent.scale)
         return jnp.concatenate([scaled, layout.margins(case, point)])
 
     point = descent.point
     if layout.size:
         point = track_optimum(problem, point, descent.multipliers)
     policy = layout.policy(case, point)
-    outcome = model.evaluate(policy)
+    outcome = _evaluated(descent.outcome, model, policy)
     # Where nothing could be evaluated, the model knows the reason best.
     status = first_status(
         (~valid, status),
@@ -128,6 +128,20 @@ def _optimize_element(
     return Optimum(model._whole(policy), outcome, status)
 
 
+@eqx.filter_custom_jvp
+def _evaluated(outcome: Any, model: Any, policy: Any) -> Any:
+    """The outcome that the search saw. Only its derivative compiles the model once more."""
+    return tied(outcome, (outcome, model, policy))
+
+
+@_evaluated.def_jvp
+def _evaluated_jvp(primals: Any, tangents: Any) -> Any:
+    def evaluate(model: Any, policy: Any) -> Any:
+        return tied(model.evaluate(policy), primals)
+
+    return eqx.filter_jvp(evaluate, primals[1:], tangents[1:])
+
+
 def _frozen(tree: Any) -> Any:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
@@ -135,29 +149,29 @@ def _frozen(tree: Any) -> Any:
 def _search(layout: Layout, values: Values, hints: Hints, valid: Array) -> tuple[_Found, Array]:
     """The best of all cases, and whether `first_minimum` passed over a lower point."""
     cases, origin = layout.cases(), jnp.zeros(layout.size)
-    # An unusable result keeps the last case, on which the model then names its trouble.
-    fallback = take(cases, -1)
-    shape = jax.eval_shape(values, fallback, origin).shape
-    multipliers = jnp.zeros(shape[0] - 1 + layout.margins(fallback, origin).size)
-    blank = Descent(origin, jnp.zeros(shape), multipliers, jnp.ones(()), jnp.asarray(True))
+    shapes = jax.eval_shape(values, take(cases, 0), origin)
+    numbers, outcome = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    multipliers = jnp.zeros(numbers.size - 1 + layout.margins(take(cases, 0), origin).size)
+    blank = Descent(
+        origin, numbers + jnp.nan, outcome, multipliers, jnp.ones(()), jnp.asarray(True)
+    )
 
     if layout.size == 0:
-        count = len(cases.inspections)
-        scores = map_batch(
-            lambda index: score(values(take(cases, index), origin)),
-            jnp.arange(count),
-            chunk=_LIST_CHUNK,
+        indices = jnp.arange(len(cases.inspections))
+        numbers, outcomes = map_batch(
+            lambda index: values(take(cases, index), origin), indices, chunk=_LIST_CHUNK
         )
+        scores = score(numbers)
         bonus = jax.vmap(layout.is_simple)(cases) * tie() * jnp.abs(scores.value)
         index = Score(scores.violation, scores.value - bonus).argbest()
-        return _Found(take(cases, index), blank, take(scores, index)), jnp.asarray(False)
+        case, outcome, best = take((cases, outcomes, scores), index)
+        return _Found(case, blank._replace(outcome=outcome), best), jnp.asarray(False)
 
     def try_case(best: _Found, case: Any) -> tuple[_Found, Array]:
         found, lowest = _search_case(layout, values, hints, valid, _Found(case, blank, unusable()))
         return _better(layout, best, found), lowest.beats(found.score, tie())
 
-    blank = blank._replace(point=layout.candidate(fallback, jnp.zeros(()), jnp.zeros((), int)))
-    best, lower = jax.lax.scan(try_case, _Found(fallback, blank, unusable()), cases)
+    best, lower = jax.lax.scan(try_case, _Found(take(cases, 0), blank, unusable()), cases)
     return best, lower.any() & hints.first_minimum
 
 
@@ -166,7 +180,7 @@ def _better(layout: Layout, old: _Found, new: _Found) -> _Found:
     # Among equals, a converged descent is worth more than the last digits of the objective.
     settled = old.descent.converged.astype(float) - new.descent.converged
     margin = tie() * jnp.where(preference != 0, preference, settled + 1e-3)
-    return select(new.score.beats(old.score, margin) & jnp.isfinite(new.score.violation), new, old)
+    return select(new.score.beats(old.score, margin) | jnp.isinf(old.score.violation), new, old)
 
 
 def _search_case(
@@ -175,7 +189,7 @@ def _search_case(
     """Scan one case, descend from its minima, then try neighbours while they improve on it."""
     case = nothing.case
     minima, lowest = scan(
-        lambda row, column: score(values(case, layout.candidate(case, row, column))),
+        lambda row, column: score(values(case, layout.candidate(case, row, column))[0]),
         jnp.where(valid, layout.rows(case), 0),
         layout.columns,
         1 if hints.first_minimum else hints.starts,
@@ -199,10 +213,9 @@ def _search_case(
         descent = descend(
             lambda at: values(own, at),
             lambda at: layout.margins(own, at),
-            point,
+            nothing.descent._replace(point=point),
             layout.reach(own),
             start[2],
-            nothing.descent.values.size - 1,
             start[3],
         )
         descent = descent._replace(point=layout.settle(own, descent.point)[1])
@@ -217,7 +230,9 @@ def _search_case(
         return (waiting.any() | (nearby is not None and nearby[2].any())) & (count < _MAX_DESCENTS)
 
     nearby = jax.tree.map(jnp.zeros_like, layout.neighbours(case, nothing.descent.point))
-    start = (nothing, jnp.isfinite(minima.score.violation), nearby, jnp.zeros((), int))
+    # One descent runs even if the scan found nothing usable, to learn the model's reason.
+    waiting = jnp.isfinite(minima.score.violation).at[0].set(valid)
+    start = (nothing, waiting, nearby, jnp.zeros((), int))
     best, _, _, count = jax.lax.while_loop(goes_on, step, start)
     converged = best.descent.converged & (count < _MAX_DESCENTS)
     return best._replace(descent=best.descent._replace(converged=converged)), lowest
