@@ -102,7 +102,7 @@ def best_maps(problems: Problem, usable: Array, measure: Measure, count: int) ->
     )
     board = state[0]
     order = jnp.argsort(board.value)
-    board = Board(*_take(board[:4], order), board.least, board.converged & ~has_work(state))
+    board = Board._make([*_take(board[:4], order), board.least, board.converged & ~has_work(state)])
     settled = jax.lax.map(lambda own: _settle(_take(problems, own[0]), *own[1:]), board[1:4])
     return board._replace(targets=settled)
 

@@ -89,10 +89,8 @@ def integrate_stay(
     limit = _ROUNDS_PER_PIECE * (height + _BATCH)
     tolerance, eps = by_precision(3e-8, 3e-5), jnp.finfo(float).eps
     # What is found by subtraction cannot be better than the tables.
-    coarse = by_precision(1e-11, 1e-6)
-    fine = by_precision(1e-16, 1e-9)
-    floor = Stay(*[coarse] * len(Stay._fields))
-    floor = floor._replace(acted=fine, action_worth=fine, acted_worth=fine)
+    direct = np.isin(Stay._fields, ["acted", "action_worth", "acted_worth"])
+    floor = np.where(direct, by_precision(1e-16, 1e-9), by_precision(1e-11, 1e-6))
 
     def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
         stack, height, sums, rounds = state
@@ -104,7 +102,7 @@ def integrate_stay(
         owner = (piece.plan == jnp.arange(plans)[:, None]) & used
         size = (jnp.abs(sums) + owner @ jnp.abs(value))[piece.plan]
         low, high = jax.lax.stop_gradient(piece.anchor + terms.time_error * piece.offset).T
-        coarse = (jnp.abs(error) > tolerance * size + np.array(floor)).any(axis=1)
+        coarse = (jnp.abs(error) > tolerance * size + floor).any(axis=1)
         split = used & coarse & (high - low > 64 * eps * high)
         sums += (owner & ~split) @ value
 
@@ -120,7 +118,7 @@ def integrate_stay(
         room = (height <= capacity - _BATCH) & (rounds < limit)
         return (height > 0) & room & jnp.isfinite(sums).all()
 
-    state = (stack, height, jnp.zeros((plans, len(Stay._fields))), 0)
+    state = (stack, height, jnp.zeros((plans, len(Stay._fields))), jnp.array(0))
     _, height, sums, _ = jax.lax.while_loop(unfinished, refine, state)
     stay = Stay(*sums.T)
     # A transition at age 0 comes before any inspection.

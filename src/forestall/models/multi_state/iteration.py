@@ -51,7 +51,7 @@ def iterate(exits: Array, cost: Array, length: Array, allowed: Array, targets: A
         return jnp.where(better, best, targets), p_start, better.any(), count + 1
 
     targets = jnp.where(allowed[rows, targets], targets, jnp.argmax(allowed, axis=1))
-    state = (targets, jnp.zeros(starts), True, 0)
+    state = (targets, jnp.zeros(starts), jnp.array(True), jnp.array(0))
     targets, p_start, changed, _ = jax.lax.while_loop(
         lambda state: state[2] & (state[3] < _MOST_STEPS), improve, state
     )

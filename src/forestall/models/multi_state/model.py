@@ -296,7 +296,7 @@ def _inspection_ages(model: MultiState, request: MultiLevel) -> Array:
 
 
 @compiled
-def _capital_recovery(model: MultiState, time: Array, start: Array, condition: Array) -> Array:
+def _capital_recovery(model: MultiState, time: Array, start: Any, condition: Any) -> Array:
     def element(model: MultiState, time: Array) -> Array:
         system = model._system()
         tariff, rate = system.tariff, system.rate

@@ -129,5 +129,5 @@ def outcome_of(means: Totals | Mixture, detail: Array | None = None) -> Any:
     """The outcome of one cycle, with its ages, or of the long run, with what is repaired."""
     if isinstance(means, Totals):
         return CycleOutcome(**means.summary(), inspection_ages=detail)
-    own = dict(zip(Mixture._fields[1:], means[1:], strict=True))
+    own: dict[str, Any] = dict(zip(Mixture._fields[1:], means[1:], strict=True))
     return MultiStateOutcome(**means.totals.summary(), **own, repaired=detail)

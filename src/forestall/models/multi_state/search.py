@@ -1,5 +1,6 @@
 """The best policies of one model: every control state and interval count, each solved exactly."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -33,7 +34,7 @@ def listed_intervals(space: MultiLevel) -> tuple[MultiLevel, int]:
     field = jax.device_get(field)
     most = max(np.max(leaf) for leaf in jax.tree.leaves(field))
     if isinstance(field, Between) and field.low.ndim == field.high.ndim == 0:
-        counts = np.arange(np.ceil(field.low), np.floor(most) + 1)
+        counts = np.arange(math.ceil(float(field.low)), int(most) + 1)
         if counts.size == 0:
             raise ValueError("MultiLevel.intervals must be a range that holds a whole number")
         space = replace(space, intervals=OneOf(counts))
@@ -132,8 +133,8 @@ def search(
     fields = (control_state, chosen, maps[..., 0], maps[..., 1], board.targets[:, -1])
     policy = MultiLevel(*(field.astype(jnp.int32) for field in fields))
 
-    fewest, most = jnp.where(intervals > 0, intervals, MOST_INTERVALS).min(), intervals.max()
-    on_bound = (fewest < most) & ((chosen == most) | ((chosen == fewest) & (fewest > 1)))
+    fewest, largest = jnp.where(intervals > 0, intervals, MOST_INTERVALS).min(), intervals.max()
+    on_bound = (fewest < largest) & ((chosen == largest) | ((chosen == fewest) & (fewest > 1)))
     held_back = board.value[0] - board.least > by_precision(1e-10, 1e-5) * jnp.abs(board.least)
     status = first_status(
         (~soundness.ok, soundness),

@@ -56,7 +56,8 @@ class Simulator:
             return self._stay(books, state, jax.random.fold_in(key, state))
 
         zero = jnp.zeros(())
-        books = _Books(zero, Totals(*[zero] * (len(Totals._fields) - 1), jnp.zeros((self.size, 2))))
+        books = _Books(zero, Totals._make(zero for _ in Totals._fields))
+        books = books.add(p_exit=jnp.zeros((self.size, 2)))
         books = self._restore(books, origin, start, jax.random.fold_in(key, self.size))
         books, state, failed = jax.lax.while_loop(
             lambda carry: carry[1] < self.control_state, step, (books, start.astype(int), False)

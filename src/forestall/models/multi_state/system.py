@@ -42,6 +42,7 @@ class System(Module):
     faults: Faults
     states: State
     prices: Price
+    inspection_times: Array
     transitions: Array
     diagnosis: Diagnosis
     rate: Array = eqx.field(metadata=FINITE)
@@ -50,13 +51,14 @@ class System(Module):
     def of(
         cls, states: Sequence[State], transitions: Array, diagnosis: Diagnosis, rate: Array
     ) -> "System":
-        """Stack the parts of a model. No derivative passes through an invalid one."""
+        """Stack the parts of a model."""
         kinds, faults, route = stack_faults(states)
         prices, places = stack_prices(states)
         layout = Layout(kinds, route, checks.routed(states), places, Offers.of(states))
         numbers = replace(State(), **{name: stack_field(states, name) for name in _NUMBERS})
-        system = cls(layout, faults, numbers, prices, transitions, diagnosis, rate)
-        return isolate(system, is_valid(system))
+        # Kept apart, so that a batch of other times still shares the costly integrals.
+        times = jnp.stack([state.inspection.time if state.inspection else 0.0 for state in states])
+        return cls(layout, faults, numbers, prices, times, transitions, diagnosis, rate)
 
     def _conditions(self) -> Iterator[Condition]:
         yield from checks.transition_conditions(self.transitions, self.layout.routed)
@@ -85,9 +87,8 @@ class System(Module):
 
     def sojourns(self, intervals: Array, size: int, integrate: bool = True) -> Sojourns:
         """The stay in each state, for each of some numbers of intervals up to `size`."""
-        times = self.prices.time[self.layout.places.inspection]
         errors = self.diagnosis.p_detect, self.diagnosis.time_error
-        terms = Terms(*errors, times, self.states.warranty_age, self.rate)
+        terms = Terms(*errors, self.inspection_times, self.states.warranty_age, self.rate)
         laws = (
             self.layout.kinds,
             self.faults,
@@ -132,11 +133,13 @@ class System(Module):
     def integrals(self, policy: Any) -> tuple[Any, Status]:
         """The arguments of `outcome_of`."""
         stays, status = self.planned(policy, integrate=True)
-        run = self.runs(stays.stay, stays.uptime, policy.control_state)
+        system, stays = isolate((self, stays), status.ok)
+        run = system.runs(stays.stay, stays.uptime, policy.control_state)
         if not isinstance(policy, OneCycle):
-            return self.long_run(run, policy), status
+            return system.long_run(run, policy), status
         origin, start = policy._origin(self.size).astype(int), policy.start.astype(int)
-        return (cycles.cycle(run, self.restorations, self.rate, origin, start), stays.ages), status
+        totals = cycles.cycle(run, system.restorations, system.rate, origin, start)
+        return (totals, stays.ages), status
 
     @staticmethod
     def priced(integrals: Any, status: Status) -> Any:

@@ -125,7 +125,7 @@ def tabulate(
         fits = (jnp.abs(series[:, -2:]).sum(axis=1) <= allowed) | (widths <= least)
         found, best = fits.any(), jnp.argmax(fits)
         stop = jnp.where(found, stops[best], start)
-        powers = (to_powers @ series[best]).at[0].add(values[best, 0])
+        powers = jnp.dot(to_powers, series[best]).at[0].add(values[best, 0])
         row = jnp.concatenate([jnp.stack([start, stop, 2 / (stops[best] - start)]), powers])
         width = jnp.where(found, jnp.minimum(widths[best], 2 * (stop - start) + width), 0.0)
         width = jax.lax.stop_gradient(jnp.where(found, width, widths[-1] / trials[0] / 2))
