@@ -6,18 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-NODES = 32
 # Longer sums have rules that are polynomials in 1 / count², of this degree to rounding.
 _TABULATED, _DEGREE = 96, 13
 
 
-def sum_rule(count: Array) -> tuple[Array, Array]:
+def sum_rule(count: Array, order: int) -> tuple[Array, Array]:
     """Indices and weights, along a new last axis, for a sum over 0, 1, ... below `count`.
 
-    Up to 32 terms are taken one by one. Longer sums are exact for polynomials of degree 63. From
-    97 on, `count` may be fractional, and the rule is smooth in it.
+    Up to `order` terms, at most 32, are taken one by one. Longer sums are exact for polynomials of
+    degree below twice that. Above 96, `count` may be fractional, and the rule is smooth in it.
     """
-    table, series = (jnp.asarray(part, float) for part in _tables())
+    table, series = (jnp.asarray(part, float) for part in _tables(order))
     listed = table[jnp.clip(jnp.round(count), 0, _TABULATED).astype(int)]
     length = jnp.maximum(count, _TABULATED)[..., None]
     shares = series[-1]
@@ -40,13 +39,13 @@ def centred_sum_rule(count: float, order: int) -> np.ndarray:
 
 
 @functools.cache
-def _tables() -> tuple[np.ndarray, np.ndarray]:
-    index = np.arange(NODES)
-    table = [[np.minimum(index, max(count - 1, 0)), index < count] for count in range(NODES + 1)]
-    for count in range(NODES + 1, _TABULATED + 1):
-        nodes, weights = count * centred_sum_rule(count, NODES)
+def _tables(order: int) -> tuple[np.ndarray, np.ndarray]:
+    index = np.arange(order)
+    table = [[np.minimum(index, max(count - 1, 0)), index < count] for count in range(order + 1)]
+    for count in range(order + 1, _TABULATED + 1):
+        nodes, weights = count * centred_sum_rule(count, order)
         table.append([nodes + (count - 1) / 2, weights])
     points = (np.polynomial.chebyshev.chebpts1(_DEGREE + 1) + 1) / 2
-    rules = [centred_sum_rule(_TABULATED / point**0.5, NODES).ravel() for point in points]
+    rules = [centred_sum_rule(_TABULATED / point**0.5, order).ravel() for point in points]
     series = np.polynomial.polynomial.polyfit(points, rules, _DEGREE)
-    return np.array(table, float), series.reshape(-1, 2, NODES)
+    return np.array(table, float), series.reshape(-1, 2, order)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.elementary import log, stored
+from .._numerics.elementary import log
 from .._numerics.module import POSITIVE
 from .._numerics.special import gamma_tails, log_poisson_term
 from .._numerics.special.tails import Tails
@@ -44,10 +44,10 @@ class JumpProcess(Process):
 
     @staticmethod
     @abc.abstractmethod
-    def _densities(shapes: Array, wear: Array) -> Array:
-        """The standard densities, with a row for each shape and a column for each wear.
+    def _density_parts(shapes: Array, wear: Array) -> tuple[Array, Array]:
+        """The h and e of the standard density shape·h(wear)·exp(e), for the wear of one panel.
 
-        The wear must be the points of one panel. Each entry then costs one exponential.
+        e has a row for each wear and a column for each shape, and is cheap in each entry.
         """
 
     @staticmethod
@@ -60,12 +60,23 @@ class JumpProcess(Process):
     def _draw_share(key: Array, shape: Array, wear: Array) -> Array:
         """The share of `wear` due to the first of two standard increments of the same shape."""
 
+    def _densities(self, shapes: Array, weights: Array, wear: Array) -> tuple[Array, Array]:
+        """At the wear of one panel: the weighted sum of the shapes' densities, and the last one."""
+        height, exponents = self._density_parts(shapes, wear)
+        mixed = jnp.sum(weights * shapes * jnp.exp(exponents), axis=1)
+        return height * mixed, height * shapes[-1] * jnp.exp(exponents[:, -1])
+
+    def _density(self, shape: Array, wear: Array) -> Array:
+        return self._densities(shape[None], jnp.ones(1), wear)[1]
+
     def _tails_at(self, *points: tuple[Array, Array]) -> list[tuple[Array, Array]]:
         """`_tails` for several pairs of shapes and wear in one call, which compiles only once."""
         pairs = [jnp.broadcast_arrays(*point) for point in points]
         tails = self._tails(*(jnp.hstack(part) for part in zip(*pairs, strict=True)))
+        # Ending on an exponential keeps XLA from repeating the expansions in every consumer.
+        tails = Tails(tails.log_term + log(tails.ratio), jnp.ones(()), tails.is_upper)
         ends = np.cumsum([shapes.size for shapes, _ in pairs])[:-1]
-        lower, upper = (jnp.split(stored(part), ends) for part in (tails.lower(), tails.upper()))
+        lower, upper = (jnp.split((part), ends) for part in (tails.lower(), tails.upper()))
         return [
             (below.reshape(shapes.shape), above.reshape(shapes.shape))
             for below, above, (shapes, _) in zip(lower, upper, pairs, strict=True)
@@ -117,15 +128,13 @@ class GammaProcess(JumpProcess):
         return gamma_tails(*jnp.broadcast_arrays(shape, wear))
 
     @staticmethod
-    def _densities(shapes: Array, wear: Array) -> Array:
+    def _density_parts(shapes: Array, wear: Array) -> tuple[Array, Array]:
         # Relative to a point of the panel, the exponent stays small however large the shape is.
         near = jax.lax.stop_gradient(wear[wear.size // 2])
-        at_near = stored(log_poisson_term(shapes, near, log(near)))[:, None]
-        ratio = wear * (1 / near)
-        # The second term restores what rounding the ratio has lost.
-        log_ratio = stored(log(ratio) + ((wear - near) / near - (ratio - 1)) * (ratio > 0.5))
-        exponent = at_near + (shapes[:, None] * log_ratio - (wear - near))
-        return stored(shapes[:, None] * (1 / wear) * jnp.exp(exponent))
+        # Ending on a division keeps XLA from repeating this term for each wear.
+        at_near = log_poisson_term(shapes, near, log(near)) / shapes
+        excess = (wear - near)[:, None]
+        return 1 / wear, shapes * (at_near + jnp.log1p(excess / near)) - excess
 
     @staticmethod
     def _shape_past(wear: Array, depth: float) -> Array:
@@ -166,11 +175,9 @@ class InverseGaussianProcess(JumpProcess):
         return crossing_tails(root, shape / root)
 
     @staticmethod
-    def _densities(shapes: Array, wear: Array) -> Array:
-        shapes, inverse = shapes[:, None], stored(1 / jnp.sqrt(wear))
-        score = (wear - shapes) * inverse
-        height = shapes * inverse * (inverse**2 / math.sqrt(2 * math.pi))
-        return stored(height * jnp.exp(-0.5 * score**2))
+    def _density_parts(shapes: Array, wear: Array) -> tuple[Array, Array]:
+        gap = wear[:, None] - shapes
+        return 1 / (wear * jnp.sqrt(2 * math.pi * wear)), gap * gap * (-0.5 / wear)[:, None]
 
     @staticmethod
     def _shape_past(wear: Array, depth: float) -> Array:

@@ -20,16 +20,15 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from ..._numerics.elementary import stored
 from ..._numerics.quadrature import gauss_legendre
 from ..._numerics.tracing import as_float, by_precision
 from ...degradation.jumps import JumpProcess
 
-_WEAR_NODES, _TIME_NODES = 16, 31
+_WEAR_NODES, _TIME_NODES = 16, 23
 MAX_PANELS = 50_000
 # A panel spans at most this ratio of distances, this many standard deviations, and this fall in
 # the logarithm of the increment's density.
-_RATIO, _DEVIATIONS, _FALL = 5.0, 5.0, 12.0
+_RATIO, _DEVIATIONS, _FALL = 5.0, 5.0, 13.0
 
 # The density of units at points of wear, given the lowest and highest wear of their panel.
 Density = Callable[[Array, Array, Array], Array]
@@ -37,7 +36,7 @@ Density = Callable[[Array, Array, Array], Array]
 
 def depth() -> float:
     """Minus the logarithm of a relative size that no longer matters."""
-    return by_precision(25.0, 14.0)
+    return by_precision(21.0, 14.0)
 
 
 def shape_short_of(wear: Array, depth: float, limit: Array | float = np.inf) -> Array:
@@ -51,9 +50,9 @@ def step_up(wear: Array) -> Array:
     return jnp.minimum((_RATIO - 1) * wear, _DEVIATIONS * (jnp.sqrt(wear) + _DEVIATIONS / 4))
 
 
-def _step_down(wear: Array) -> Array:
-    deviations = _DEVIATIONS * (jnp.sqrt(wear) - _DEVIATIONS / 4)
-    return jnp.minimum((1 - 1 / _RATIO) * wear, jnp.maximum(deviations, _DEVIATIONS**2 / 4))
+def _narrow_step(wear: Array) -> Array:
+    """A width over which the densities at all points of a panel peak at much the same shape."""
+    return jnp.maximum(0.6 * _DEVIATIONS * jnp.sqrt(wear), _DEVIATIONS**2 / 4)
 
 
 class Outlook(NamedTuple):
@@ -118,7 +117,7 @@ class Interval(NamedTuple):
             nodes, weights = map(as_float, gauss_legendre(_TIME_NODES))
         else:
             # A power of the age is not smooth at 0, so the nodes crowd there.
-            nodes, weights = map(as_float, gauss_legendre(2 * _TIME_NODES))
+            nodes, weights = map(as_float, gauss_legendre(3 * _TIME_NODES))
             grade = jnp.where(self.start + first > last / 4, 1.0, jnp.ceil(3 / self.process.power))
             nodes, weights = nodes**grade, weights * grade * nodes ** (grade - 1)
         shapes = self.shape(jnp.append(first + (last - first) * nodes, self.length))
@@ -136,8 +135,8 @@ class Interval(NamedTuple):
         first, last = self._times_to_gain(low, high)
         nodes, weights = map(as_float, gauss_legendre(_TIME_NODES))
         shapes = self.shape(jnp.append(first + (last - first) * nodes, self.length))
-        densities = self.process._densities(stored(shapes), gain)
-        return densities[-1], (last - first) * mix(jnp.append(weights, 0.0), densities)
+        g, f = self.process._densities(shapes, jnp.append(weights, 0.0), gain)
+        return f, (last - first) * g
 
     def add_excess(self, so_far: Excess, band: Band, units: Array, baseline: Array) -> Excess:
         """Add the integrals of W over a band to those over all higher wear.
@@ -155,14 +154,16 @@ class Interval(NamedTuple):
         def next_share(state: _Sweep) -> Array:
             gain, wear = fixed(gap) + size * state.done, size * state.left
             step = jnp.minimum(step_up(gain), _FALL * gain / jnp.maximum(gain - shape, 0.0))
+            step = jnp.where(gain < shape - _FALL, jnp.minimum(step, _narrow_step(gain)), step)
             step = jnp.where(gain < nearest / 2, nearest, step)
             # Toward zero wear the density may be unbounded, until too few units are left.
             steepest = jnp.where(gain > shape, state.edge, jnp.maximum(1, 1 / failure))
             at_stake = jnp.abs(total - state.excess.above) * jnp.minimum(wear * steepest, 1)
-            matters = at_stake > by_precision(1e-9, 1e-5) * (baseline + state.excess.failure)
+            matters = at_stake > by_precision(3e-8, 1e-5) * (baseline + state.excess.failure)
             matters &= band.is_rough & (wear > by_precision(1e-10, 1e-6) * size)
-            step = jnp.where(matters, jnp.minimum(step, _step_down(wear)), step)
-            return stored(fixed(jnp.minimum(step / size, state.left)))
+            resolving = jnp.minimum((1 - 1 / _RATIO) * wear, _narrow_step(wear))
+            step = jnp.where(matters, jnp.minimum(step, resolving), step)
+            return fixed(jnp.minimum(step / size, state.left))
 
         def add_panel(state: _Sweep) -> _Sweep:
             share, (failures, overrun, above, _) = next_share(state), state.excess
@@ -171,15 +172,17 @@ class Interval(NamedTuple):
             wear = band.low + width * (left + share * nodes[::-1])
             f, g = self._densities(gain, gap + width * state.done, gap + width * done)
             found = band.density(wear, band.low + width * left, band.low + width * state.left)
-            found = stored(width * share * found)
-            shares = stored(width * share * weights * (above + mix(found, _running())))
+            found = width * share * found
+            shares = width * share * weights * (above + jnp.sum(_running() * found, axis=1))
             failures += jnp.sum(shares * f)
             overrun += jnp.sum(shares * g)
             # Past the mean increment, f falls at least exponentially, which bounds the rest.
             rest = 2 * units * f[-1] / (1 - (shape / gain[-1]) ** 2)
-            tolerance, floor = by_precision((1e-11, 1e-60), (1e-6, 1e-25))
+            tolerance, floor = by_precision((1e-9, 1e-60), (1e-6, 1e-25))
             faded = (gain[-1] > shape) & (rest <= tolerance * (baseline + failures) + floor)
-            excess = Excess(failures, overrun, above + jnp.sum(weights * found), faded | (left <= 0))
+            excess = Excess(
+                failures, overrun, above + jnp.sum(weights * found), faded | (left <= 0)
+            )
             return _Sweep(excess, done, left, fixed(f[-1]), state.panels + 1)
 
         def goes_on(state: _Sweep) -> Array:
@@ -190,11 +193,6 @@ class Interval(NamedTuple):
         start = _Sweep(so_far._replace(converged=empty), zero, zero + 1, zero + np.inf, zero)
         end = jax.lax.while_loop(goes_on, add_panel, start).excess
         return end._replace(above=total, converged=end.converged & so_far.converged)
-
-
-def mix(weights: Array, rows: Array) -> Array:
-    """The weighted sum of the rows."""
-    return jnp.sum(weights[:, None] * rows, axis=0)
 
 
 class _Sweep(NamedTuple):
@@ -208,7 +206,7 @@ class _Sweep(NamedTuple):
 
 
 def _running() -> Array:
-    return as_float(_running_matrix().T)
+    return as_float(_running_matrix())
 
 
 @functools.cache

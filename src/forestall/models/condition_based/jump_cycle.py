@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.elementary import stored
 from ..._numerics.series import sum_series
-from ..._numerics.sum_rule import NODES, sum_rule
+from ..._numerics.sum_rule import sum_rule
 from ..._numerics.tracing import by_precision
 from ...degradation.jumps import JumpProcess
 from ...laws.edges import regular
 from .cycle import Cycle, Plan, is_settled
-from .interval import Band, Density, Excess, Interval, Outlook, depth, mix, shape_short_of
+from .interval import Band, Density, Excess, Interval, Outlook, depth, shape_short_of
 from .window import MAX_CELLS, Window
 
 # With noise on a power-law clock, the inspections near the threshold are taken one by one.
 _MAX_STEPS = 20_000
+_SUM_NODES = 24
 
 
 class _Units(NamedTuple):
@@ -155,12 +155,12 @@ def _all_at_once(first: Interval, window: Window, verdicts: tuple[Array, Array] 
         low, high, step = jax.lax.stop_gradient((low, high, shape))
         early = jnp.maximum(jnp.floor(shape_short_of(low, depth()) / step) - 1, 0.0)
         count = jnp.ceil(process._shape_past(high, depth()) / step) + 1 - early
-        index, weights = sum_rule(jnp.maximum(count, NODES))
-        return early, stored((early + 1 + index) * shape), stored(weights)
+        index, weights = sum_rule(jnp.maximum(count, _SUM_NODES), _SUM_NODES)
+        return early, ((early + 1 + index) * shape), (weights)
 
     def density(wear: Array, low: Array, high: Array) -> Array:
         _, shapes, weights = inspections(low, high)
-        return mix(weights, process._densities(shapes, wear))
+        return process._densities(shapes, weights, wear)[0]
 
     level = _known_up_to(window)
     early, shapes, weights = inspections(level, level)
@@ -178,7 +178,7 @@ def _all_at_once(first: Interval, window: Window, verdicts: tuple[Array, Array] 
 def _uneventful(first: Interval, window: Window) -> tuple[Array, Cycle]:
     """How many intervals after the first end before any unit is near the window, and their sums."""
     process, low, length = jax.lax.stop_gradient((first.process, window.low, first.length))
-    age = process._age(shape_short_of(low, 1.6 * depth()) / process._pace())
+    age = process._age(shape_short_of(low, 2 * depth()) / process._pace())
     count, zero = jnp.maximum(jnp.floor(age / length) - 1, 0.0), jnp.zeros(())
     return count, Cycle(zero, zero, count, count * first.length, zero)
 
@@ -199,7 +199,7 @@ def _one_interval(
     shape = regular(first.shape(age))
 
     def density(wear: Array, low: Array, high: Array) -> Array:
-        return process._densities(shape[None], wear)[0]
+        return process._density(shape, wear)
 
     points = (shape, _known_up_to(window)), (last.shape(), window.width())
     outlook, ((known, _), (_, leaving)) = this.outlook(*points)

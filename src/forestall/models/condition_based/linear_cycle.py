@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.elementary import log, stored
+from ..._numerics.elementary import log
 from ..._numerics.panels import Panel, Piece, integrate_panels
 from ..._numerics.series import sum_series
 from ..._numerics.sum_rule import sum_rule
@@ -40,7 +40,7 @@ class Lives:
     def tails(self, life: Array) -> tuple[Array, Array]:
         """The chances of a shorter life, and of a longer but finite one."""
         longer, shorter = self.slope._tails(self.slope_at(life))
-        return stored(shorter), stored(longer - self.endless)
+        return (shorter), (longer - self.endless)
 
     def pdf(self, life: Array) -> Array:
         life = jnp.where(life > 0, life, 1.0)
@@ -78,10 +78,10 @@ class Lives:
         def integrand(panel: Panel) -> Piece:
             # The variable y / (scale + y) brings even an endless range of y within reach.
             rest = scale / (scale + length) + panel.remainder
-            further = stored(start + scale * panel.offset / rest)
+            further = start + scale * panel.offset / rest
             density = self.pdf(number + further) * (scale / rest) / rest
-            density = stored(jnp.where(panel.stretch > 0, density, 0.0))
-            weighted = stored(weights(further))
+            density = jnp.where(panel.stretch > 0, density, 0.0)
+            weighted = weights(further)
             values, errors = panel.integral(jnp.vstack([weighted * density, density]))
             # A peak between the nodes shows in the distribution function.
             shorter, longer = self.tails(number + further[:: further.size - 1])
@@ -136,7 +136,7 @@ def linear_cycle(process: LinearPath, slope: Law, plan: Plan, active: Array) -> 
         def weights(further: Array) -> Array:
             life = number + further
             count = jax.lax.stop_gradient(jnp.clip(jnp.ceil(number - life / safe), 0.0, number))
-            back, shares = sum_rule(count)
+            back, shares = sum_rule(count, 32)
             passes, stops = plan.verdicts(lives.wear(number - back, life[:, None]))
             logs = jnp.where(
                 stops < 1e-4,

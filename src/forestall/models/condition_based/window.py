@@ -67,7 +67,7 @@ class Window(NamedTuple):
         process, shape = interval.process, interval.shape()
 
         def density(gain: Array, low: Array, high: Array) -> Array:
-            return process._densities(shape[None], gain)[0]
+            return process._density(shape, gain)
 
         # Leaving out the identity keeps the digits of the change when increments are tiny.
         gains = Window(jnp.zeros(()), self.high - self.low, self.cells)
@@ -102,13 +102,15 @@ class Window(NamedTuple):
         # Further in than any increment reaches, that difference is rounding alone. It would swamp
         # the few units that get so far.
         inside = jnp.arange(MAX_CELLS)[:, None] * self.width()
-        entering = jnp.where(shape_short_of(inside, 1.6 * depth()) > shape, 0.0, entering)
+        entering = jnp.where(shape_short_of(inside, 2 * depth()) > shape, 0.0, entering)
 
         def add_cell(cell: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             arriving, recent = state
             passes, stops = verdicts[0][cell], verdicts[1][cell]
             carried = jnp.sum(transfer[1:] * recent[:, None, :], axis=(0, 2))
-            here = jnp.linalg.solve(jnp.diag(stops) - transfer[0] * passes, entering[cell] + carried)
+            here = jnp.linalg.solve(
+                jnp.diag(stops) - transfer[0] * passes, entering[cell] + carried
+            )
             return arriving.at[cell].set(here), jnp.vstack([passes * here, recent[:-1]])
 
         zeros = jnp.zeros_like(unchecked)

@@ -1,0 +1,176 @@
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, special, stats
+from support import REFERENCE
+
+import forestall as fs
+
+COSTS = fs.Costs(inspection=1.0, preventive=20.0, failure=200.0, downtime=50.0)
+# Every batch is padded to this size, so that models of one kind share their compiled code.
+SIZE = 8
+
+
+def padded(*columns):
+    return [np.resize(np.asarray(column, float), SIZE) for column in columns]
+
+
+def hidden(process, failure_level, noise=None):
+    return fs.ConditionBased(process, failure_level, COSTS, hidden_failure=True, noise=noise)
+
+
+def gamma_outcome(shape_rate, rate, failure_level, interval, threshold, noise=None):
+    shape_rate, rate, failure_level, *policy = padded(
+        shape_rate, rate, failure_level, interval, threshold
+    )
+    noise = None if noise is None else fs.Normal(0.0, *padded(noise))
+    model = hidden(fs.GammaProcess(shape_rate, rate), failure_level, noise)
+    return model.evaluate(fs.ControlLimit(*policy))
+
+
+def quad(function, low, high, **options):
+    return integrate.quad(function, low, high, epsabs=0, epsrel=1e-10, limit=200, **options)[0]
+
+
+def assert_simulation_agrees(model, policy):
+    outcome = model.evaluate(policy)
+    check = model.simulate(policy, key=jax.random.key(1), cycles=8000)
+    for name in ("cost_rate", "availability", "p_failure", "inspections", "uptime"):
+        gap = abs(getattr(outcome, name) - getattr(check.outcome, name))
+        assert np.all(gap < 4 * getattr(check.standard_error, name) + 1e-9), name
+
+
+@pytest.mark.parametrize("case", REFERENCE["control_limit"])
+def test_reference_values(case):
+    process = fs.GammaProcess(*padded(case["shape_rate"], case["rate"]))
+    level, *policy = padded(case["failure_level"], case["interval"], case["threshold"])
+    model = fs.ConditionBased(process, level, COSTS, hidden_failure=case["hidden_failure"])
+    outcome = model.evaluate(fs.ControlLimit(*policy))
+    for name, value in case["expect"].items():
+        np.testing.assert_allclose(getattr(outcome, name), value, rtol=1e-8)
+
+
+def test_exponential_increments_overshoot_without_memory():
+    failure = np.array([5, 5, 5, 5, 5, 0.01, 60, 3000])
+    threshold = np.array([-1, 0, 1e-7, 5 - 1e-5, 7, 0.004, 39, 2990])
+    outcome = gamma_outcome(1, 1, failure, 1, threshold)
+    limit = np.clip(threshold, 0, failure)
+    np.testing.assert_allclose(outcome.p_failure, np.exp(limit - failure), rtol=1e-7)
+    np.testing.assert_allclose(outcome.inspections, 1 + limit, rtol=1e-7)
+
+
+@pytest.mark.parametrize("failure", [0.05, 400.0])
+def test_without_a_limit_the_uptime_is_the_mean_life_at_any_interval(failure):
+    intervals = failure * np.array([1e-6, 1e-3, 0.05, 0.5, 0.9, 3, 1e6, np.inf])
+    outcome = gamma_outcome(1, 1, failure, intervals, failure)
+    life = quad(lambda t: special.gammainc(t, failure), 0, 2 * failure + 30)
+    np.testing.assert_allclose(outcome.uptime, life, rtol=1e-7)
+    np.testing.assert_allclose(outcome.p_failure, 1, rtol=1e-7)
+    assert (outcome.cost_rate[-1], outcome.availability[-1]) == (COSTS.downtime, 0)
+
+
+def test_continuous_monitoring_is_the_limit_of_short_intervals():
+    # A failure then needs one jump from below the threshold to beyond the failure level.
+    def occupation(x):
+        return quad(lambda t: stats.gamma.pdf(x, t), 0, 60)
+
+    def beyond_a_new_unit(x):
+        return occupation(x) * (special.exp1(10 - x) - special.exp1(10))
+
+    time_below = quad(lambda t: special.gammainc(t, 6), 0, 60)
+    expected = time_below * special.exp1(10) + integrate.quad(beyond_a_new_unit, 0, 6)[0]
+    np.testing.assert_allclose(gamma_outcome(1, 1, 10, 1e-8, 6).p_failure, expected, rtol=1e-6)
+
+
+def test_inverse_gaussian_wear_on_a_power_law_clock():
+    def wear(start, end):
+        mean = 0.8 * (end**1.6 - start**1.6)
+        return stats.invgauss(1 / (2 * mean), scale=2 * mean**2)
+
+    x, weights = np.polynomial.legendre.leggauss(200)
+    x, weights, k = 3.5 * (x + 1), 3.5 * weights, np.arange(1.0, 15)[:, None]
+    masses = weights * wear(0, k).pdf(x)
+
+    def failed_after(t):
+        return wear(0, t).sf(10) + np.sum(masses * wear(k, k + t).sf(10 - x))
+
+    process = fs.InverseGaussianProcess(0.8, 2.0, initial=12.0, power=1.6, falling=True)
+    outcome = hidden(process, 2.0).evaluate(fs.ControlLimit(1.0, 5.0))
+    np.testing.assert_allclose(outcome.p_failure, failed_after(1.0), rtol=1e-7)
+    np.testing.assert_allclose(outcome.inspections, 1 + masses.sum(), rtol=1e-7)
+    downtime = integrate.fixed_quad(np.vectorize(failed_after), 0, 1, n=24)[0]
+    np.testing.assert_allclose(outcome.cycle_length - outcome.uptime, downtime, rtol=1e-7)
+
+
+def test_noisy_readings_of_exponential_increments():
+    # Without memory, the density of arrivals decays at the rate of the chance of stopping.
+    def p_failure(failure, threshold, noise):
+        def stops(x):
+            z = (x - threshold) / noise
+            return noise * (z * stats.norm.cdf(z) + stats.norm.pdf(z))
+
+        def failing(x):
+            passes = stats.norm.sf(x, threshold, noise)
+            return passes * np.exp(stops(0) - stops(x) + x - failure)
+
+        marks = np.clip(threshold + noise * np.array([-8, 0, 8]), 0, failure)
+        return np.exp(-failure) + quad(failing, 0, failure, points=marks)
+
+    failure = [10, 10, 10, 10, 0.5, 40, 300, 660]
+    threshold = [7, 9.99, 11, -1, 0.2, 20, 295, 640]
+    noise = [0.5, 0.002, 1, 2, 0.1, 1, 9, 33]
+    expected = np.vectorize(p_failure)(failure, threshold, noise)
+    outcome = gamma_outcome(1, 1, failure, 1, threshold, noise)
+    np.testing.assert_allclose(outcome.p_failure, expected, rtol=1e-6)
+
+
+def test_readings_of_pure_noise_stop_units_geometrically():
+    shape = np.geomspace(1e-3, 100, SIZE)
+    outcome = gamma_outcome(shape, 1, 6 * shape, 1, 1e12, noise=1e12)
+    k = np.arange(1, 400)[:, None]
+    in_service = stats.norm.cdf(1) ** k * special.gammainc(k * shape, 6 * shape)
+    np.testing.assert_allclose(outcome.inspections, 1 + in_service.sum(axis=0), rtol=1e-7)
+
+
+def test_noisy_falling_wear_on_a_power_law_clock_agrees_with_simulation():
+    process = fs.InverseGaussianProcess(0.8, 2.0, initial=12.0, power=1.4, falling=True)
+    times = fs.RepairTimes(preventive=0.1, failure=1.0)
+    model = fs.ConditionBased(process, 2.0, COSTS, noise=fs.Uniform(-0.5, 1.5), repair_times=times)
+    assert_simulation_agrees(model, fs.ControlLimit(0.8, 4.0))
+
+
+def test_noisy_linear_paths_agree_with_simulation():
+    process = fs.LinearPath(10.0, fs.Normal(-1.0, 0.12))
+    assert_simulation_agrees(hidden(process, 0.0, fs.Normal(0.3, 0.6)), fs.ControlLimit(1.0, 1.0))
+
+
+def test_linear_paths_with_heavy_tailed_lives():
+    # The life 10 / slope has the Fréchet law. An exponential slope makes its mean infinite.
+    shape = np.array([2.5, 2.5, 2.5, 2.5, 1.0])
+    interval, threshold = np.array([2, 0.01, 1e4, 2, 2]), np.array([8, 11, 8, 0, 8])
+    model = hidden(fs.LinearPath(0.0, fs.Weibull(shape, 1.0)), 10.0)
+    outcome = model.evaluate(fs.ControlLimit(interval, threshold))
+    life, k = stats.invweibull(2.5, scale=10), np.arange(1e5)
+    p_failure = np.maximum(life.cdf(2 * (k + 1)) - life.cdf(2.5 * k), 0).sum()
+    expected = [p_failure, 1, life.cdf(1e4), life.cdf(2)]
+    np.testing.assert_allclose(outcome.p_failure[:4], expected, rtol=1e-7)
+    np.testing.assert_allclose(outcome.inspections[0], life.sf(2.5 * k).sum(), rtol=1e-7)
+    np.testing.assert_allclose(outcome.uptime[1], life.mean(), rtol=1e-7)
+    assert outcome.status[4] == fs.Status.INFINITE_CYCLE
+
+
+def test_no_point_of_a_grid_beats_the_joint_optimum():
+    model = fs.ConditionBased(fs.InverseGaussianProcess(drift=2.04, rate=13.1), 10.0, COSTS)
+    best = model.optimize()
+    grid = fs.ControlLimit(np.geomspace(0.05, 15, 120)[:, None], np.linspace(0, 10, 80))
+    assert best.status == fs.Status.OPTIMAL
+    assert best.outcome.cost_rate <= model.evaluate(grid).cost_rate.min()
+
+
+def test_bad_arguments_are_named():
+    with pytest.raises(TypeError, match="cannot recover"):
+        hidden(fs.WienerProcess(1.0, 1.0), 10.0)
+    with pytest.raises(TypeError, match="noise must be None or a law"):
+        hidden(fs.GammaProcess(1.0, 1.0), 10.0, noise=0.1)
+    with pytest.raises(ValueError, match="failure_level must be above the initial level"):
+        hidden(fs.GammaProcess(1.0, 1.0, initial=12.0), 10.0)
