@@ -154,13 +154,15 @@ def test_linear_paths_with_heavy_tailed_lives():
     p_failure = np.maximum(life.cdf(2 * (k + 1)) - life.cdf(2.5 * k), 0).sum()
     expected = [p_failure, 1, life.cdf(1e4), life.cdf(2)]
     np.testing.assert_allclose(outcome.p_failure[:4], expected, rtol=1e-7)
-    np.testing.assert_allclose(outcome.inspections[0], life.sf(2.5 * k).sum(), rtol=1e-7)
+    inspections = life.sf(2.5 * k).sum() + 4**2.5 * special.zeta(2.5, k.size)
+    np.testing.assert_allclose(outcome.inspections[0], inspections, rtol=1e-7)
     np.testing.assert_allclose(outcome.uptime[1], life.mean(), rtol=1e-7)
     assert outcome.status[4] == fs.Status.INFINITE_CYCLE
 
 
 def test_no_point_of_a_grid_beats_the_joint_optimum():
-    model = fs.ConditionBased(fs.InverseGaussianProcess(drift=2.04, rate=13.1), 10.0, COSTS)
+    costs = fs.Costs(inspection=0.1, preventive=20.0, failure=200.0)
+    model = fs.ConditionBased(fs.InverseGaussianProcess(drift=2.04, rate=13.1), 10.0, costs)
     best = model.optimize()
     grid = fs.ControlLimit(np.geomspace(0.05, 15, 120)[:, None], np.linspace(0, 10, 80))
     assert best.status == fs.Status.OPTIMAL
