@@ -41,8 +41,7 @@ def scan(
     """
     # While a defect is this unlikely there is one minimum at most, which the descent will reach.
     start = jnp.clip(outlook.defect_quantile(1e-4) / 1.2, low, high)
-    width = _WINDOW * _STEP
-    windows = jnp.where(active, jnp.floor(jnp.log(high / start) / width + 1 / _WINDOW) + 1, 0.0)
+    points = jnp.where(active, jnp.ceil(jnp.log(high / start) / _STEP) + 1, 0.0)
     # Two spare points on either side mean that no two rough solutions are ever compared.
     index = np.arange(-2, _WINDOW + 2)
     own = (index >= 0) & (index < _WINDOW)
@@ -50,26 +49,27 @@ def scan(
 
     def add_window(state: tuple[Array, Scan]) -> tuple[Array, Scan]:
         left, best = state
-        end = high * jnp.exp((1 - left) * width + 2 * _STEP)
+        end = high * jnp.exp((index[-1] + 1 - left) * _STEP)
         times = end * as_float(shares)
         values = jax.vmap(price)(times, outlook.sketch(end, shares))
+        inside = own & (index < left)
         following = jnp.roll(values, -1)
         rises = following > values + by_precision(1e-12, 1e-6) * jnp.abs(values)
-        first = jnp.where(rises & own & (times >= low * np.exp(-_STEP)), index, _WINDOW).min()
+        first = jnp.where(rises & inside & (times >= low * np.exp(-_STEP)), index, _WINDOW).min()
         around = jax.lax.dynamic_slice_in_dim(values, first, 5)
         shift, curvature = _vertex(around)
         interval = jnp.clip(end * jnp.exp((first + shift - index[-1]) * _STEP), low, high)
         new = Scan(interval, around[2], curvature / _STEP**2, first < _WINDOW, best.lowest_later)
-        later = jnp.where(own & (best.found | (index > first)), values, jnp.inf).min()
+        later = jnp.where(inside & (best.found | (index > first)), values, jnp.inf).min()
         best = select(new.found & ~best.found, new, best)
-        return left - 1, best._replace(lowest_later=jnp.minimum(best.lowest_later, later))
+        return left - _WINDOW, best._replace(lowest_later=jnp.minimum(best.lowest_later, later))
 
     def unfinished(state: tuple[Array, Scan]) -> Array:
         left, best = state
         return (left > 0) & ~(best.found & (best.lowest_later < best.value))
 
     nothing = Scan(high, as_float(jnp.inf), as_float(0.0), jnp.asarray(False), beyond)
-    return jax.lax.while_loop(unfinished, add_window, (windows, nothing))[1]
+    return jax.lax.while_loop(unfinished, add_window, (points, nothing))[1]
 
 
 def _vertex(values: Array) -> tuple[Array, Array]:

@@ -28,8 +28,8 @@ _FARTHEST = 1e6
 class Outlook(eqx.Module):
     """The laws of the further times to the defect and failure levels, and of a new unit's life.
 
-    The gaps are the distances left to the two levels. Where one is not positive, its law is a
-    harmless stand-in.
+    The gaps are the distances left to the two levels. Where one is not positive, its law may be a
+    stand-in.
     """
 
     defect: Any
@@ -68,17 +68,15 @@ class Outlook(eqx.Module):
         """The times to the defect and failure levels where they are certain, and otherwise NaN."""
         return jnp.where(jnp.stack([self.defect_gap, self.failure_gap]) <= 0, 0.0, jnp.nan)
 
-    def _survivors(self, t: Array, failed: Array, working: Array) -> tuple[Array, Array]:
-        """The chances of working without a defect at `t`, and with one."""
-        passed = jnp.where(self.is_due, 1.0, self.defect.cdf(t))
-        sound = jnp.where(self.is_due, 0.0, self.defect.sf(t))
-        return sound, jnp.where(passed < 0.5, passed - failed, working - sound)
+    @abc.abstractmethod
+    def _tails(self, t: Array) -> tuple[Array, Array, Array, Array]:
+        """The chances of a defect or worse after `t` and of none, then of a failure and of none."""
 
     def chances(self, t: Array) -> tuple[Array, Array, Array]:
         """The chances of no defect, a defect and a failure after a positive, finite time."""
-        over = self.failure_gap <= 0
-        failed = jnp.where(over, 1.0, self.failure.cdf(t))
-        sound, defective = self._survivors(t, failed, jnp.where(over, 0.0, self.failure.sf(t)))
+        passed, sound, failed, working = self._tails(t)
+        # The smaller tails are the ones whose difference is accurate.
+        defective = jnp.where(passed < 0.5, passed - failed, working - sound)
         return sound, jnp.where(defective < 0, 0.0, defective), failed
 
     def present(self) -> Events:
@@ -180,6 +178,11 @@ class CurveOutlook(Outlook):
         lam = jnp.exp(self.log_wear - rho * jnp.log(anchor))
         return jnp.where(self.has_trend, lam, 0.0), jnp.where(self.has_trend, rho, 0.0)
 
+    def _tails(self, t: Array) -> tuple[Array, Array, Array, Array]:
+        log_gain = self.failure.log_gain(t)
+        defect = select(self.is_due, (1.0, 0.0), self.defect.tails(log_gain))
+        return *defect, *select(self.failure_gap <= 0, (1.0, 0.0), self.failure.tails(log_gain))
+
     def _life_cdf(self) -> Any:
         return self.life.cdf_from_new
 
@@ -205,6 +208,12 @@ class ProcessOutlook(Outlook):
         gaps = (toward * (level - wear.initial) - worn for level in levels)
         kind = {LinearPath: LinearOutlook, WienerProcess: WienerOutlook}.get(type(wear), cls)
         return kind(defect, failure, wear.first_passage(levels[1]), *gaps, jnp.asarray(True))
+
+    def _tails(self, t: Array) -> tuple[Array, Array, Array, Array]:
+        passed, sound, failed, working = map(
+            jnp.exp, (*self.defect._log_tails(t), *self.failure._log_tails(t))
+        )
+        return passed, sound, failed, working
 
     def _life_cdf(self) -> Any:
         return self.life.cdf
@@ -236,20 +245,15 @@ class LinearOutlook(ProcessOutlook):
 class WienerOutlook(ProcessOutlook):
     """A Wiener process, which may pass the defect level and recover before the inspection."""
 
-    def _survivors(self, t: Array, failed: Array, working: Array) -> tuple[Array, Array]:
+    def _tails(self, t: Array) -> tuple[Array, Array, Array, Array]:
+        failed, working = map(jnp.exp, self.failure._log_tails(t))
         process, barrier = self.failure.process, regular(self.failure_gap)
         advance = process._advance(self.failure.level, self.failure._span(t))
         mean, deviation = advance.loc, advance.scale
 
-        def returned(gap: Array) -> Array:
-            """The chance of ending short of `gap` after touching the barrier, by reflection."""
-            mirrored = log_ndtr((gap - 2 * barrier - mean) / deviation)
-            return jnp.exp(2 * barrier * (mean / deviation) / deviation + mirrored)
-
         short, past = normal_tails((self.defect_gap - mean) / deviation)
-        sound = short - returned(self.defect_gap)
-        defective = jnp.where(
-            past < 0.5, past + returned(self.defect_gap) - failed, working - sound
-        )
-        over = self.failure_gap <= 0
-        return jnp.where(over | (sound < 0), 0.0, sound), jnp.where(over, 0.0, defective)
+        # The chance of ending short of the defect level after touching the barrier, by reflection.
+        mirrored = log_ndtr((self.defect_gap - 2 * barrier - mean) / deviation)
+        returned = jnp.exp(2 * barrier * (mean / deviation) / deviation + mirrored)
+        sound = jnp.where(short > returned, short - returned, 0.0)
+        return *select(self.failure_gap <= 0, (1.0, 0.0), (past + returned, sound)), failed, working

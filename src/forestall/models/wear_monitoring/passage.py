@@ -49,8 +49,10 @@ class CurvePassage(eqx.Module):
     def cdf(self, x: Array) -> Array:
         return jnp.exp(-self._exponent(self.log_gain(x)))
 
-    def sf(self, x: Array) -> Array:
-        return one_minus_exp(self._exponent(self.log_gain(x)))
+    def tails(self, log_gain: Array) -> tuple[Array, Array]:
+        """`cdf` and its complement, at the time when the curve has gained so much."""
+        exponent = self._exponent(log_gain)
+        return jnp.exp(-exponent), one_minus_exp(exponent)
 
     def ppf(self, p: Array) -> Array:
         return self.time_to_gain(self.log_distance - jnp.log(-jnp.log(p)) / self.beta)

@@ -24,11 +24,12 @@ from ...decisions.outcomes import Optimum, blank_failures
 from ...laws.edges import is_regular, regular
 from .line_search import Price, descend, scan
 from .outcome import Events, NextInspection
+from .weibull_wear import WeibullWear
 
 if TYPE_CHECKING:
     from .model import WearMonitoring
 
-_CHUNK = 64
+_CHUNK = 192
 
 
 def is_risk_cap(constraint: Constraint) -> bool:
@@ -42,7 +43,12 @@ def first_minimum(
 ) -> Optimum[Any]:
     """The optimum of every unit, over the default space or a `Between`."""
     inputs = (model, space, caps)
-    found = map_batch(lambda *unit: _optimum(unit, objective, never), *inputs, chunk=_CHUNK)
+    found = map_batch(
+        lambda *unit: _optimum(unit, objective, never),
+        *inputs,
+        chunk=_CHUNK,
+        effort=_shallowness if isinstance(model.wear, WeibullWear) else None,
+    )
     return blank_failures(found, inputs)
 
 
@@ -57,6 +63,16 @@ def replace_due_units(model: "WearMonitoring", best: Optimum[Any]) -> Optimum[An
         return select(due, now, best)
 
     return map_batch(element, model, Batched(best, best.status.code.ndim), chunk=1 << 14)
+
+
+def _shallowness(model: "WearMonitoring", *_: Any) -> Array:
+    """How little the cost rate rises once defects are likely. The less, the longer the scan."""
+    outlook = model._outlook()
+    times = outlook.defect.ppf(as_float([0.05, 0.25]))
+    sound, defective, failed = outlook.chances(times)
+    events = Events(sound, defective, failed, failed, 0 * times)
+    early, late = jax.vmap(_pricer(model, None))(times, events)
+    return (64 * jnp.nan_to_num(early / (early + late))).astype(int)
 
 
 def _policy(interval: Array) -> NextInspection:
