@@ -1,20 +1,22 @@
-"""Next inspection times for 10,000 units, against a SciPy loop of equal accuracy.
+"""Next inspection times for 10,000 units, against two SciPy loops of equal accuracy.
 
-The loop steps along the interval until the cost rate rises, and then calls `minimize_scalar`. Each
-cost rate solves the renewal equation on a grid, in compiled code, by `scipy.signal.lfilter`. The
-loop does not look for a lower cost rate at longer intervals, which forestall also reports.
+Both step along the interval until the cost rate rises, and then call `minimize_scalar`. One counts
+failures by `quad`, as a sum of convolutions cut short after the third failure. The other solves
+the renewal equation on a grid of only 50 cells by `lfilter`. Both are tuned to this fleet and check
+no error, and neither looks for a lower cost rate at longer intervals, as forestall does.
 """
 
 import math
 
 import numpy as np
 from harness import Row, relative_error, report, timed
+from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 from scipy.signal import lfilter
 
 import forestall as fs
 
-UNITS, LOOPED = 10_000, 200
+UNITS, LOOPED = 10_000, 100
 ALPHA0, BETA, DEFECT, FAILURE = 0.55, 1.2, 18.0, 20.0
 INSPECTION, PREVENTIVE, BREAKDOWN = 20.0, 80.0, 200.0
 
@@ -29,45 +31,64 @@ def fleet():
     return rng.uniform(4, 12, (UNITS, 1)) * shares, np.where(shares <= 1, wear, np.nan)
 
 
-def scipy_interval(times, readings, cells=200):
-    """One unit's first minimum and its cost rate, or inf and NaN if there is none."""
-    times, readings = times[~np.isnan(readings)], readings[~np.isnan(readings)]
-    age, worn = times[-1], readings[-1]
-    earlier, lower = np.log(times / age), np.log(readings / worn)
-    rho = earlier @ lower / (earlier @ earlier)
-    ends = np.arange(1, cells + 1) / cells
-    middles = ends - 0.5 / cells
+class Unit:
+    """One unit's wear curve and cost rate."""
 
-    def passed(distance, gain):
-        return np.exp(-((ALPHA0 * distance / gain) ** BETA))
+    ENDS = np.arange(1, 51) / 50
+    MIDDLES = ENDS - 0.01
 
-    def cost_rate(interval):
-        gain = worn * ((1 + interval * ends / age) ** rho - 1)
-        first = passed(FAILURE - worn, gain)
-        life = passed(FAILURE, worn * (interval * middles / age) ** rho)
+    def __init__(self, times, readings):
+        times, readings = times[~np.isnan(readings)], readings[~np.isnan(readings)]
+        self.age, self.worn = float(times[-1]), float(readings[-1])
+        earlier, lower = np.log(times / self.age), np.log(readings / self.worn)
+        self.rho = float(earlier @ lower / (earlier @ earlier))
+
+    def exponent(self, level, t):
+        gain = self.worn * ((1 + t / self.age) ** self.rho - 1)
+        return (ALPHA0 * (level - self.worn) / gain) ** BETA
+
+    def new_exponent(self, t):
+        return (ALPHA0 * FAILURE / (self.worn * (t / self.age) ** self.rho)) ** BETA
+
+    def quantile(self, level, p):
+        gain = ALPHA0 * (level - self.worn) / (-math.log(p)) ** (1 / BETA)
+        return self.age * ((1 + gain / self.worn) ** (1 / self.rho) - 1)
+
+    def failures_on_grid(self, t):
+        first = np.exp(-self.exponent(FAILURE, t * self.ENDS))
+        life = np.exp(-self.new_exponent(t * self.MIDDLES))
         # The midpoint rule makes the renewal equation a linear recurrence.
-        failures = lfilter([1.0], np.r_[1 - life[0], life[:-1] - life[1:]], first)[-1]
-        detected = passed(DEFECT - worn, gain[-1]) - first[-1]
-        cost = INSPECTION * (1 - first[-1]) + PREVENTIVE * detected + BREAKDOWN * failures
-        return cost / interval
+        return lfilter([1.0], np.concatenate([[1 - life[0]], life[:-1] - life[1:]]), first)[-1]
 
-    def quantile(level, p):
-        gain = ALPHA0 * (level - worn) / (-math.log(p)) ** (1 / BETA)
-        return age * ((1 + gain / worn) ** (1 / rho) - 1)
+    def failures_by_quad(self, t, lives=2):
+        def renewed(life):
+            exponent = self.new_exponent(life)
+            density = self.rho * BETA * exponent * math.exp(-exponent) / life
+            return density * self.failures_by_quad(t - life, lives - 1) if density > 1e-12 else 0.0
 
-    step, interval, last = 1.05, quantile(DEFECT, 1e-3), quantile(FAILURE, 0.9)
-    value = cost_rate(interval)
-    while interval < last:
-        following = cost_rate(interval * step)
-        if following > value:
-            best = minimize_scalar(
-                cost_rate,
-                bounds=(interval / step, interval * step),
-                options={"xatol": 1e-5 * interval},
-            )
-            return best.x, best.fun
-        interval, value = interval * step, following
-    return math.inf, math.nan
+        first = math.exp(-self.exponent(FAILURE, t))
+        if lives == 0 or first * math.exp(-self.new_exponent(t)) < 1e-8:
+            return first
+        return first + quad(renewed, 0.0, t, epsabs=1e-8)[0]
+
+    def first_minimum(self, failures):
+        """The interval and its cost rate, or inf and NaN if there is no minimum."""
+
+        def cost_rate(t):
+            passed, failed = (math.exp(-self.exponent(level, t)) for level in (DEFECT, FAILURE))
+            cost = INSPECTION * (1 - failed) + PREVENTIVE * (passed - failed)
+            return (cost + BREAKDOWN * failures(self, t)) / t
+
+        step, t, last = 1.05, self.quantile(DEFECT, 1e-3), self.quantile(FAILURE, 0.9)
+        value = cost_rate(t)
+        while t < last:
+            following = cost_rate(t * step)
+            if following > value:
+                bounds, options = (t / step, t * step), {"xatol": 1e-5 * t}
+                best = minimize_scalar(cost_rate, bounds=bounds, options=options)
+                return best.x, best.fun
+            t, value = t * step, following
+        return math.inf, math.nan
 
 
 def run() -> list[Row]:
@@ -75,14 +96,21 @@ def run() -> list[Row]:
     costs = fs.Costs(INSPECTION, PREVENTIVE, BREAKDOWN)
     model = fs.WearMonitoring(fs.WeibullWear(ALPHA0, BETA), DEFECT, FAILURE, costs)
     ours = timed(lambda: model.given(times, readings).optimize())
-    loop = timed(lambda: [scipy_interval(times[i], readings[i]) for i in range(LOOPED)], repeats=1)
-
-    intervals, rates = np.transpose(loop.result)
-    found, best = intervals < math.inf, ours.result
+    best, baselines, error = ours.result, {}, 0.0
     assert best.status.ok.all()
-    assert np.allclose(best.policy.interval[:LOOPED], intervals, rtol=1e-4)
-    error = relative_error(best.outcome.cost_rate[:LOOPED][found], rates[found])
-    baselines = {"SciPy loop": loop.seconds / LOOPED}
+
+    loops = {"SciPy quad loop": Unit.failures_by_quad, "SciPy grid loop": Unit.failures_on_grid}
+    for name, failures in loops.items():
+
+        def loop(failures=failures):
+            return [Unit(times[i], readings[i]).first_minimum(failures) for i in range(LOOPED)]
+
+        theirs = timed(loop, repeats=1)
+        intervals, rates = np.transpose(theirs.result)
+        assert np.allclose(best.policy.interval[:LOOPED], intervals, rtol=1e-4)
+        found = intervals < math.inf
+        error = max(error, relative_error(best.outcome.cost_rate[:LOOPED][found], rates[found]))
+        baselines[name] = theirs.seconds / LOOPED
     job = f"next inspection, {UNITS:,} units"
     return [Row(job, error, ours.compile_seconds, ours.seconds / UNITS, baselines)]
 

@@ -77,6 +77,7 @@ class Alarm(Model[AlarmOutcome]):
     )
 
     _policies = (Threshold,)
+    _goal = "risk"
 
     def _conditions(self) -> Iterator[Condition]:
         yield Condition("until", self.until, self.until >= self.now, "at least now")
@@ -160,9 +161,6 @@ class Alarm(Model[AlarmOutcome]):
     def _default_space(self) -> Threshold:
         ends = initial_level(self.process), self.failure_level
         return Threshold(Between(jnp.minimum(*ends), jnp.maximum(*ends)))
-
-    def _objective(self, outcome: AlarmOutcome) -> Array:
-        return outcome.risk
 
     def _hints(self, space: Any) -> Hints:
         return Hints(never=False)

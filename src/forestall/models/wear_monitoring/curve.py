@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
+from ..._numerics.elementary import log
 from ..._numerics.module import POSITIVE, Module
 from ..._numerics.tracing import as_float
 
@@ -68,7 +69,7 @@ def fit_curve(
     used &= (times > 0) & (wear > 0) & (worn > 0)[..., None]
 
     def log_ratio(values: Array, last: Array) -> Array:
-        return jnp.log(jnp.where(used, values, 1.0) / jnp.where(used, last[..., None], 1.0))
+        return log(jnp.where(used, values, 1.0) / jnp.where(used, last[..., None], 1.0))
 
     earlier, lower = log_ratio(times, age), log_ratio(wear, worn)
     spread, trend = jnp.sum(earlier**2, axis=-1), jnp.sum(earlier * lower, axis=-1)

@@ -35,6 +35,8 @@ def as_history(times: Any, readings: Any) -> History:
     if times.shape[-1] == 0:
         times, readings = (xp.full((*part.shape[:-1], 1), np.nan) for part in (times, readings))
     missing = xp.isnan(readings)
+    # A reading at an infinite age would pass for an empty place.
+    times = xp.where(times == np.inf, -np.inf, times)
     return History(xp.where(missing, np.inf, times), xp.where(missing, 0.0, readings))
 
 
