@@ -113,7 +113,8 @@ def test_awkward_histories_get_an_answer_or_a_reason():
     left_running = evaluate(model, 2.0)
     assert list(left_running.status.name[5:8]) == ["ACT_NOW", "NO_TREND", "ACT_NOW"]
     assert left_running.p_no_defect[5] == 0
-    assert 0 < left_running.p_failure[5] < 1 == left_running.p_failure[7] < left_running.failures[7]
+    assert 0 < left_running.p_failure[5] < 1
+    assert left_running.p_failure[7] == left_running.failures[7] == 1
 
 
 def test_falling_readings_mirror_rising_ones():

@@ -76,6 +76,10 @@ def _edges(unit: Unit, noise: Noise, threshold: Array) -> Array:
     known = jnp.isfinite(advances)
     points = jnp.where(known, jnp.where(known, advances, 0.0) / unit.factor, jnp.inf)
     points = jnp.concatenate([points, landmarks(unit.law)])
+    if isinstance(noise, NormalNoise) and not unit.law.signed:
+        # On a logarithmic axis, the kernel turns where the advance grows to the size of the noise.
+        turn = jax.lax.stop_gradient(noise.deviation / jnp.abs(unit.factor))
+        points = jnp.append(points, turn / 4)
     size, least = _variable(unit, as_float(0.0))[1], by_precision(1e-18, 1e-12)
     places = jnp.where(jnp.abs(points) < size / least, points, size) / size
     if not unit.law.signed:
@@ -119,10 +123,10 @@ def _on_fixed_panels(
     sums = jnp.stack([(density * part) @ rows for part in parts])
     states = jnp.stack(unit.states(unit.factor * _variable(unit, low + width / 2)[0]))[:, None]
     value = jnp.sum(states * sums[..., 0], axis=-1)
-    # A Gauss rule is exact to twice the degree that its nodes resolve, so its error is about the
-    # square of the interpolant's.
+    # A Gauss rule is exact to twice the degree that its nodes resolve, so its error is far below
+    # the interpolant's.
     roughness = jnp.sum(states * jnp.abs(sums[..., 1:]).sum(axis=-1), axis=-1)
-    resolved = jnp.all(roughness <= by_precision(1e-3, 1e-2) * value + 1e3 * _negligible())
+    resolved = jnp.all(roughness <= by_precision(1e-4, 1e-2) * value + 1e3 * _negligible())
     return value, jnp.sum(density @ rows[:, 0]), resolved
 
 

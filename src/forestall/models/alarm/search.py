@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.batching import map_batch
-from ..._numerics.derivatives import isolate
+from ..._numerics.derivatives import call_isolated
 from ..._numerics.module import is_valid, replace
 from ..._numerics.special import log_or_minus_inf, ndtri
 from ..._numerics.status import Status, first_status
@@ -37,12 +37,15 @@ _MAX_TRIALS = 150
 def least_risk(model: "Alarm", space: Threshold | None) -> Optimum[Any]:
     """The optimum of every element, over the default space or a `Between`."""
     chunk = model._chunk(None)
-    return blank_failures(map_batch(_optimum, model, space, chunk=chunk), (model, space))
+    return blank_failures(map_batch(_checked, model, space, chunk=chunk), (model, space))
+
+
+def _checked(model: "Alarm", space: Any) -> Optimum[Any]:
+    return call_isolated(lambda inputs: _optimum(*inputs), (model, space), is_valid((model, space)))
 
 
 def _optimum(model: "Alarm", space: Any) -> Optimum[Any]:
     valid = is_valid((model, space))
-    model, space = isolate((model, space), valid)
     between = (model._default_space() if space is None else space).level
     unit, noise = model._parts()
     assert isinstance(noise, NormalNoise)

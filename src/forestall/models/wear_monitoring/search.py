@@ -128,9 +128,13 @@ def _search(inputs: Any, objective: Any, never: bool) -> tuple[Optimum[Any], Arr
     active = status == Status.OK
     low, high = (jnp.where(active, bound, 1.0) for bound in bounds[:2])
 
-    endless = outlook.endless(active & bounds.open_ended)
-    idle = jnp.where(bounds.open_ended, price(as_float(jnp.inf), endless), jnp.inf)
-    rough = scan(outlook, price, low, high, idle if space is None else as_float(jnp.inf), active)
+    # Never inspecting often undercuts the first minimum, so it must not beat a range that merely
+    # stops short of that minimum.
+    endless, idle = outlook.present(), as_float(jnp.inf)
+    if space is None:
+        endless = outlook.endless(active & bounds.open_ended)
+        idle = jnp.where(bounds.open_ended, price(as_float(jnp.inf), endless), jnp.inf)
+    rough = scan(outlook, price, low, high, idle, active)
     interval, value, events, converged = descend(outlook, price, rough, low, high, active)
     at_low, at_high, lowest = interval <= low, interval >= high, jnp.minimum(value, rough.value)
     status = first_status(
@@ -149,7 +153,7 @@ def _search(inputs: Any, objective: Any, never: bool) -> tuple[Optimum[Any], Arr
 
 def _result(model: "WearMonitoring", interval: Array, events: Events, status: Status) -> Any:
     policy = _policy(interval)
-    outcome = model._outcome(policy, events)
+    outcome = isolate(model, status.ok)._outcome(policy, events)
     outcome = replace(outcome, status=select(status.ok, outcome.status, status))
     return Optimum(policy, outcome, status)
 
