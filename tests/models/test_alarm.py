@@ -29,7 +29,12 @@ def padded(values):
 def by_quadrature(advance, noise, threshold, distance, lasts, cuts=()):
     """H1 to H6, from SciPy laws and the chance that a working unit lasts."""
     tails = np.geomspace(1e-15, 0.5, 12)
-    cuts = [*advance.ppf(tails), *advance.isf(tails), *(threshold - noise.ppf([1e-9, 0.5, 1 - 1e-9])), *cuts]
+    cuts = [
+        *advance.ppf(tails),
+        *advance.isf(tails),
+        *(threshold - noise.ppf([1e-9, 0.5, 1 - 1e-9])),
+        *cuts,
+    ]
     edges = np.unique(np.clip([distance, advance.support()[0], *cuts], *advance.support()))
     edges = edges[np.isfinite(edges)]
     nodes, weights = np.polynomial.legendre.leggauss(300)
@@ -82,9 +87,14 @@ def test_exact_readings_leave_only_the_errors_of_the_rule():
 
 
 def test_falling_readings_mirror_rising_ones():
-    rising, falling = normal(loss=10).optimize(), normal(30, -0.0028, level=24.645, loss=10).optimize()
+    rising, falling = (
+        normal(loss=10).optimize(),
+        normal(30, -0.0028, level=24.645, loss=10).optimize(),
+    )
     np.testing.assert_allclose(30 - falling.policy.level, rising.policy.level - 19.645)
-    np.testing.assert_allclose(falling.outcome.probabilities, rising.outcome.probabilities, atol=1e-14)
+    np.testing.assert_allclose(
+        falling.outcome.probabilities, rising.outcome.probabilities, atol=1e-14
+    )
 
 
 def test_a_schedule_gets_a_threshold_for_each_inspection():
@@ -101,9 +111,14 @@ def test_slopes_with_a_pole_or_a_heavy_tail_match_quadrature():
     shapes = np.array([0.4, 1.0, 30.0])
     model = fs.Alarm(fs.LinearPath(0, fs.Weibull(shapes, 0.6)), fs.Normal(0.02, 0.1), 1, 1, 1.5)
     best = model.optimize()
-    for shape, level, chances in zip(shapes, best.policy.level, best.outcome.probabilities, strict=True):
+    for shape, level, chances in zip(
+        shapes, best.policy.level, best.outcome.probabilities, strict=True
+    ):
         laws = stats.weibull_min(shape, scale=0.6), stats.norm(0.02, 0.1)
-        near = [by_quadrature(*laws, level + d, 1, lambda x: x < 1 / 1.5, [1 / 1.5]) for d in (0, -1e-3, 1e-3)]
+        near = [
+            by_quadrature(*laws, level + d, 1, lambda x: x < 1 / 1.5, [1 / 1.5])
+            for d in (0, -1e-3, 1e-3)
+        ]
         np.testing.assert_allclose(chances, near[0], rtol=1e-7, atol=3e-15)
         risks = np.array(near) @ [0, 1, 1, 0, 1, 0]
         assert risks.argmin() == 0
@@ -113,7 +128,9 @@ def test_any_noise_and_a_mixed_slope_match_quadrature():
     slope = fs.Mixture([fs.Uniform(0.1, 0.9), fs.Normal(0.7, 1e-4)], [0.9, 0.1])
     model = fs.Alarm(fs.LinearPath(2, slope, falling=True), fs.Uniform(-0.2, 0.1), 1, 1, 1.5)
     parts = [
-        by_quadrature(law, stats.uniform(-0.1, 0.3), 0.75, 1, lambda x: x < 1 / 1.5, [1 / 1.5, 0.55, 0.85])
+        by_quadrature(
+            law, stats.uniform(-0.1, 0.3), 0.75, 1, lambda x: x < 1 / 1.5, [1 / 1.5, 0.55, 0.85]
+        )
         for law in (stats.uniform(0.1, 0.8), stats.norm(0.7, 1e-4))
     ]
     chances = model.evaluate(fs.Threshold(1.25)).probabilities
@@ -123,7 +140,9 @@ def test_any_noise_and_a_mixed_slope_match_quadrature():
 def test_the_gamma_process_matches_quadrature():
     rates, noise = np.array([0.1, 1.0, 40.0]), stats.norm(0, 0.5)
     best = fs.Alarm(fs.GammaProcess(rates, rates), 0.5, 10, now=6, until=8, miss_loss=5).optimize()
-    for rate, level, chances in zip(rates, best.policy.level, best.outcome.probabilities, strict=True):
+    for rate, level, chances in zip(
+        rates, best.policy.level, best.outcome.probabilities, strict=True
+    ):
         advance, step = stats.gamma(6 * rate, scale=1 / rate), stats.gamma(2 * rate, scale=1 / rate)
         near = [
             by_quadrature(advance, noise, level + d, 10, lambda x, step=step: step.cdf(10 - x))
@@ -138,7 +157,9 @@ def test_a_wiener_unit_that_has_recovered_has_still_failed():
     model, policy = fs.Alarm(process, 0.5, 10, now=6, until=8), fs.Threshold(8.0)
     chances = model.evaluate(policy).probabilities
     passage = stats.invgauss(10 / (10 / 1.5) ** 2, scale=(10 / 1.5) ** 2)
-    np.testing.assert_allclose([chances[4:].sum(), chances[2:].sum()], passage.cdf([6, 8]), rtol=1e-7)
+    np.testing.assert_allclose(
+        [chances[4:].sum(), chances[2:].sum()], passage.cdf([6, 8]), rtol=1e-7
+    )
     check = model.simulate(policy, key=jax.random.key(0))
     error = np.abs(check.outcome.probabilities - chances)
     assert (error < 4 * check.standard_error.probabilities).all()

@@ -197,7 +197,10 @@ def test_a_list_of_intervals_goes_to_the_shared_optimiser():
 def test_a_process_agrees_with_its_simulation(process):
     units = fs.WearMonitoring(process, 16, 10, COSTS).given([2, 5], [[26, 22], [26, 15], [26, 9]])
     policy = fs.NextInspection(np.array([[4.0], [25.0]]))
-    outcome, check = units.evaluate(policy), units.simulate(policy, key=jax.random.key(0), cycles=4000)
+    outcome, check = (
+        units.evaluate(policy),
+        units.simulate(policy, key=jax.random.key(0), cycles=4000),
+    )
     for name in ("cost_rate", "p_no_defect", "p_detected", "failures"):
         error = np.abs(getattr(outcome, name) - getattr(check.outcome, name))
         assert (error <= 4 * getattr(check.standard_error, name) + 1e-3).all(), name
