@@ -11,7 +11,8 @@ from support import REFERENCE
 
 import forestall as fs
 
-FIELDS = ["p_failure", "p_detected", "p_false_alarm", "p_planned", "inspections", "uptime", "downtime"]
+PROBABILITIES = ["p_failure", "p_detected", "p_false_alarm", "p_planned"]
+FIELDS = [*PROBABILITIES, "inspections", "uptime", "downtime"]
 COSTS = fs.Costs(inspection=1, preventive=5, failure=5, downtime=0.1)
 
 
@@ -36,15 +37,8 @@ def by_enumeration(life, ages, end, miss, false_alarm):
     )
     condemned, planned = passed[:-1] * alarms * life.sf(ages), passed[-1] * life.sf(end)
     tests = condemned @ numbers[:-1] + planned * ages.size
-    return total + [
-        0,
-        0,
-        condemned.sum(),
-        planned,
-        tests,
-        condemned @ ages + planned * stops[-1],
-        0,
-    ]
+    uptime = condemned @ ages + planned * stops[-1]
+    return total + np.array([0, 0, condemned.sum(), planned, tests, uptime, 0])
 
 
 def fields(outcome):
@@ -100,6 +94,17 @@ def test_callable_errors_on_a_repeating_schedule_match_enumeration_and_simulatio
         expected = by_enumeration(law, ages[ages < r], r, lambda *at: miss(*at, np), false_alarm)
         np.testing.assert_allclose(row, expected, rtol=1e-6, atol=1e-12)
     assert_simulated(model, policy)
+
+
+def test_a_padded_schedule_matches_enumeration_and_may_abandon_a_unit():
+    times, end = np.array([0.4, 0.6, 0.9, np.inf]), np.array([1.3, 0.6, 0.1, np.inf])
+    model = fs.HiddenFailure(fs.Weibull(1.7, 1), COSTS, miss=0.3, false_alarm=0.05)
+    outcome = model.evaluate(fs.Schedule(times, end))
+    for row, r in zip(fields(outcome), end[:3], strict=False):
+        law = stats.weibull_min(1.7)
+        expected = by_enumeration(law, times[times < r], r, lambda *_: 0.3, lambda _: 0.05)
+        np.testing.assert_allclose(row, expected, rtol=1e-6, atol=1e-16)
+    assert (outcome.cost_rate[-1], outcome.cycle_length[-1]) == (0.1, np.inf)
 
 
 def test_a_constant_hazard_has_its_closed_form_at_every_interval():
@@ -200,7 +205,7 @@ def test_bad_arguments_are_named():
         fs.HiddenFailure(law, COSTS, miss=1.5)
     with pytest.raises(ValueError, match="needs a delay law"):
         fs.HiddenFailure(law, COSTS, miss=fs.FadingMiss(0.5))
-    with pytest.raises(ValueError, match="RepeatingSchedule.times must be strictly increasing"):
+    with pytest.raises(ValueError, match=r"Schedule\.times must be strictly increasing"):
         fs.RepeatingSchedule([2, 1])
     with pytest.raises(ValueError, match="give risk or a finite replace_at"):
         fs.equal_conditional_risk(law, 3)
