@@ -4,9 +4,15 @@ import os
 from importlib.metadata import version
 
 # The suite's time goes into compiling, not running, so XLA is told to optimise less.
-QUICK_COMPILE = ["--xla_backend_optimization_level=0"]
+QUICK_COMPILE = [
+    "--xla_backend_optimization_level=0",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
+]
 if version("jaxlib").startswith("0.10."):
-    QUICK_COMPILE.append("--xla_cpu_use_fusion_emitters=false")
+    QUICK_COMPILE += [
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_cpu_parallel_codegen_split_count=1",
+    ]
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILE))
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")

@@ -34,4 +34,4 @@ def test_a_free_schedule_is_a_local_minimum_and_beats_even_spacing():
     rivals = np.concatenate([nearby, even])
     costs = jax.jit(lambda t: model.evaluate(fs.Schedule(t[:, :4], t[:, 4])).cost_rate)(rivals)
     assert best.outcome.cost_rate < costs.min() < best.outcome.cost_rate * (1 + 1e-4)
-    assert best.outcome.cost_rate == pytest.approx(model.evaluate(best.policy).cost_rate)
+    assert best.outcome.cost_rate == pytest.approx(float(model.evaluate(best.policy).cost_rate))

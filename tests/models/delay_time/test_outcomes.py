@@ -172,7 +172,7 @@ def test_a_network_as_the_miss_probability_gets_gradients():
     length = sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(gradient.miss))
     assert np.any(gradient.miss.network.layers[0].weight != 0)
     gradient = eqx.tree_at(lambda g: g.miss, jax.tree.map(jnp.zeros_like, gradient), gradient.miss)
-    assert (moved(1e-3) - moved(-1e-3)) / 2e-3 == pytest.approx(length, rel=1e-5)
+    assert (moved(1e-3) - moved(-1e-3)) / 2e-3 == pytest.approx(float(length), rel=1e-5)
 
 
 def test_inspection_counts_sum_to_one_and_have_the_reference_mean():

@@ -47,27 +47,24 @@ class FoldedOnset(NamedTuple):
     def on(self, panel: Panel, unit: Unit, interval: Array) -> Onset:
         """The sum over all intervals, at a panel's points."""
 
-        def add_interval(state: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
-            index, passed, density, sound = state
-            age = index * interval + panel.remainder
-            pdf, sf, _ = unit.onset._together(age)
-            density, sound = density + passed * pdf, sound + passed * sf
-            return (
-                index + 1,
-                passed * (1 - unit.false_alarm_at((index + 1) * interval)),
-                density,
-                sound,
-            )
+        def add_interval(state: tuple[Array, Array, Onset]) -> tuple[Array, Array, Onset]:
+            index, passed, total = state
+            here = Onset.of(unit.onset, index * interval + panel.remainder, passed)
+            passed *= 1 - unit.false_alarm_at((index + 1) * interval)
+            return index + 1, passed, jax.tree.map(jnp.add, total, here)
 
         place = panel.offset * (2 / interval) - 1
         far_density = jnp.polyval(self.far_density[::-1], place, unroll=_NODES)
         rising = self.far_density / np.arange(1.0, _NODES + 1)
         far_mass = place * jnp.polyval(rising[::-1], place, unroll=_NODES)
         far_mass += jnp.sum(rising * (-1.0) ** np.arange(_NODES))
-        start = (jnp.zeros(()), jnp.ones(()), far_density / interval, far_mass / 2)
-        _, _, density, sound = jax.lax.while_loop(lambda s: s[0] < self.near, add_interval, start)
-        # The difference comes before the large constant, which would round it.
-        return Onset(density, sound + self.far_inspections, mass=sound[-1] - sound[0])
+        sound, mass = self.far_inspections + far_mass / 2, (far_mass[-1] - far_mass[0]) / 2
+        start = (
+            jnp.zeros(()),
+            jnp.ones(()),
+            Onset(far_density / interval, sound, mass, jnp.abs(self.far_density[0])),
+        )
+        return jax.lax.while_loop(lambda state: state[0] < self.near, add_interval, start)[2]
 
 
 def fold_onset(unit: Unit, interval: Array, count: Array) -> FoldedOnset:
@@ -139,9 +136,12 @@ def _fold_far(
     entered, left = onset.sf((near + series.index * jnp.arange(2)) * interval)
     mass, top, second = apply_rule(checks, jax.lax.stop_gradient(density))
     misfit = jnp.abs(entered - series.weight * left - p_false_alarm - mass)
-    least, rounding = density.min(), by_precision(1e-13, 2e-5) * entered + negligible()
-    smooth = jnp.abs(top) + jnp.abs(second) / 10 <= 10 * truncation() * least + rounding
-    smooth &= misfit <= truncation() * least + rounding
+    least, rounding = density.min(), by_precision(1e-13, 2e-5)
+    smooth = (
+        jnp.abs(top) + jnp.abs(second) / 10
+        <= 10 * truncation() * least + rounding * mass + negligible()
+    )
+    smooth &= misfit <= truncation() * least + rounding * entered + negligible()
 
     passed = before.passed
     totals = _Totals(

@@ -98,9 +98,7 @@ def interval_cycle(
             # A lane that idles in a batch must not keep the others waiting.
             weight=jnp.where(active, weight, 0.0),
         )
-        density, sound, unsound = (passed * value for value in unit.onset._together(age))
-        mass = jnp.where(sound[0] < unsound[0], sound[-1] - sound[0], unsound[0] - unsound[-1])
-        return Onset(density, sound, mass), fate
+        return Onset.of(unit.onset, age, passed), fate
 
     return integrate_fate(
         unit,

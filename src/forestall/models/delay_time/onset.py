@@ -12,17 +12,27 @@ from jax import Array
 
 from ..._numerics.panels import Panel, Piece, integrate_panels
 from ..._numerics.tracing import by_precision
+from ...laws import Law
 from .defect import Fate, negligible
 from .unit import Cycle, Unit
 
 
 class Onset(NamedTuple):
     """At each point of a panel: the density of onset and the probability of no defect yet, both
-    for a unit that no false alarm has removed. `mass` is the density's exact integral."""
+    for a unit that no false alarm has removed. `mass` is the density's exact integral, as a
+    difference of numbers of the given `size`."""
 
     density: Array
     sound: Array
     mass: Array
+    size: Array
+
+    @staticmethod
+    def of(law: Law, ages: Array, passed: Array) -> "Onset":
+        """For one interval, at falling ages. The smaller tail keeps the mass's digits."""
+        density, sound, unsound = (passed * value for value in law._together(ages))
+        mass = jnp.where(sound[-1] < unsound[0], sound[-1] - sound[0], unsound[0] - unsound[-1])
+        return Onset(density, sound, mass, jnp.minimum(sound[-1], unsound[0]))
 
 
 def weigh(panel: Panel, onset: Onset, fates: Array, plain: Array) -> tuple[Array, Array]:
@@ -38,7 +48,7 @@ def weigh(panel: Panel, onset: Onset, fates: Array, plain: Array) -> tuple[Array
     plain_values, plain_errors = panel.integral(plain)
 
     # The exact mass also exposes a peak that the nodes missed.
-    rounding = by_precision(1e-13, 2e-5) * jnp.minimum(onset.sound[-1], 1.0)
+    rounding = by_precision(1e-13, 2e-5) * onset.size
     misfit = jnp.maximum(jnp.abs(panel.integral(onset.density)[0] - onset.mass) - rounding, 0.0)
     size = jnp.maximum(fates[:, 0], fates[:, -1])
     misfit *= jnp.where(
