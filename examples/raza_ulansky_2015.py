@@ -6,13 +6,16 @@ Its output voltage drifts up from 19.645 kV, and it fails at 25 kV. Time is in h
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from numpy.typing import ArrayLike
 
 import forestall as fs
 
 POINTS = 100
 
 
-def transmitter(now=1000.0, noise=0.2, slope_deviation=0.0012) -> fs.Alarm:
+def transmitter(
+    now: ArrayLike = 1000.0, noise: ArrayLike = 0.2, slope_deviation: ArrayLike = 0.0012
+) -> fs.Alarm:
     """A batch of `POINTS` models. Giving every figure the same shapes compiles them once."""
     now, noise, slope_deviation = (np.full(POINTS, x) for x in (now, noise, slope_deviation))
     voltage = fs.LinearPath(19.645, slope=fs.Normal(0.0028, slope_deviation))

@@ -6,6 +6,7 @@ probabilities. For the normal slope, forestall finds the threshold in closed for
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from harness import Row, relative_error, report, timed
@@ -19,11 +20,11 @@ INITIAL, FAILURE = 19.645, 25.0
 MEAN, DEVIATION, SHAPE, SCALE = 0.0028, 0.0012, 2.5, 0.003
 
 
-def normal_density(slope):
+def normal_density(slope: float) -> float:
     return math.exp(-0.5 * ((slope - MEAN) / DEVIATION) ** 2) / (DEVIATION * math.sqrt(2 * math.pi))
 
 
-def weibull_density(slope):
+def weibull_density(slope: float) -> float:
     hazard = (slope / SCALE) ** SHAPE
     return SHAPE / slope * hazard * math.exp(-hazard)
 
@@ -34,13 +35,20 @@ SLOPES = {
 }
 
 
-def scipy_threshold(density, least, noise, now, until, miss_loss):
+def scipy_threshold(
+    density: Callable[[float], float],
+    least: float,
+    noise: float,
+    now: float,
+    until: float,
+    miss_loss: float,
+) -> tuple[float, float]:
     """One case's best threshold and its risk."""
     critical, most = (FAILURE - INITIAL) / until, MEAN + 7 * DEVIATION
     width = noise * math.sqrt(2)
 
-    def risk(level):
-        def wrong(slope, sign):
+    def risk(level: float) -> float:
+        def wrong(slope: float, sign: int) -> float:
             return density(slope) * math.erfc(sign * (level - INITIAL - slope * now) / width) / 2
 
         false_alarm = quad(wrong, least, critical, (1,), epsabs=1e-12, epsrel=1e-7)[0]

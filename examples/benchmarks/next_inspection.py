@@ -7,6 +7,8 @@ no error, and neither looks for a lower cost rate at longer intervals, as forest
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from harness import Row, relative_error, report, timed
@@ -21,7 +23,7 @@ ALPHA0, BETA, DEFECT, FAILURE = 0.55, 1.2, 18.0, 20.0
 INSPECTION, PREVENTIVE, BREAKDOWN = 20.0, 80.0, 200.0
 
 
-def fleet():
+def fleet() -> tuple[np.ndarray, np.ndarray]:
     """Histories of two to six readings, padded with NaN."""
     rng = np.random.default_rng(0)
     counts = rng.integers(2, 7, (UNITS, 1))
@@ -37,31 +39,31 @@ class Unit:
     ENDS = np.arange(1, 51) / 50
     MIDDLES = ENDS - 0.01
 
-    def __init__(self, times, readings):
+    def __init__(self, times: np.ndarray, readings: np.ndarray) -> None:
         times, readings = times[~np.isnan(readings)], readings[~np.isnan(readings)]
         self.age, self.worn = float(times[-1]), float(readings[-1])
         earlier, lower = np.log(times / self.age), np.log(readings / self.worn)
         self.rho = float(earlier @ lower / (earlier @ earlier))
 
-    def exponent(self, level, t):
+    def exponent(self, level: float, t: Any) -> Any:
         gain = self.worn * ((1 + t / self.age) ** self.rho - 1)
         return (ALPHA0 * (level - self.worn) / gain) ** BETA
 
-    def new_exponent(self, t):
+    def new_exponent(self, t: Any) -> Any:
         return (ALPHA0 * FAILURE / (self.worn * (t / self.age) ** self.rho)) ** BETA
 
-    def quantile(self, level, p):
+    def quantile(self, level: float, p: float) -> float:
         gain = ALPHA0 * (level - self.worn) / (-math.log(p)) ** (1 / BETA)
         return self.age * ((1 + gain / self.worn) ** (1 / self.rho) - 1)
 
-    def failures_on_grid(self, t):
+    def failures_on_grid(self, t: float) -> float:
         first = np.exp(-self.exponent(FAILURE, t * self.ENDS))
         life = np.exp(-self.new_exponent(t * self.MIDDLES))
         # The midpoint rule makes the renewal equation a linear recurrence.
         return lfilter([1.0], np.concatenate([[1 - life[0]], life[:-1] - life[1:]]), first)[-1]
 
-    def failures_by_quad(self, t, lives=2):
-        def renewed(life):
+    def failures_by_quad(self, t: float, lives: int = 2) -> float:
+        def renewed(life: float) -> float:
             exponent = self.new_exponent(life)
             density = self.rho * BETA * exponent * math.exp(-exponent) / life
             return density * self.failures_by_quad(t - life, lives - 1) if density > 1e-12 else 0.0
@@ -71,10 +73,10 @@ class Unit:
             return first
         return first + quad(renewed, 0.0, t, epsabs=1e-8)[0]
 
-    def first_minimum(self, failures):
+    def first_minimum(self, failures: Callable[..., float]) -> tuple[float, float]:
         """The interval and its cost rate, or inf and NaN if there is no minimum."""
 
-        def cost_rate(t):
+        def cost_rate(t: float) -> float:
             passed, failed = (math.exp(-self.exponent(level, t)) for level in (DEFECT, FAILURE))
             cost = INSPECTION * (1 - failed) + PREVENTIVE * (passed - failed)
             return (cost + BREAKDOWN * failures(self, t)) / t
@@ -102,7 +104,7 @@ def run() -> list[Row]:
     loops = {"SciPy quad loop": Unit.failures_by_quad, "SciPy grid loop": Unit.failures_on_grid}
     for name, failures in loops.items():
 
-        def loop(failures=failures):
+        def loop(failures: Callable[..., float] = failures) -> list[tuple[float, float]]:
             return [Unit(times[i], readings[i]).first_minimum(failures) for i in range(LOOPED)]
 
         theirs = timed(loop, repeats=1)

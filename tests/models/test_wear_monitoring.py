@@ -187,27 +187,30 @@ def test_a_list_of_intervals_goes_to_the_shared_optimiser():
     assert list(best.status.name) == ["OPTIMAL", "ACT_NOW"]
 
 
-@pytest.mark.parametrize(
-    "process",
-    [
-        fs.GammaProcess(1.5, 1.0, initial=30, power=1.2, falling=True),
-        fs.WienerProcess(-1.5, 2.5, initial=30),
-    ],
-)
-def test_a_process_agrees_with_its_simulation(process):
-    units = fs.WearMonitoring(process, 16, 10, COSTS).given([2, 5], [[26, 22], [26, 15], [26, 9]])
-    policy = fs.NextInspection(np.array([[4.0], [25.0]]))
-    outcome, check = (
-        units.evaluate(policy),
-        units.simulate(policy, key=jax.random.key(0), cycles=4000),
-    )
-    for name in ("cost_rate", "p_no_defect", "p_detected", "failures"):
-        error = np.abs(getattr(outcome, name) - getattr(check.outcome, name))
-        assert (error <= 4 * getattr(check.standard_error, name) + 1e-3).all(), name
+def test_a_gamma_process_matches_scipy():
+    process = fs.GammaProcess(1.5, 1.0, initial=30, falling=True)
+    units = fs.WearMonitoring(process, 16, 10, COSTS).given([2, 5], [[26, 22], [26, 9]])
+    outcome = units.evaluate(fs.NextInspection(np.array([9.0, 20.0])))
+
+    def passed(distance):
+        return lambda t: stats.gamma(1.5 * t).sf(distance)
+
+    expected = [counted(passed(12), passed(20), 9.0), 1 + counted(passed(20), passed(20), 20.0)]
+    np.testing.assert_allclose(outcome.failures, expected, rtol=1e-6)
+    np.testing.assert_allclose(outcome.p_no_defect, [1 - passed(6)(9.0), 0], rtol=1e-9)
+
+
+def test_a_wiener_unit_may_recover_from_a_defect_but_not_from_a_failure():
+    unit = fs.WearMonitoring(fs.WienerProcess(-1.5, 2.5, initial=30), 13, 10, COSTS).given(5, 15)
+    check = unit.simulate(fs.NextInspection(3.0), key=jax.random.key(0), cycles=8000)
+    # `evaluate` would compile the renewal equation too, which these three do not need.
+    chances = jax.jit(lambda unit: unit._outlook().chances(jax.numpy.array(3.0)))(unit)
+    for name, chance in zip(("p_no_defect", "p_detected", "p_failure"), chances, strict=True):
+        assert abs(chance - getattr(check.outcome, name)) < 4 * getattr(check.standard_error, name)
 
 
 def test_a_known_slope_is_inspected_just_before_the_defect():
-    model = fs.WearMonitoring(fs.LinearPath(0, fs.LogNormal(0, 0.3)), 18, 20, COSTS)
+    model = fs.WearMonitoring(fs.LinearPath(0, fs.Uniform(0.5, 2.5)), 18, 20, COSTS)
     best = model.given([4], [[8], [2]]).optimize()
     np.testing.assert_allclose(best.policy.interval, [5, 32], rtol=1e-8)
     np.testing.assert_array_equal(best.outcome.p_no_defect, 1)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.batching import map_batch
-from ..._numerics.derivatives import call_isolated
+from ..._numerics.derivatives import call_isolated, isolate
 from ..._numerics.module import is_valid, replace
 from ..._numerics.special import log_or_minus_inf, ndtri
 from ..._numerics.status import Status, first_status
@@ -46,12 +46,13 @@ def _checked(model: "Alarm", space: Any) -> Optimum[Any]:
 
 def _optimum(model: "Alarm", space: Any) -> Optimum[Any]:
     valid = is_valid((model, space))
-    between = (model._default_space() if space is None else space).level
+    between: Any = (model._default_space() if space is None else space).level
     unit, noise = model._parts()
     assert isinstance(noise, NormalNoise)
     ends = model._advance(jnp.stack([between.low, between.high]))
     losses = model.false_alarm_loss, model.miss_loss
-    root = _root(unit, noise, *map(regular, losses), jnp.where(valid, ends, jnp.nan))
+    ends = jnp.where(valid, ends, jnp.nan)
+    root = _root(unit, noise, regular(losses[0]), regular(losses[1]), ends)
     # An error that costs nothing is best made as often as possible.
     root = jnp.where(losses[1] == 0, ends.max(), jnp.where(losses[0] == 0, ends.min(), root))
 
@@ -77,7 +78,8 @@ def _root(unit: Unit, noise: NormalNoise, false_alarm: Array, miss: Array, ends:
 
     def log_odds(threshold: Array) -> Array:
         exact = noise.deviation == 0
-        weights, converged = expect(_likelihood, unit, noise, threshold)
+        problem = isolate((unit, noise, jnp.where(exact, jnp.nan, threshold)), ~exact)
+        weights, converged = expect(_likelihood, *problem)
         # Where the reading is exact, or too unlikely to weigh, it is taken at its word.
         trusted = exact | (weights.sum() < by_precision(1e-290, 1e-30))
         states = jnp.stack(unit.states(threshold - noise.mean))
@@ -130,7 +132,7 @@ class _Bracket(NamedTuple):
     low: Array
     high: Array
     done: Array
-    count: Array
+    trials: Array
 
 
 def _secant(
@@ -145,19 +147,19 @@ def _secant(
     def step(state: _Bracket) -> _Bracket:
         x, value = state.trial, function(jnp.where(state.done, jnp.nan, state.trial))
         below, above = jnp.where(value < 0, x, state.low), jnp.where(value < 0, state.high, x)
-        inverse = jnp.where(state.count == 0, run, (x - state.last) / (value - state.last_value))
+        inverse = jnp.where(state.trials == 0, run, (x - state.last) / (value - state.last_value))
         guess = x - value * inverse
         trusted = (inverse > 0) & (guess >= below) & (guess <= above) & jnp.isfinite(guess)
-        trusted &= (state.count < 10) | (state.count % 2 == 0)
+        trusted &= (state.trials < 10) | (state.trials % 2 == 0)
         # A side that has had no trial yet is infinite, which sends the next one to its bound.
         trial = jnp.clip(jnp.where(trusted, guess, (below + above) / 2), low, high)
         done = trusted & (jnp.abs(value) < by_precision(1e-6, 1e-3))
         done |= (above - below <= tolerance) | (below >= high) | (above <= low) | jnp.isnan(value)
         trial = jnp.where(jnp.isnan(value), jnp.nan, trial)
-        return _Bracket(trial, x, value, below, above, done, state.count + 1)
+        return _Bracket(trial, x, value, below, above, done, state.trials + 1)
 
-    zero, inf, count = as_float(0.0), as_float(jnp.inf), jnp.zeros((), int)
+    zero, inf, trials = as_float(0.0), as_float(jnp.inf), jnp.zeros((), int)
     start = jnp.clip(jnp.where(jnp.isnan(start), high, start), low, high)
-    first = _Bracket(start, zero, zero, -inf, inf, jnp.isnan(start), count)
-    end = jax.lax.while_loop(lambda state: ~state.done & (state.count < _MAX_TRIALS), step, first)
+    first = _Bracket(start, zero, zero, -inf, inf, jnp.isnan(start), trials)
+    end = jax.lax.while_loop(lambda state: ~state.done & (state.trials < _MAX_TRIALS), step, first)
     return jnp.where(end.done, end.trial, jnp.nan)

@@ -33,7 +33,7 @@ class Unit(eqx.Module):
 
     @abc.abstractmethod
     def states(self, advance: Array) -> tuple[Array, Array, Array]:
-        """The chances that the unit lasts to the next inspection, fails before it, and has failed."""
+        """The chances of lasting to the next inspection, failing before it, and having failed."""
 
     @abc.abstractmethod
     def boundaries(self) -> Array:

@@ -100,7 +100,7 @@ class _Descent(NamedTuple):
     events: Events
     done: Array
     sound: Array
-    count: Array
+    trials: Array
 
 
 def descend(
@@ -133,13 +133,13 @@ def descend(
         left, right = jnp.where(past, state.left, place), jnp.where(past, place, state.right)
 
         secant = (slope - state.last_slope) / (place - state.last)
-        curvature = jnp.where(state.count == 0, rough.curvature, secant)
+        curvature = jnp.where(state.trials == 0, rough.curvature, secant)
         newton = place - slope / curvature
-        reach = _STEP * 2.0 ** jnp.minimum(state.count, jnp.where(past, 8, 2))
+        reach = _STEP * 2.0 ** jnp.minimum(state.trials, jnp.where(past, 8, 2))
         trusted = (curvature > 0) & (newton >= left) & (newton <= right) & ~rose
         # At a kink the secant can crawl, so in the end every other step is a bisection.
         trusted &= (jnp.abs(newton - place) <= reach) & (
-            (state.count < 12) | (state.count % 2 == 0)
+            (state.trials < 12) | (state.trials % 2 == 0)
         )
         outward = place + jnp.where(past, -reach, reach)
         trial = jnp.where(right - left < jnp.inf, (left + right) / 2, outward)
@@ -164,12 +164,12 @@ def descend(
             events=jax.tree.map(lambda at, rate: at + move * rate, events, change),
             done=settled | (pinched & (left == place)) | blocked | ~sound,
             sound=sound,
-            count=state.count + 1,
+            trials=state.trials + 1,
         )
 
-    zero, inf, count = as_float(0.0), as_float(jnp.inf), jnp.zeros((), int)
+    zero, inf, trials = as_float(0.0), as_float(jnp.inf), jnp.zeros((), int)
     start = _Descent(
-        zero, zero, zero, -inf, inf, inf, inf, outlook.present(), ~active, active, count
+        zero, zero, zero, -inf, inf, inf, inf, outlook.present(), ~active, active, trials
     )
-    end = jax.lax.while_loop(lambda state: ~state.done & (state.count < _MAX_TRIALS), step, start)
+    end = jax.lax.while_loop(lambda state: ~state.done & (state.trials < _MAX_TRIALS), step, start)
     return interval_at(end.trial), end.value, end.events, end.done & end.sound

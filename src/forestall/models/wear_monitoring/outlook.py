@@ -170,7 +170,9 @@ class CurveOutlook(Outlook):
             log_wear = jnp.where((age > 0) & (worn > 0), log_wear, log_lam + rho * jnp.log(anchor))
             life, found = passage(as_float(1.0), 0.0, wear.new.rho, log_lam, whole), True
         defect, failure = (passage(anchor, age > 0, rho, log_wear, gap) for gap in gaps)
-        return cls(defect, failure, life, *gaps, jnp.asarray(found), wear.alpha0, log_wear)
+        return cls(
+            defect, failure, life, gaps[0], gaps[1], jnp.asarray(found), wear.alpha0, log_wear
+        )
 
     def curve(self) -> tuple[Array, Array]:
         """`lam` and `rho`, which are both 0 where there is no trend."""
@@ -205,9 +207,9 @@ class ProcessOutlook(Outlook):
         age, worn = latest(history.times, moved, history.times < jnp.inf)
         reading = wear.initial + toward * worn
         defect, failure = (wear.remaining_life(level, age, reading) for level in levels)
-        gaps = (toward * (level - wear.initial) - worn for level in levels)
+        near, far = (toward * (level - wear.initial) - worn for level in levels)
         kind = {LinearPath: LinearOutlook, WienerProcess: WienerOutlook}.get(type(wear), cls)
-        return kind(defect, failure, wear.first_passage(levels[1]), *gaps, jnp.asarray(True))
+        return kind(defect, failure, wear.first_passage(levels[1]), near, far, jnp.asarray(True))
 
     def _tails(self, t: Array) -> tuple[Array, Array, Array, Array]:
         passed, sound, failed, working = map(

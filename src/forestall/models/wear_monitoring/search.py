@@ -88,7 +88,7 @@ class _Bounds(NamedTuple):
 
 
 def _bounds(model: "WearMonitoring", space: Any, caps: Any) -> _Bounds:
-    between = (model._default_space() if space is None else space).interval
+    between: Any = (model._default_space() if space is None else space).interval
     low, high, longest = between.low, between.high, as_float(jnp.inf)
     for cap in caps:
         binds = (cap.limit > 0) & (cap.limit < 1)
@@ -148,7 +148,7 @@ def _search(inputs: Any, objective: Any, never: bool) -> tuple[Optimum[Any], Arr
     )
     choice = select(status == Status.DO_NOTHING, (jnp.inf, endless), (interval, events))
     choice = select(active & converged, choice, (0.0, outlook.present()))
-    return _result(model, *choice, status), at_low, at_high
+    return _result(model, choice[0], choice[1], status), at_low, at_high
 
 
 def _result(model: "WearMonitoring", interval: Array, events: Events, status: Status) -> Any:
