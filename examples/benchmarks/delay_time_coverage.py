@@ -17,14 +17,16 @@ TRUTH = {
     "delay.scale": 60.0,
     "miss": 0.25,
 }
+UNITS = 600
+ROWS = 2048
 INTERVALS = (40.0, 90.0, 180.0)
 
 
-def simulate_log(seed: int, units: int = 600) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def simulate_log(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The columns of a log of units that are each watched until their first renewal or age 360."""
     random = np.random.default_rng(seed)
     rows = []
-    for unit in range(units):
+    for unit in range(UNITS):
         onset = TRUTH["onset.scale"] * random.weibull(TRUTH["onset.shape"])
         failure = onset + TRUTH["delay.scale"] * random.weibull(TRUTH["delay.shape"])
         interval = INTERVALS[unit % len(INTERVALS)]
@@ -40,7 +42,7 @@ def simulate_log(seed: int, units: int = 600) -> tuple[np.ndarray, np.ndarray, n
     unit, time, event = zip(*rows, strict=True)
     codes = [fs.MaintenanceLog.EVENTS.index(word) for word in event]
     # Padding every log to one length lets them share one compilation.
-    spare = int(3.3 * units) + 68 - len(rows)
+    spare = ROWS - len(rows)
     return tuple(np.pad(x, (0, spare), constant_values=-1) for x in (unit, time, codes))
 
 

@@ -64,17 +64,17 @@ def test_delay_time_likelihood_against_quadrature(case):
 
 def test_delay_time_fit_recovers_simulated_parameters():
     study = runpy.run_path(str(ROOT / "examples" / "benchmarks" / "delay_time_coverage.py"))
-    fits = [study["fit_log"](*study["simulate_log"](seed, 200)) for seed in range(4)]
+    fits = [study["fit_log"](*study["simulate_log"](seed)) for seed in range(3)]
     tables = [fitted.to_dict() for fitted in fits]
     estimate, error, low, high = (
         np.array([table[key] for table in tables])
         for key in ("estimate", "standard_error", "low", "high")
     )
     truth = np.array(list(study["TRUTH"].values()))
-    assert np.all(np.abs(estimate.mean(axis=0) - truth) < 3 * error.mean(axis=0) / np.sqrt(4))
+    assert np.all(np.abs(estimate.mean(axis=0) - truth) < 3 * error.mean(axis=0) / np.sqrt(3))
     assert np.mean((low <= truth) & (truth <= high)) >= 0.85
 
-    unit, time, event = study["simulate_log"](0, 200)
+    unit, time, event = study["simulate_log"](0)
     uneventful = study["fit_log"](unit, time, np.where(event > 0, 4, event))
     assert uneventful.status == fs.Status.NO_MAXIMUM
 
