@@ -222,7 +222,8 @@ def _newton_step(chain: _Chain, ages: Array) -> _Point:
     diagonal = jnp.where(chain.used, curvature + spring + next_spring, 1.0)
     coupling = jnp.where(chain.used & ~chain.is_last, -net * density - next_spring, 0.0)
     change = chain.gaps(_solve_tridiagonal(diagonal, coupling, -slope))
-    step = jnp.cumsum(jnp.maximum(change, _closest(ages, chain) - gaps) * chain.used) * chain.used
+    closed = (gaps <= 1.01 * _closest(ages, chain)) & (change < 0)
+    step = jnp.cumsum(jnp.where(closed, 0.0, change)) * chain.used
     scale = rate * length
     return _Point(ages, rate, step, pull / scale, jnp.abs(jnp.sum(slope * step)) / scale)
 
