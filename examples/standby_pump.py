@@ -9,7 +9,7 @@ import forestall as fs
 def main() -> None:
     # Ages are in days. A failure stays hidden until a test, and costs 1 for each day that it does.
     life = fs.Weibull(shape=2, scale=500)
-    pump = fs.HiddenFailure(life, fs.Costs(inspection=2, preventive=50, failure=50, downtime=1))
+    pump = fs.HiddenFailure(life, fs.Costs(inspection=5, preventive=50, failure=50, downtime=1))
 
     # Choose the number of tests, their ages and the replacement age together.
     best = pump.optimize(fs.AnySchedule(range(13)))
@@ -31,7 +31,7 @@ def main() -> None:
         axes.plot(plan.times, [label] * count, "o", color="C0")
     axes.axvline(end, color="C3")
     axes.invert_yaxis()
-    axes.set(xlabel="age (days)", xlim=(0, None), title="Tests (dots) and replacement (line)")
+    axes.set(xlabel="age (days)", xlim=(0, 1.05 * end), title="Tests (dots) and replacement (line)")
     figure.savefig("standby_pump.png", dpi=150)
 
 

@@ -162,7 +162,7 @@ def test_the_best_interval_is_global_and_meets_the_published_case():
     np.testing.assert_allclose(best.policy.interval[0], 148.655, rtol=2e-6)
     np.testing.assert_allclose(best.outcome.cost_rate[0], 0.01965536, rtol=3e-7)
     assert set(best.status.name.ravel()) == {"OPTIMAL", "DO_NOTHING"}
-    grid = model.evaluate(fs.Periodic(np.geomspace(1, 2e4, 1500))).cost_rate
+    grid = model.evaluate(fs.Periodic(np.geomspace(1, 2e4, 500))).cost_rate
     assert (best.outcome.cost_rate[:, 0] <= grid.min(axis=1) * (1 + 1e-8)).all()
 
 

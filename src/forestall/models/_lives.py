@@ -26,7 +26,7 @@ def is_smooth(law: Law) -> bool:
     return kinks.size == 0
 
 
-def landmarks(law: Law, hazards: ArrayLike) -> Array:
+def landmarks(law: Law, hazards: ArrayLike | list[float]) -> Array:
     """The ages at which those lives that are positive and finite reach cumulative `hazards`.
 
     They only place grids, so they carry no derivative.

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from .._numerics.batching import map_batch
-from .._numerics.derivatives import isolate
 from .._numerics.module import is_valid, replace
 from .._numerics.status import Status, first_status
 from .._numerics.tracing import as_float, compiled, is_number, is_traced
@@ -20,7 +19,7 @@ from ..decisions.policies import Policy, Schedule
 from ..decisions.spaces import AnySchedule
 
 # For one element's model and space, and whether doing nothing competes: the differentiable best
-# policy, and its status.
+# policy, and its status. No NaN derivative may come out of an element that has no optimum.
 Solver = Callable[[Any, Any, bool], tuple[Policy, Status]]
 
 
@@ -86,9 +85,8 @@ def _unpadded(best: Optimum[Any]) -> Optimum[Any]:
 def _solve(model: Any, space: Any, *, solver: Solver, chunk: int, never: bool) -> Optimum[Any]:
     def element(model: Any, space: Any) -> Optimum[Any]:
         valid = is_valid((model, space))
-        model, space = isolate((model, space), valid)
         policy, status = solver(model, model._default_space() if space is None else space, never)
-        outcome = isolate(model, status.ok).evaluate(policy)
+        outcome = model.evaluate(policy)
         status = first_status(
             (~valid, Status.INVALID_INPUT),
             (~status.ok, status),

@@ -57,7 +57,7 @@ def sketch_renewals(cdf: Cdf, t: Array, shares: np.ndarray, first: Cdf | None = 
     plan = _plan(4)
     terms = _terms(Problem(cdf, first, t, None), plan)[2]
     waves = plan.taper[:, None] * np.exp(plan.s[:, None] * (shares - 1))
-    return terms.real @ waves.real - terms.imag @ waves.imag
+    return terms.real @ np.real(waves) - terms.imag @ np.imag(waves)
 
 
 def _terms(problem: Problem, plan: _Plan) -> tuple[tuple[Array, ...], Array, Array]:
@@ -87,7 +87,7 @@ def _plan(digits: int) -> _Plan:
     differences = _differences(nodes.size, order=2 * digits + 2)
     centres = nodes[np.abs(differences).argmax(axis=0)]
     roughness = weights[:, None] * differences * np.exp(-tilt * np.maximum(centres - 1, 0))
-    matrix = np.column_stack([kernel.real, kernel.imag, weights * (nodes <= 1), roughness])
+    matrix = np.column_stack([np.real(kernel), np.imag(kernel), weights * (nodes <= 1), roughness])
     taper = euler_taper(flat)
     return _Plan(nodes, s, matrix, taper, taper - euler_taper(flat - shift))
 

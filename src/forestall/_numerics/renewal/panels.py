@@ -24,7 +24,7 @@ _GROUP = 8
 
 
 class Panels(NamedTuple):
-    """A partition of twice the horizon. Slots from `count` on are empty."""
+    """A partition of twice the horizon. Slots from `used` on are empty."""
 
     left: Array
     width: Array
@@ -33,7 +33,7 @@ class Panels(NamedTuple):
     error: Array
     # The probability of a later life's ending in each panel.
     mass: Array
-    count: Array
+    used: Array
 
     def relative_errors(self) -> Array:
         """Each panel's error, against the curves' integrals up to the horizon."""
@@ -56,7 +56,7 @@ def partition(problem: Problem, tolerance: float, wanted: Array) -> tuple[Panels
     problem = jax.lax.stop_gradient(problem)
 
     def unfinished(panels: Panels) -> Array:
-        return wanted & (panels.count < _MAX_PANELS) & (panels.relative_errors().max() > tolerance)
+        return wanted & (panels.used < _MAX_PANELS) & (panels.relative_errors().max() > tolerance)
 
     def halve(panels: Panels) -> Panels:
         worst = jnp.argmax(panels.relative_errors())
@@ -66,9 +66,9 @@ def partition(problem: Problem, tolerance: float, wanted: Array) -> tuple[Panels
         area = width[:, None] * coefficients[..., 0]
         error = width[:, None] * jnp.abs(coefficients[..., -2:]).sum(axis=-1)
         halves = (left, width, area, error, values[:, 0, -1] - values[:, 0, 0])
-        slots = jnp.stack([worst, panels.count])
+        slots = jnp.stack([worst, panels.used])
         stored = (old.at[slots].set(new) for old, new in zip(panels[:-1], halves, strict=True))
-        return Panels(*stored, panels.count + 1)
+        return Panels._make([*stored, panels.used + 1])
 
     empty, curves = jnp.zeros(_MAX_PANELS), jnp.zeros((_MAX_PANELS, 3))
     seed = Panels(empty, empty.at[0].set(REACH), curves, curves.at[0].set(1), empty, jnp.asarray(1))
@@ -94,7 +94,7 @@ def transforms(problem: Problem, panels: Panels, s: Array) -> Array:
         sums = jax.lax.complex(*jnp.split(parts, 2, axis=-1))
         return total + jnp.sum(sums * factors[:, None], axis=(0, 2))
 
-    groups = -(-panels.count // _GROUP)
+    groups = -(-panels.used // _GROUP)
     return jax.lax.fori_loop(0, groups, add_group, jnp.zeros((3, s.size), s.dtype))
 
 

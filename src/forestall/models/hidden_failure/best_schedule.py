@@ -138,7 +138,8 @@ def _plan_on_grid(chain: _Chain, grid: _Curves, uptime: Array) -> Array:
         def backward(later: Array, place: tuple[Array, Array]) -> tuple[Array, Array]:
             is_last, retest = place
             to_go = retest * grid.working + jnp.min(moves + later, axis=1)
-            return (jnp.where(is_last, cost - rate * repair, to_go),) * 2
+            to_go = jnp.where(is_last, cost - rate * repair, to_go)
+            return to_go, to_go
 
         def forward(move: Array, to_go: Array) -> tuple[Array, Array]:
             index = jnp.argmin(move + to_go)
@@ -237,7 +238,8 @@ def _solve_tridiagonal(diagonal: Array, coupling: Array, right: Array) -> Array:
         return (row[1] * ratio, row[1] * value), (ratio, value)
 
     def substitute(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (row[1] - row[0] * below,) * 2
+        value = row[1] - row[0] * below
+        return value, value
 
     zero = jnp.zeros(())
     rows = jax.lax.scan(eliminate, (zero, zero), (diagonal, coupling, right))[1]

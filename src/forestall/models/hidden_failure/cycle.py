@@ -85,7 +85,7 @@ class _Sums:
         if missed is not None:
             missed = Missed(*(unit.failing(start, stop) * part for part in missed))
         elif unit.miss is not None:
-            missed = missed_by_quadrature(unit, self.table, number, number < self.table.count)
+            missed = missed_by_quadrature(unit, self.table, number, number < self.table.total)
         begun = unit.working(start)
         return _Terms(begun, gap * begun, self._waited(start, gap), alarms, missed)
 
@@ -104,7 +104,7 @@ class _Sums:
         starts, gaps = table.edges[:-1], jnp.where(made, jnp.diff(table.edges), 1.0)
         missed = missed_in_list(unit.miss, table) if is_constant(unit.miss) else None
         # A number past the count skips the quadrature of an interval that is only padding.
-        terms = jax.vmap(self.term)(jnp.where(made, number, table.count), starts, gaps, missed)
+        terms = jax.vmap(self.term)(jnp.where(made, number, table.total), starts, gaps, missed)
         passes = jnp.where(made, 1 - unit.alarm(starts + gaps), 1.0)
         passed = jnp.cumprod(jnp.append(1.0, passes))
         total = jax.tree.map(lambda leaf: jnp.where(made, passed[:-1] * leaf, 0.0).sum(), terms)
@@ -156,7 +156,7 @@ class _Sums:
     def _keeps_survivors(self) -> Array:
         """Whether a unit that goes on working may stay in place for ever."""
         table = self.table
-        alarms = (self.unit.alarm(table.age(table.listed + 1e6)) > 0) & (table.count == jnp.inf)
+        alarms = (self.unit.alarm(table.age(table.listed + 1e6)) > 0) & (table.total == jnp.inf)
         return ~table.replaces & ~alarms
 
     def close(self, progress: _Progress) -> tuple[Cycle, Status]:
@@ -167,7 +167,7 @@ class _Sums:
         alarms = total.alarms or _Alarms(zero, zero, zero)
         missed = total.missed or Missed(zero, zero, zero)
 
-        complete = number >= table.count
+        complete = number >= table.total
         last = table.age(number)
         gap = jnp.where(complete, table.closing_gap(), 0.0)
         working = unit.working(last)
@@ -188,7 +188,7 @@ class _Sums:
 
         survives = passed
         if is_constant(unit.false_alarm):
-            survives = power(1 - unit.false_alarm, jnp.where(table.replaces, table.count, 0.0))
+            survives = power(1 - unit.false_alarm, jnp.where(table.replaces, table.total, 0.0))
         tested = jnp.where(complete, jnp.where(last > 0, self.life.cdf(last), 0.0), self.p_fails)
         unfound = missed.p_undetected + jnp.where(complete, passed * working, 0.0)
         cycle = Cycle(

@@ -56,7 +56,7 @@ def missed_in_list(miss: Array, table: Timetable) -> Missed:
         last = select(repeats > 0, missed_in_steps(miss, table, jnp.maximum(repeats, 1.0)), last)
 
     def earlier(later: Missed, number: Array) -> tuple[Missed, Missed]:
-        tests = (number < table.count) + later.inspections
+        tests = (number < table.total) + later.inspections
         time = table.gap(number) + later.downtime
         own = Missed(miss * tests, miss * time, miss * later.p_undetected)
         return (select(number <= table.listed, own, later),) * 2
@@ -117,13 +117,13 @@ def _follow(unit: Unit, table: Timetable, first: Array, failed_at: Array) -> Mis
         number, (tests, time, unseen) = state
         age = table.age(number)
         unseen *= miss_probability(unit.miss, None, age, jnp.maximum(age - failed_at, 0.0))
-        tests += unseen * (number < table.count)
+        tests += unseen * (number < table.total)
         return number + 1, Missed(tests, time + unseen * table.gap(number), unseen)
 
     def is_open(state: tuple[Array, Missed]) -> Array:
         # A miss of 0 still has two derivatives, which the next two tests supply.
         matters = (state[1].p_undetected.max() > by_precision(1e-12, 1e-7)) | (state[0] < first + 2)
-        return (state[0] <= table.count) & matters
+        return (state[0] <= table.total) & matters
 
     zeros = jnp.zeros_like(failed_at)
     state = jax.lax.while_loop(
@@ -132,7 +132,7 @@ def _follow(unit: Unit, table: Timetable, first: Array, failed_at: Array) -> Mis
         (first, Missed(zeros, zeros, zeros + 1)),
     )
     number, missed = state
-    missed = missed._replace(p_undetected=missed.p_undetected * (number > table.count))
+    missed = missed._replace(p_undetected=missed.p_undetected * (number > table.total))
     return jax.tree.map(lambda leaf: jnp.where(is_open(state), jnp.nan, leaf), missed)
 
 

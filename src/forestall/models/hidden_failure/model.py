@@ -148,7 +148,7 @@ class HiddenFailure(ModelWithShortcuts[HiddenFailureOutcome]):
         )
         charged = cycle.inspections
         if self.as_published:
-            charged -= jnp.where(table.replaces, table.count, 0.0) * cycle.p_planned
+            charged -= jnp.where(table.replaces, table.total, 0.0) * cycle.p_planned
         cost = (
             costs.inspection * charged
             + costs.preventive * p_preventive

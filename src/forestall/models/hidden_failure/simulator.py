@@ -15,13 +15,14 @@ _MAX_TESTS = 1_000_000
 
 def draw_cycle(unit: Unit, table: Timetable, key: Array) -> Cycle:
     """One cycle. It is NaN if it has no end."""
+    assert table.end is not None
     life_key, alarm_key, miss_key = jax.random.split(key, 3)
     life = jnp.maximum(unit.life.sample(life_key), 0.0)
     sound = jnp.sum(table.edges[1:] < life).astype(float)
     if table.step is not None:
         sound += jnp.maximum(jnp.ceil((life - table.edges[-1]) / table.step) - 1, 0.0)
     sound = jnp.where(life > table.edges[-1], sound - (table.edges.size - 1 - table.listed), sound)
-    sound = jnp.minimum(sound, table.count)
+    sound = jnp.minimum(sound, table.total)
 
     def finds(number: Array) -> Array:
         age = table.age(number)
@@ -32,7 +33,7 @@ def draw_cycle(unit: Unit, table: Timetable, key: Array) -> Cycle:
 
     alarm = _first_success(alarms, is_constant(unit.false_alarm), 0.0, sound, alarm_key)
     condemned = alarm < jnp.inf
-    last = jnp.where(condemned, sound, table.count)
+    last = jnp.where(condemned, sound, table.total)
     found = _first_success(finds, is_constant(unit.miss), sound, last, miss_key)
     number = jnp.minimum(alarm, found)
     tested_out = number < jnp.inf
@@ -48,7 +49,7 @@ def draw_cycle(unit: Unit, table: Timetable, key: Array) -> Cycle:
         p_detected=1.0 * (found < jnp.inf),
         p_false_alarm=1.0 * condemned,
         p_planned=1.0 * (~failed & ~condemned),
-        inspections=jnp.where(abandoned, sound, jnp.minimum(number, table.count)),
+        inspections=jnp.where(abandoned, sound, jnp.minimum(number, table.total)),
         uptime=uptime,
         downtime=end - uptime,
         p_abandoned=1.0 * abandoned,

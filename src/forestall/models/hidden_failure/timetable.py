@@ -68,7 +68,7 @@ class Timetable(NamedTuple):
         return cls(edges, listed, jnp.where(step < jnp.inf, step, 1.0), repeats, policy.replace_at)
 
     @property
-    def count(self) -> Array:
+    def total(self) -> Array:
         """The number of inspections, which may be infinite."""
         return self.listed + self.repeats
 
@@ -86,11 +86,11 @@ class Timetable(NamedTuple):
         following = self.age(number + 1) - self.age(number)
         if self.step is not None:
             following = jnp.where(number >= self.listed, self.step, following)
-        return jnp.where(number < self.count, following, self.closing_gap())
+        return jnp.where(number < self.total, following, self.closing_gap())
 
     def closing_gap(self) -> Array:
         """The time from the last inspection to the replacement, and 0 if there is none."""
         if self.end is None:
             return jnp.zeros(())
-        last = self.age(jnp.where(self.replaces, self.count, 0.0))
+        last = self.age(jnp.where(self.replaces, self.total, 0.0))
         return jnp.where(self.replaces, jnp.maximum(self.end - last, 0.0), 0.0)

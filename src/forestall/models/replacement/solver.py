@@ -25,7 +25,8 @@ from .worth import age_worth, repair_worth
 
 def cheapest_time(model: Any, space: AtAge | MinimalRepair, never: bool) -> tuple[Any, Status]:
     """The best policy in `space` for one element, and its status."""
-    kind, bounds = type(space), planned_time(space)
+    kind = type(space)
+    bounds: Any = planned_time(space)
     fixed, (low, high) = jax.lax.stop_gradient((model, (bounds.low, bounds.high)))
     reach = jnp.full((), jnp.inf) if kind is AtAge else high
     curve, grid = _curve(fixed, kind, reach), _grid(fixed.life, low, high)
