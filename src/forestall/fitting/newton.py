@@ -103,7 +103,8 @@ def maximise(objective: Objective, size: int, noise: Array) -> Maximum:
         promised = state.step @ (state.local.score - state.local.information @ state.step / 2)
         finite = jnp.isfinite(trial.value + trial.score.sum() + trial.information.sum())
         accepted = finite & (rise > -slack)
-        length = jnp.max(jnp.abs(state.step))
+        # The axes' steps may add up to more than the radius, which must still shrink.
+        length = jnp.minimum(jnp.max(jnp.abs(state.step)), state.radius)
         widest = _WIDEST_STEP + jnp.max(jnp.abs(state.point)) / 4
         radius = jnp.select(
             [~accepted | (rise < promised / 10 - slack), rise > promised / 2 - slack],
