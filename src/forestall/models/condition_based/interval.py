@@ -55,6 +55,13 @@ def _narrow_step(wear: Array) -> Array:
     return jnp.maximum(0.6 * _DEVIATIONS * jnp.sqrt(wear), _DEVIATIONS**2 / 4)
 
 
+def rough_panel_count(shape: Array, gap: Array) -> Array:
+    """About how many panels lie between a gain of `gap` and one that is far less likely."""
+    mean, start = jnp.sqrt(shape), jnp.sqrt(gap)
+    end = mean + jnp.sqrt(jnp.maximum(start - mean, 0.0) ** 2 + depth())
+    return (end - start) * 2 / _DEVIATIONS + jnp.log1p(1 / gap) / np.log(_RATIO)
+
+
 class Outlook(NamedTuple):
     """Q(L) and G(L) for a unit without wear, each with its complement."""
 

@@ -1,6 +1,6 @@
 """The control-limit model's public face."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -22,6 +22,7 @@ from ...degradation.jumps import JumpProcess
 from ...degradation.linear import LinearPath, Scaled
 from ...laws import Law
 from .cycle import Cycle, Plan
+from .interval import rough_panel_count
 from .jump_cycle import jump_cycle
 from .linear_cycle import linear_cycle, never_ends
 from .simulator import draw_cycle
@@ -70,6 +71,13 @@ def _as_noise(noise: Any) -> Any:
     return noise
 
 
+def _sweep_length(model: Any, policy: Any) -> Array:
+    process = model.process
+    gap = jnp.maximum(model._distance(model.failure_level) - model._distance(policy.threshold), 0.0)
+    panels = rough_panel_count(process._pace() * policy.interval, process.rate * gap)
+    return jnp.clip(jnp.nan_to_num(32 * panels), 0, 10_000).astype(int)
+
+
 class ConditionBased(Model[ConditionBasedOutcome]):
     """A unit whose wear is read periodically, and that fails when it reaches `failure_level`.
 
@@ -107,6 +115,10 @@ class ConditionBased(Model[ConditionBasedOutcome]):
 
     def _chunk(self, policy: Any) -> int:
         return 64 if self.noise is None else 4
+
+    def _effort(self, policy: Any) -> Callable[[Any, Any], Array] | None:
+        alike = isinstance(self.process, JumpProcess) and self.process.power is None
+        return _sweep_length if alike and self.noise is None else None
 
     def _search_chunk(self, space: Any) -> int:
         return 1

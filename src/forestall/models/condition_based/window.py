@@ -7,7 +7,6 @@ which is rough near zero wear, and that of a unit's prospects, which are rough n
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -153,12 +152,12 @@ def _nodes(order: int) -> Array:
     return as_float(gauss_legendre(order)[0])
 
 
-def _basis(place: Array, order: int, where: Callable[..., Array] = jnp.where) -> Array:
+def _basis(place: Array, order: int) -> Array:
     """The Lagrange polynomials of the Gauss nodes, by the barycentric formula."""
     nodes, weights = gauss_legendre(order)
-    offset = place[..., None] - nodes
-    terms = (-1) ** np.arange(order) * np.sqrt(nodes * (1 - nodes) * weights)
-    terms = terms / where(offset == 0, 1e-20, offset)
+    offset = place[..., None] - as_float(nodes)
+    terms = as_float((-1) ** np.arange(order) * np.sqrt(nodes * (1 - nodes) * weights))
+    terms /= jnp.where(offset == 0, 1e-20, offset)
     return terms / terms.sum(axis=-1, keepdims=True)
 
 
@@ -171,8 +170,13 @@ def _overlaps() -> np.ndarray:
     nodes, weights = gauss_legendre(_ORDER)
     shift = gauss_legendre(2 * _ORDER)[0][:, None]
 
+    def legendre(place: np.ndarray) -> np.ndarray:
+        return np.polynomial.legendre.legvander(2 * place - 1, _ORDER - 1)
+
+    to_lagrange = np.linalg.inv(legendre(nodes))
+
     def overlap(source: np.ndarray, target: np.ndarray, length: np.ndarray) -> np.ndarray:
-        old, new = (_basis(start + length * nodes, _ORDER, np.where) for start in (source, target))
+        old, new = (legendre(start + length * nodes) @ to_lagrange for start in (source, target))
         return np.einsum("sq,sqm,sqn->smn", length * weights, new, old) / weights
 
     return np.concatenate(
