@@ -97,7 +97,9 @@ class JumpProcess(Process):
             first = gain * self._draw_share(key, self._pace() * width / 2, self.rate * gain)
             early = (start, width / 2, left, first)
             late = (start + width / 2, width / 2, left - first, gain - first)
-            return tuple(jnp.where(first >= left, a, b) for a, b in zip(early, late)), None
+            return tuple(
+                jnp.where(first >= left, a, b) for a, b in zip(early, late, strict=True)
+            ), None
 
         keys = jax.random.split(key, _HALVINGS + 1)
         whole = tuple(jnp.broadcast_arrays(as_float(0.0), span, distance, gained))

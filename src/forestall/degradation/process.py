@@ -144,7 +144,7 @@ class Process(Module):
         if self.power is None:
             return jnp.zeros_like(t)
         value = jnp.log(self.power) + (self.power - 1) * jnp.log(regular(t))
-        return jnp.where(t == 0, log_or_minus_inf(power_at_zero(self.power, 1.0)), value)
+        return jnp.where(t == 0, log_or_minus_inf(power_at_zero(self.power, jnp.ones(()))), value)
 
 
 def _raised(base: Array, power: Array) -> Array:

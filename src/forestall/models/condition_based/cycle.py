@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,6 +24,12 @@ class Cycle(NamedTuple):
     readings: Array
     uptime: Array
     overrun: Array
+
+    def bounded(self) -> "Cycle":
+        """Within the ranges that rounding can leave, with the derivatives untouched."""
+        limits = (1.0, 1.0, jnp.inf, jnp.inf, jnp.inf)
+        pairs = zip(self, limits, strict=True)
+        return Cycle(*(x + jax.lax.stop_gradient(jnp.clip(x, 0.0, top) - x) for x, top in pairs))
 
 
 class Plan(NamedTuple):

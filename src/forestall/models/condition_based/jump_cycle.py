@@ -33,7 +33,7 @@ class _Units(NamedTuple):
     window: Window
     masses: Array | None = None
 
-    def count(self) -> Array:
+    def total(self) -> Array:
         return self.below if self.masses is None else self.below + self.masses.sum()
 
     def band(self, cell: Array) -> Band:
@@ -73,9 +73,7 @@ def jump_cycle(process: JumpProcess, plan: Plan, active: Array) -> tuple[Cycle, 
         else:
             cycle, stopped = _one_by_one(first, window, verdicts, active)
         p_detected = jnp.where(window.high < first.failure, cycle.p_detected, stopped)
-        p_failure, p_detected = (_bounded(p) for p in (cycle.p_failure, p_detected))
-        overrun = jnp.where(cycle.overrun < 0, 0.0, cycle.overrun)
-        return Cycle(p_failure, p_detected, cycle.readings + p_detected, cycle.uptime, overrun)
+        return cycle._replace(p_detected=p_detected, readings=cycle.readings + p_detected).bounded()
 
     if plan.noise is None:
         cycle = solve(Window(low, high, jnp.zeros((), int)))
@@ -84,11 +82,6 @@ def jump_cycle(process: JumpProcess, plan: Plan, active: Array) -> tuple[Cycle, 
     return _refined(
         solve, low, high, jnp.minimum(2 * spread, 5 * jnp.sqrt(high) + 1), plan.interval
     )
-
-
-def _bounded(p: Array) -> Array:
-    """Within [0, 1], which rounding can leave, with the derivative untouched."""
-    return p + jax.lax.stop_gradient(jnp.clip(p, 0.0, 1.0) - p)
 
 
 def _refined(
@@ -119,7 +112,7 @@ def _refined(
 
 def _through(interval: Interval, outlook: Outlook, new: Array, worn: _Units) -> Cycle:
     """What one interval does to `new` units without wear and to the `worn` ones."""
-    units, zero, cells = new + worn.count(), jnp.zeros(()), worn.window.cells
+    units, zero, cells = new + worn.total(), jnp.zeros(()), worn.window.cells
 
     def add_band(index: Array | int, excess: Excess) -> Excess:
         band = worn.band(cells - 1 - index)
@@ -130,12 +123,12 @@ def _through(interval: Interval, outlook: Outlook, new: Array, worn: _Units) -> 
         excess = add_band(0, excess)
     else:
         excess = jax.lax.fori_loop(0, cells + 1, add_band, excess)
-    worn_failures = worn.count() * outlook.failure + excess.failure
+    worn_failures = worn.total() * outlook.failure + excess.failure
     return Cycle(
         p_failure=jnp.where(excess.converged, new * outlook.failure + worn_failures, jnp.nan),
         # A unit that outlives its first interval is replaced in time unless it fails later.
         p_detected=new * outlook.survival - worn_failures,
-        readings=worn.count(),
+        readings=worn.total(),
         uptime=units * outlook.uptime - excess.overrun,
         overrun=units * outlook.overrun + excess.overrun,
     )

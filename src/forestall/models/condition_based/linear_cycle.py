@@ -188,7 +188,7 @@ def linear_cycle(process: LinearPath, slope: Law, plan: Plan, active: Array) -> 
         negligible=lambda count, last, total: is_settled(count, last[1], total[0]),
         count=jnp.where(active, jnp.inf, 0.0),
     )
-    cycle = series.total[0]
+    cycle = series.total[0].bounded()
     in_time = cycle._replace(
         uptime=cycle.uptime * plan.interval, overrun=cycle.overrun * plan.interval
     )
