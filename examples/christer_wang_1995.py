@@ -50,8 +50,10 @@ def main() -> None:
     rates.set(title="Fig. 4: cost", ylabel="expected cost per unit of time", ylim=(0, 45))
     for axes in (chances, rates):
         axes.set_xlabel("time to the next inspection")
-    for axes in (paths, chances, rates):
+    for axes in (paths, rates):
         axes.legend(fontsize="small")
+    chances.legend(fontsize="small", ncols=2, loc="upper right")
+    chances.set_ylim(0, 1.25)
     figure.savefig("christer_wang_1995.png", dpi=110)
     plt.close(figure)
 

@@ -42,8 +42,9 @@ def as_history(times: Any, readings: Any) -> History:
 
 def _table(name: str, values: Any) -> tuple[Any, list[int] | None]:
     """An array, and the length of each row if the rows came one by one."""
-    if getattr(values, "dtype", None) == object:  # noqa: E721
-        values = list(values)
+    if hasattr(values, "__array__") and not is_traced(values):
+        values = np.asanyarray(values)
+        values = list(values) if values.dtype.kind == "O" else values
     if not isinstance(values, list | tuple) or not any(np.ndim(row) for row in values):
         return _numbers(name, values), None
     rows = [_numbers(name, row) for row in values]
