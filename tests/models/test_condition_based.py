@@ -62,7 +62,7 @@ def test_exponential_increments_overshoot_without_memory():
 @pytest.mark.parametrize("failure", [0.05, 400.0])
 def test_without_a_limit_the_uptime_is_the_mean_life_at_any_interval(failure):
     intervals = failure * np.array([1e-6, 1e-3, 0.05, 0.5, 0.9, 3, 1e6, np.inf])
-    outcome = gamma_outcome(1, 1, failure, intervals, failure)
+    outcome = gamma_outcome(1, 0.7, failure / 0.7, intervals, failure / 0.7)
     life = quad(lambda t: special.gammainc(t, failure), 0, 2 * failure + 30)
     np.testing.assert_allclose(outcome.uptime, life, rtol=1e-7)
     np.testing.assert_allclose(outcome.p_failure, 1, rtol=1e-7)

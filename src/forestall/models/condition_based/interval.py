@@ -152,6 +152,8 @@ class Interval(NamedTuple):
         """
         nodes, weights = map(as_float, gauss_legendre(_WEAR_NODES))
         width, gap = band.high - band.low, self.failure - band.high
+        # A fused multiply-add can leave a residue of either sign where the two are equal.
+        gap = jnp.where(band.high < self.failure, gap, 0.0)
         fixed = jax.lax.stop_gradient
         shape, size, failure = fixed((self.shape(), width, self.failure))
         # The part of the integrals this close to the failure level is negligible.

@@ -221,4 +221,4 @@ class ConditionBased(Model[ConditionBasedOutcome]):
         # step follows the life's relative spread.
         step = jnp.clip(self._typical_life()[1] / 2, 5e-3, 0.2)
         points = jnp.ceil(jnp.log(space.interval.high / space.interval.low) / step)
-        return Hints(points=jnp.clip(points, 16, 1024), starts=6)
+        return Hints(points=jnp.clip(points, 16, 1024), side_points=32, starts=12)
