@@ -21,7 +21,7 @@ def test_delayed_gamma_renewals_from_steep_to_narrow_and_from_short_to_long():
 
     rng = np.random.default_rng(0)
     for _ in range(150):
-        shape, share = 10 ** rng.uniform(-1.3, 3.5), rng.choice([1.0, 1.0, 0.9])
+        shape, share = 10 ** rng.uniform(-1.3, 3.5), rng.choice([1.0, 0.98, 0.9])
         first = shape * 10 ** rng.uniform(-1, 1)
         t = max(shape, first) * 10 ** rng.uniform(-0.7, 3)
         n = np.arange((t + 12 * t**0.5 + 50) // shape + 5)

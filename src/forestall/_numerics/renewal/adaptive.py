@@ -57,6 +57,7 @@ def invert_adaptively(
     scales = np.geomspace(1, by_precision(200, 40), _BLOCK)
     trials = scales - jnp.where(decays, by_precision(7.0, 3.0), 0.0)
     floor = jnp.maximum(jnp.abs(known), by_precision(1e-14, 1e-9))
+    outlasting = 1 - problem.cdf(problem.horizon)
 
     def unfinished(state: _Sum) -> Array:
         room = state.block < _MAX_TERMS // _BLOCK
@@ -80,7 +81,7 @@ def invert_adaptively(
         rounding = jnp.finfo(value.dtype).eps * jnp.sum(jnp.abs(terms.real) + jnp.abs(terms.imag))
         settled = change <= tolerance * jnp.maximum(jnp.abs(known + value), floor * 1e-3) + rounding
         if resonant:
-            settled &= _sees_all_ripples(panels, count / 2, tolerance)
+            settled &= _sees_all_ripples(panels, outlasting, count / 2, tolerance)
         return _Sum(state.block + 1, tilt, terms, value, settled & ~looking, rounding)
 
     zero = jnp.zeros(())
@@ -89,13 +90,22 @@ def invert_adaptively(
     return end.value, end.settled, end.rounding
 
 
-def _sees_all_ripples(panels: Panels, terms: Array, tolerance: float) -> Array:
+def _sees_all_ripples(panels: Panels, outlasting: Array, terms: Array, tolerance: float) -> Array:
     """Whether a sum that looks settled cannot have stopped short of a resonance.
 
-    A narrow law makes the count ripple once per mean life. The terms are quiet until they reach
-    that frequency. Either they have reached it, or the spread of the lives has damped it.
+    A narrow law makes the count ripple once per typical life. The terms are quiet until they reach
+    that frequency. Either they have reached it, or it is damped: by the spread of the lives,
+    and by the share of them `outlasting` the horizon.
     """
-    lives = 1 / jnp.sum(jnp.where(panels.left < 1, panels.area[:, 1], 0.0))
-    frequency = jnp.maximum(jnp.pi * terms, 5 * lives)
-    damping = jnp.sum(jnp.abs(panels.mass) * jnp.minimum((frequency * panels.width) ** 2 / 24, 0.7))
-    return (terms >= 2 * lives) | (jnp.exp(-lives * damping) <= tolerance * lives)
+    inside, centres = panels.left < 1, panels.left + panels.width / 2
+    mass = jnp.where(inside, jnp.abs(panels.mass), 0.0)
+    mean = jnp.sum(jnp.where(inside, panels.area[:, 1], 0.0))
+    # A few very long lives raise the mean, while runs of ordinary ones ripple at the median.
+    below = jnp.sum(jnp.where(centres <= centres[:, None], mass, 0.0), axis=1)
+    median = jnp.min(jnp.where(below >= mass.sum() / 2, centres, 1.0), initial=1.0)
+    lives = 1 / jnp.maximum(jnp.stack([mean, median]), by_precision(1e-30, 1e-12))
+
+    frequency = jnp.maximum(jnp.pi * terms, 5 * lives)[:, None]
+    damping = jnp.sum(mass * jnp.minimum((frequency * panels.width) ** 2 / 24, 0.7), axis=1)
+    damping += outlasting
+    return jnp.all((terms >= 2 * lives) | (jnp.exp(-lives * damping) <= tolerance / mean))
