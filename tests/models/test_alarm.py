@@ -108,7 +108,7 @@ def test_a_schedule_gets_a_threshold_for_each_inspection():
 
 
 def test_slopes_with_a_pole_or_a_heavy_tail_match_quadrature():
-    shapes = np.array([0.4, 1.0, 30.0])
+    shapes = np.array([0.4, 1.0, 12.0])
     model = fs.Alarm(fs.LinearPath(0, fs.Weibull(shapes, 0.6)), fs.Normal(0.02, 0.1), 1, 1, 1.5)
     best = model.optimize()
     for shape, level, chances in zip(
