@@ -7,7 +7,7 @@ from support import shared_data
 
 import forestall as fs
 
-COSTS = fs.Costs(inspection=0.1, preventive=1.0, failure=10.0)
+COSTS = fs.Costs(preventive=1.0, failure=10.0)
 
 
 def lifetimes(name):
