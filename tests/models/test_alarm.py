@@ -110,7 +110,9 @@ def test_a_schedule_gets_a_threshold_for_each_inspection():
 def test_slopes_with_a_pole_or_a_heavy_tail_match_quadrature():
     shapes = np.array([0.4, 1.0, 12.0])
     model = fs.Alarm(fs.LinearPath(0, fs.Weibull(shapes, 0.6)), fs.Normal(0.02, 0.1), 1, 1, 1.5)
-    best = model.optimize()
+    best = model.optimize(fs.Threshold(fs.Between(0, 2)))
+    # The narrow slope's optimum lies past the failure level, where the default range ends.
+    assert (best.status == fs.Status.OPTIMAL).all() and best.policy.level[2] > 1
     for shape, level, chances in zip(
         shapes, best.policy.level, best.outcome.probabilities, strict=True
     ):
