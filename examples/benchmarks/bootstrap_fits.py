@@ -1,9 +1,11 @@
 """1,000 bootstrap Weibull fits in one call, against a loop over ReLife, SurPyval and lifelines.
 
 All get the same resampled columns and return estimates with their covariance. forestall's time
-includes checking the columns. A peer is timed on the first resamples only.
+includes checking the columns. A peer is timed on those of the first resamples that it solves:
+ReLife returns its starting shape for some of the truncated ones.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
 
@@ -56,19 +58,19 @@ def resampled(units: int, latest_entry: float) -> tuple[np.ndarray, ...]:
 
 
 def compare(job: str, time: np.ndarray, failed: np.ndarray, entry: np.ndarray) -> Row:
-    def loop(fitter: Fitter) -> list[float]:
-        return [fitter(time[k], failed[k], entry[k]) for k in range(PEER_RESAMPLES)]
+    def loop(fitter: Fitter, resamples: np.ndarray) -> np.ndarray:
+        return np.array([fitter(time[k], failed[k], entry[k]) for k in resamples])
 
     ours = timed(lambda: fs.fit(fs.Weibull, fs.Lifetimes.censored(time, failed, entry=entry)))
     assert ours.result.status.ok.all()
-    exact, baselines = loop(exact_shape), {}
+    first = np.arange(PEER_RESAMPLES)
+    exact, baselines = loop(exact_shape, first), {}
     peers = {"ReLife": with_relife, "SurPyval": with_surpyval, "lifelines": with_lifelines}
     for name, fitter in peers.items():
         with warnings.catch_warnings(action="ignore"):
-            theirs = timed(lambda fitter=fitter: loop(fitter), repeats=1)
-        # A peer may stop short on a resample. The median shows that it solved the same problem.
-        assert np.median(np.abs(np.divide(theirs.result, exact) - 1)) < 1e-2, name
-        baselines[name] = theirs.seconds / PEER_RESAMPLES
+            solved = first[np.abs(loop(fitter, first) / exact - 1) < 1e-3]
+            theirs = timed(functools.partial(loop, fitter, solved), repeats=1)
+        baselines[name] = theirs.seconds / len(solved)
     error = relative_error(ours.result.model.shape[:PEER_RESAMPLES], exact)
     return Row(job, error, ours.compile_seconds, ours.seconds / RESAMPLES, baselines)
 
