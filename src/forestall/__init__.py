@@ -1,8 +1,5 @@
 """Inspection and replacement planning for wearing equipment, in JAX."""
 
-import importlib
-import importlib.util
-
 from ._numerics.status import Status
 from .decisions.constraints import AtLeast, AtMost
 from .decisions.costs import Costs, RepairTimes
@@ -10,41 +7,145 @@ from .decisions.errors import FadingMiss, RisingFalseAlarm
 from .decisions.outcomes import Optimum, Outcome, Simulation
 from .decisions.policies import Periodic, Schedule
 from .decisions.spaces import AnySchedule, Between, OneOf
+from .degradation import (
+    ConstantRate,
+    GammaProcess,
+    InverseGaussianProcess,
+    LinearPath,
+    NormalTrend,
+    PowerStress,
+    Process,
+    ReactionRate,
+    Steps,
+    Trend,
+    WienerProcess,
+)
+from .fitting import (
+    AcceleratedLife,
+    Arrhenius,
+    Fit,
+    Lifetimes,
+    MaintenanceLog,
+    ProportionalHazards,
+    Readings,
+    Unknown,
+    fit,
+    log_likelihood,
+    profile_interval,
+    rank,
+)
+from .laws import (
+    Exponential,
+    Gamma,
+    Gompertz,
+    InverseGaussian,
+    Law,
+    LogLogistic,
+    LogNormal,
+    Mixture,
+    Normal,
+    RemainingLife,
+    TruncatedNormal,
+    Uniform,
+    Weibull,
+)
+from .models.alarm import Alarm, Threshold
+from .models.condition_based import ConditionBased, ControlLimit
+from .models.delay_time import DelayTime
+from .models.hidden_failure import (
+    HiddenFailure,
+    RepeatingSchedule,
+    equal_conditional_risk,
+    equal_risk,
+    square_root_hazard,
+)
+from .models.multi_state import Diagnosis, MultiLevel, MultiState, Price, State
+from .models.plant import Plant
+from .models.replacement import AtAge, Block, MinimalRepair, Replacement, renewal_function
+from .models.wear_monitoring import NextInspection, WearCurve, WearMonitoring, WeibullWear
+from .study import Allocation, Ensemble, Sensitivity, allocate, sensitivity, sweep
 
 __all__ = [
+    "AcceleratedLife",
+    "Alarm",
+    "Allocation",
     "AnySchedule",
+    "Arrhenius",
+    "AtAge",
     "AtLeast",
     "AtMost",
     "Between",
+    "Block",
+    "ConditionBased",
+    "ConstantRate",
+    "ControlLimit",
     "Costs",
+    "DelayTime",
+    "Diagnosis",
+    "Ensemble",
+    "Exponential",
     "FadingMiss",
+    "Fit",
+    "Gamma",
+    "GammaProcess",
+    "Gompertz",
+    "HiddenFailure",
+    "InverseGaussian",
+    "InverseGaussianProcess",
+    "Law",
+    "Lifetimes",
+    "LinearPath",
+    "LogLogistic",
+    "LogNormal",
+    "MaintenanceLog",
+    "MinimalRepair",
+    "Mixture",
+    "MultiLevel",
+    "MultiState",
+    "NextInspection",
+    "Normal",
+    "NormalTrend",
     "OneOf",
     "Optimum",
     "Outcome",
     "Periodic",
+    "Plant",
+    "PowerStress",
+    "Price",
+    "Process",
+    "ProportionalHazards",
+    "ReactionRate",
+    "Readings",
+    "RemainingLife",
     "RepairTimes",
+    "RepeatingSchedule",
+    "Replacement",
     "RisingFalseAlarm",
     "Schedule",
+    "Sensitivity",
     "Simulation",
+    "State",
     "Status",
+    "Steps",
+    "Threshold",
+    "Trend",
+    "TruncatedNormal",
+    "Uniform",
+    "Unknown",
+    "WearCurve",
+    "WearMonitoring",
+    "Weibull",
+    "WeibullWear",
+    "WienerProcess",
+    "allocate",
+    "equal_conditional_risk",
+    "equal_risk",
+    "fit",
+    "log_likelihood",
+    "profile_interval",
+    "rank",
+    "renewal_function",
+    "sensitivity",
+    "square_root_hazard",
+    "sweep",
 ]
-
-for _part in [
-    "laws",
-    "degradation",
-    "models.delay_time",
-    "models.hidden_failure",
-    "models.plant",
-    "models.replacement",
-    "models.wear_monitoring",
-    "models.alarm",
-    "models.condition_based",
-    "models.multi_state",
-    "fitting",
-    "study",
-]:
-    if importlib.util.find_spec(f"{__name__}.{_part}"):
-        _module = importlib.import_module(f"{__name__}.{_part}")
-        for _name in getattr(_module, "__all__", ()):
-            globals()[_name] = getattr(_module, _name)
-            __all__.append(_name)

@@ -110,7 +110,8 @@ def function(shape, age):
     device = jax.lax.axis_index("devices")
     return fs.Weibull(shape, 5.0).sf(age), device
 
-np.save(sys.argv[1], fs.sweep(function, shape=np.linspace(1, 3, 7), age=np.arange(1.0, 54), chunk=16))
+result = fs.sweep(function, shape=np.linspace(1, 3, 7), age=np.arange(1.0, 54), chunk=16)
+np.save(sys.argv[1], result)
 """
 
 

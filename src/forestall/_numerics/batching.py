@@ -33,7 +33,8 @@ def batch_shapes(tree: Any, ndim: int = 0) -> list[Shape]:
             for field in dynamic_fields(type(node)):
                 shapes += batch_shapes(getattr(node, field.name), field.metadata.get("ndim", 0))
         elif is_number(node):
-            shapes.append(np.shape(node)[: np.ndim(node) - ndim])
+            shape = getattr(node, "shape", ())
+            shapes.append(shape[: len(shape) - ndim])
         else:
             shapes += [()] * len(jax.tree.leaves(node))
     return shapes

@@ -141,6 +141,11 @@ def _on_host(leaf: Any) -> Any:
 
 def replace(module: M, **fields: Any) -> M:
     """A copy with some fields changed, neither converted nor checked."""
-    changed = object.__new__(type(module))
-    changed.__dict__.update(module.__dict__, **fields)
-    return changed
+    return recast(module, type(module), **fields)
+
+
+def recast(module: Any, cls: type, **fields: Any) -> Any:
+    """Like `replace`, under another class."""
+    copy: Any = object.__new__(cls)
+    copy.__dict__.update(vars(module), **fields)
+    return copy

@@ -137,14 +137,14 @@ def integrate_panels(
         ended = here.is_last & ~split
         converged = ended & jnp.all(total.errors <= _SLACK * (tolerance * final + floor))
         repeat = ended & ~converged & ~state.repeating
-        broken = jnp.isnan(values.sum()) | (state.count >= _MAX_PANELS)
+        broken = jnp.isnan(values.sum()) | (state.panels >= _MAX_PANELS)
         return _Sweep(
             total=jax.tree.map(lambda leaf: jnp.where(repeat, 0.0, leaf), total),
             scale=jnp.where(repeat, final / _SLACK, scale),
             segment=jnp.where(repeat, 0, segment),
             low=low,
             width=width,
-            count=state.count + 1,
+            panels=state.panels + 1,
             repeating=state.repeating | repeat,
             running=~broken & (~ended | repeat),
             converged=converged,
@@ -163,7 +163,7 @@ class _Sweep(NamedTuple):
     segment: Array
     low: Array
     width: Array
-    count: Array
+    panels: Array
     repeating: Array
     running: Array
     converged: Array

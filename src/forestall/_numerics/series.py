@@ -29,10 +29,10 @@ _LEVELS = 30  # Beyond this the rule is Gauss-Legendre's to rounding.
 
 
 class Series(NamedTuple):
-    """A sum so far: `index` is the first term left out, and `weight` is that term's weight."""
+    """A sum so far: the number of `terms` added, and the `weight` of the next one."""
 
     total: Any
-    index: Array
+    terms: Array
     weight: Array
     converged: Array
 
@@ -66,16 +66,16 @@ def sum_series(
         return (index >= count) | ((index >= _MIN_TERMS) & negligible(index, last, total))
 
     def add_term(series: Series) -> Series:
-        last = jax.tree.map(lambda leaf: series.weight * leaf, term(series.index))
+        last = jax.tree.map(lambda leaf: series.weight * leaf, term(series.terms))
         total = jax.tree.map(operator.add, series.total, last)
-        weight = series.weight * (keep(series.index) if callable(keep) else keep)
+        weight = series.weight * (keep(series.terms) if callable(keep) else keep)
         weight = jnp.where(_has_nan(last), jnp.nan, weight)
-        return Series(total, series.index + 1, weight, finished(series.index + 1, last, total))
+        return Series(total, series.terms + 1, weight, finished(series.terms + 1, last, total))
 
     zero = jnp.zeros(())
     total = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), jax.eval_shape(term, zero))
     series = jax.lax.while_loop(
-        lambda series: _goes_on(series) & (series.index < exact_terms),
+        lambda series: _goes_on(series) & (series.terms < exact_terms),
         add_term,
         Series(total, zero, zero + 1, zero >= count),
     )
@@ -123,11 +123,11 @@ def _add_stretches(
         series, level, steps = state
         level, _ = jax.lax.while_loop(
             lambda trial: trial[1] & (trial[0] > 0),
-            lambda trial: (trial[0] - 1, too_long(series.index, trial[0] - 1)),
+            lambda trial: (trial[0] - 1, too_long(series.terms, trial[0] - 1)),
             (level + 2, jnp.asarray(True)),
         )
         length, rows, offsets = rule(level)
-        index = series.index + offsets
+        index = series.terms + offsets
         weights = jnp.where(index < count, jnp.exp(index * log_keep), 0.0)
         terms = jax.vmap(term)(index)
         shares = weights * rows[1] * length
@@ -137,14 +137,14 @@ def _add_stretches(
             terms,
         )
         last = jax.tree.map(lambda leaf: weights[-1] * leaf[-1], terms)
-        end = jnp.minimum(series.index + length, count)
+        end = jnp.minimum(series.terms + length, count)
         weight = jnp.where(_has_nan(last), jnp.nan, jnp.exp(end * log_keep))
         return Series(total, end, weight, finished(end, last, total)), level, steps + 1
 
     def goes_on(state: tuple[Series, Array, Array]) -> Array:
         series, _, steps = state
         return (
-            _goes_on(series) & (steps < _MAX_STRETCHES) & (series.index < by_precision(1e36, 1e24))
+            _goes_on(series) & (steps < _MAX_STRETCHES) & (series.terms < by_precision(1e36, 1e24))
         )
 
     return jax.lax.while_loop(goes_on, add_stretch, (series, jnp.int32(1), jnp.int32(0)))[0]

@@ -74,3 +74,9 @@ def compiled(function: F) -> F:
 
 def _strongly_typed(number: Any) -> Any:
     return np.float64(number) if isinstance(number, int | float) else number
+
+
+def is_exactly(value: Any, constant: float) -> bool:
+    """Whether a field is one concrete number, equal to `constant`."""
+    single = is_number(value) and not is_traced(value) and np.shape(value) == ()
+    return single and float(value) == constant

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.module import NON_NEGATIVE, Module
@@ -38,3 +39,9 @@ class RepairTimes(Module):
 
     preventive: Array = eqx.field(default=0.0, converter=as_float, metadata=NON_NEGATIVE)
     failure: Array = eqx.field(default=0.0, converter=as_float, metadata=NON_NEGATIVE)
+
+
+def priced(price: Array, amount: Array) -> Array:
+    """`price * amount`, where the amount may be infinite and yet be free."""
+    endless = amount == jnp.inf
+    return jnp.where(endless & (price > 0), jnp.inf, price * jnp.where(endless, 0.0, amount))

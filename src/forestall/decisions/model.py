@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Generic
+from typing import Any, ClassVar, Generic, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,11 @@ from .._numerics.derivatives import call_isolated, isolate
 from .._numerics.module import Module, dynamic_fields, is_valid, replace
 from .._numerics.sampling import estimate
 from .._numerics.status import Status, first_status
-from .._numerics.tracing import compiled
+from .._numerics.tracing import compiled, is_exactly
 from .constraints import Constraint
-from .optimiser import Hints, optimize
+from .optimiser import Hints, Solver, optimize
 from .outcomes import Optimum, OutcomeT, Simulation, blank_failures
-from .policies import Policy, Schedule
+from .policies import Periodic, Policy, Schedule
 from .spaces import AnySchedule, is_space
 
 _PRICING_CHUNK = 1 << 14
@@ -35,6 +35,11 @@ class Model(Module, Generic[OutcomeT]):
 
     # The outcome that is minimised by default.
     _goal: ClassVar[str] = "cost_rate"
+
+    # Code that is switched off need not be compiled. The formulas see None in these fields when
+    # they are a concrete zero, and with the flag also in a concrete infinite `Periodic.replace_at`.
+    _optional: ClassVar[tuple[str, ...]] = ()
+    _optional_replacement: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _integrals(self, policy: Any) -> tuple[Any, Status]:
@@ -75,13 +80,20 @@ class Model(Module, Generic[OutcomeT]):
         """How many elements to optimise at once. `space` is None for the default one."""
         return 16
 
-    def _lean(self, policy: Any) -> Any:
-        """The policy or space, with None in a concrete field whose code need not be compiled."""
-        return policy
+    def _solver(self, space: Any) -> tuple[Solver, int] | None:
+        """A faster global solver for the default objective over `space`, and its chunk, if any."""
+        return None
 
-    def _whole(self, policy: Any) -> Any:
-        """The inverse of `_lean`."""
-        return policy
+    def _reduced(self) -> Self:
+        """The model, with None in each `_optional` field that is switched off."""
+        unused = [name for name in self._optional if is_exactly(getattr(self, name), 0.0)]
+        return replace(self, **dict.fromkeys(unused))
+
+    def _lean(self, policy: Any) -> Any:
+        """The policy or space in the form that is compiled."""
+        droppable = self._optional_replacement and isinstance(policy, Periodic)
+        never = droppable and is_exactly(policy.replace_at, jnp.inf)
+        return replace(policy, replace_at=None) if never else policy
 
     def evaluate(self, policy: Policy) -> OutcomeT:
         """What following `policy` leads to in the long run.
@@ -89,7 +101,7 @@ class Model(Module, Generic[OutcomeT]):
         The parameters of the model and the policy broadcast together, as in NumPy.
         """
         self._check_policy(policy)
-        return _evaluate(self, self._lean(policy))
+        return _evaluate(self._reduced(), self._lean(policy))
 
     def optimize(
         self,
@@ -114,7 +126,7 @@ class Model(Module, Generic[OutcomeT]):
         """
         if space is not None:
             self._check_kind(space)
-        return optimize(self, space, objective, subject_to, allow_never)
+        return optimize(self._reduced(), space, objective, subject_to, allow_never)
 
     def simulate(
         self, policy: Policy, *, key: Array, cycles: int = 100_000

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.tracing import by_precision
-from ..decisions.optimiser.score import select, tie
+from .._numerics.trees import select
+from ..decisions.optimiser.score import tie
 
 # The cost rate at a time, and its trend: a number of order one with the sign of its slope.
 Curve = Callable[[Array], tuple[Array, Array]]

@@ -47,7 +47,7 @@ class Ensemble(Module):
     def evaluate(self, policy: Policy) -> Any:
         """The averaged outcome of `policy`. It fails if any draw's does."""
         self.models._check_policy(policy)
-        return _evaluate(self, self._lean(policy))
+        return _evaluate(self._reduced(), self._lean(policy))
 
     def optimize(
         self,
@@ -60,7 +60,7 @@ class Ensemble(Module):
         """The policy with the best averaged outcome. The arguments are those of a model's."""
         if space is not None:
             self.models._check_kind(space)
-        return optimize(self, space, objective, subject_to, allow_never)
+        return optimize(self._reduced(), space, objective, subject_to, allow_never)
 
     # What the optimiser asks of a model. The median draw sets the scale of the search.
 
@@ -85,11 +85,14 @@ class Ensemble(Module):
     def _search_chunk(self, space: Any) -> int:
         return 1
 
+    def _reduced(self) -> "Ensemble":
+        return replace(self, models=self.models._reduced())
+
     def _lean(self, policy: Any) -> Any:
         return self.models._lean(policy)
 
-    def _whole(self, policy: Any) -> Any:
-        return self.models._whole(policy)
+    def _solver(self, space: Any) -> None:
+        return None
 
 
 @compiled

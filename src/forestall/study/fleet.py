@@ -140,7 +140,7 @@ def _search_range(models: Batched) -> Array:
 
 
 @compiled
-def _rates(models: Batched, intervals: Array, on: Usage) -> Array:
+def _rates(models: Batched, intervals: np.ndarray, on: Usage) -> Array:
     """The cost rate and the usage, stacked, for `COLUMNS` intervals per asset."""
 
     def element(model: Any, interval: Array) -> Array:

@@ -61,7 +61,8 @@ def share_out(
     step = np.log(high / low) / (points - 1)
     plans = [_refine(rates, grid[start, assets], step, low, high, cap, unit) for start in starts]
     best = min(plans, key=lambda plan: plan.cost_rate.sum() if plan.status.ok else np.inf)
-    return best if best.status.ok else Plan(*np.full((3, low.size), np.nan), np.nan, best.status)
+    blank = np.full(low.size, np.nan)
+    return best if best.status.ok else Plan(blank, blank, blank, np.nan, best.status)
 
 
 def _clearing_price(used: Callable[[float], float], cap: float, unit: float) -> tuple[float, float]:

@@ -121,7 +121,7 @@ def _check_options(
         raise ValueError(f"give over together with reduce, one of {', '.join(REDUCTIONS)}")
     if not set(over) <= set(axes) or len(set(over)) < len(over):
         raise ValueError(f"over must name axes among {', '.join(axes)} once each, got {over}")
-    if reduce in ("argmin", "argmax") and (len(over) > 1 or np.ndim(axes[over[0]]) != 1):
+    if reduce in ("argmin", "argmax") and [np.ndim(axes[name]) for name in over] != [1]:
         raise ValueError(f"{reduce} needs one axis of numbers in over, got {over}")
     if output not in ("arrays", "xarray", "pandas"):
         raise ValueError(f'output must be "arrays", "xarray" or "pandas", got {output!r}')

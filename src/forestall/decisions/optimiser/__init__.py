@@ -1,6 +1,7 @@
 """The optimiser that all models share."""
 
+from .direct import Solver
 from .hints import Hints
 from .search import optimize
 
-__all__ = ["Hints", "optimize"]
+__all__ = ["Hints", "Solver", "optimize"]

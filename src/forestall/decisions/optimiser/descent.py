@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.tracing import by_precision
-from .score import select
+from ..._numerics.trees import select
 
 
 class Descent(NamedTuple):
@@ -203,7 +203,12 @@ def _solve_program(
         flip = index == jnp.where(drop, jnp.argmin(weights), jnp.argmax(left))
         return held ^ flip, weights, drop | add, count + 1
 
-    start = (index == jnp.argmax(broken), jnp.zeros(offsets.size), jnp.any(broken > slack), 0)
+    start = (
+        index == jnp.argmax(broken),
+        jnp.zeros(offsets.size),
+        jnp.any(broken > slack),
+        jnp.int32(0),
+    )
     _, weights, _, _ = jax.lax.while_loop(
         lambda state: state[2] & (state[3] < 3 * offsets.size), pivot, start
     )

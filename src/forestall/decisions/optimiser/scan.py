@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.tracing import by_precision
-from .score import Score, select, take, tie, unusable
+from ..._numerics.trees import select, take
+from .score import Score, tie, unusable
 
 _BLOCK = 16
 

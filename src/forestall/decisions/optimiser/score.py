@@ -1,8 +1,7 @@
 """How candidates are compared: first by how far they break the constraints, then by objective."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -42,13 +41,3 @@ def unusable(shape: tuple[int, ...] = ()) -> Score:
 def tie() -> float:
     """The relative difference below which two objectives are equal to their accuracy."""
     return by_precision(1e-7, 5e-6)
-
-
-def select(condition: Array, chosen: Any, other: Any) -> Any:
-    """`where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-
-
-def take(tree: Any, index: Any) -> Any:
-    """Index every leaf."""
-    return jax.tree.map(lambda leaf: leaf[index], tree)

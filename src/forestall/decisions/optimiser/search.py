@@ -13,19 +13,21 @@ from ..._numerics.batching import map_batch
 from ..._numerics.derivatives import isolate, tied
 from ..._numerics.module import is_valid, replace
 from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import compiled, is_traced
+from ..._numerics.tracing import as_float, compiled, is_traced
+from ..._numerics.trees import select, take
 from ..constraints import Constraint, as_constraints
 from ..outcomes import Optimum, blank_failures
-from ..policies import Schedule
+from ..policies import Periodic, Schedule
 from ..spaces import AnySchedule, is_space
 from .descent import Descent, descend
+from .direct import solve_directly
 from .fields import FieldLayout
 from .hints import Hints
 from .implicit import track_optimum
 from .layout import Layout
 from .scan import scan
 from .schedules import ScheduleLayout
-from .score import Score, score, select, take, tie, unusable
+from .score import Score, score, tie, unusable
 
 _LIST_CHUNK = 64
 _MAX_DESCENTS = 200
@@ -52,13 +54,22 @@ def optimize(
         raise ValueError("there is nothing to search: put Between or OneOf in a field of the space")
     if not (objective is None or callable(objective)):
         raise TypeError(f"objective must be a function of the outcome, got {objective!r}")
-    space = None if space is None else model._lean(space)
-    best = _optimize(model, space, as_constraints(subject_to), objective, never=allow_never)
-    if isinstance(space, AnySchedule) and not is_traced(best) and best.policy.times.ndim == 1:
-        times = np.asarray(best.policy.times)
-        if not np.isnan(times).any():
-            return replace(best, policy=Schedule(times[times < np.inf], best.policy.replace_at))
-    return best
+    constraints = as_constraints(subject_to)
+    if objective is None and not constraints and (own := model._solver(space)):
+        best = solve_directly(model, space, solver=own[0], chunk=own[1], never=allow_never)
+    else:
+        space = None if space is None else model._lean(space)
+        best = _optimize(model, space, constraints, objective, never=allow_never)
+    return _unpadded(best)
+
+
+def _unpadded(best: Optimum[Any]) -> Optimum[Any]:
+    """A single concrete schedule needs no padding."""
+    plan = best.policy
+    if not isinstance(plan, Schedule) or is_traced(best) or plan.times.ndim > 1:
+        return best
+    times = np.asarray(plan.times)
+    return replace(best, policy=replace(plan, times=as_float(times[times != np.inf])))
 
 
 @compiled
@@ -77,7 +88,8 @@ def _optimize_element(
         space = model._lean(model._default_space()) if space is None else space
         hints = model._hints(space)
         hints = hints._replace(never=hints.never and never and not hints.first_minimum)
-        layout = (ScheduleLayout if isinstance(space, AnySchedule) else FieldLayout)(space, hints)
+        free = isinstance(space, AnySchedule)
+        layout = ScheduleLayout(space, hints) if free else FieldLayout(space, hints)
 
         def values(case: Any, point: Array) -> tuple[Array, Any]:
             outcome = model.evaluate(layout.policy(case, point))
@@ -125,7 +137,9 @@ def _optimize_element(
         otherwise=status,
     )
     outcome = replace(outcome, status=select(status.ok, outcome.status, status))
-    return Optimum(model._whole(policy), outcome, status)
+    if isinstance(policy, Periodic) and policy.replace_at is None:
+        policy = replace(policy, replace_at=as_float(jnp.inf))
+    return Optimum(policy, outcome, status)
 
 
 @eqx.filter_custom_jvp

@@ -17,7 +17,7 @@ from ..._numerics.derivatives import any_mode
 from ..._numerics.elementary import log
 from ..._numerics.quadrature import gauss_legendre, integrate
 from ..._numerics.tracing import as_float, by_precision
-from ...decisions.optimiser.score import select
+from ..._numerics.trees import select
 from .noise import AnyNoise, NormalNoise, landmarks
 from .unit import Unit
 

@@ -18,7 +18,7 @@ from ..._numerics.module import is_valid, replace
 from ..._numerics.special import log_or_minus_inf, ndtri
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float, by_precision, compiled
-from ...decisions.optimiser.score import select
+from ..._numerics.trees import select
 from ...decisions.outcomes import Optimum, blank_failures
 from ...laws import Normal
 from ...laws.edges import regular

@@ -1,13 +1,14 @@
 """The expectations over one renewal cycle, each interval by the cheapest method that fits it."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.derivatives import when
-from ..._numerics.module import is_valid, replace
+from ..._numerics.module import PROBABILITY, is_valid, replace
 from ..._numerics.status import Status, first_status
 from ...decisions.errors import is_constant
 from ...decisions.policies import Periodic, Schedule, inspection_age, inspection_count
@@ -26,7 +27,7 @@ def expected_cycle(unit: Unit, policy: Periodic | Schedule) -> tuple[Cycle, Stat
     count, endless = inspection_count(policy), jnp.isinf(policy.replace_at)
     valid = is_valid((unit, policy))
     for error in (unit.miss, unit.false_alarm):
-        valid &= (error >= 0) & (error <= 1) if is_constant(error) else True
+        valid &= PROBABILITY["range"].holds(error) if is_constant(error) else True
     unit = unit._replace(onset=unit.onset._prepared(), delay=unit.delay._prepared())
     immortal = endless & never_ends(unit)
     active = valid & ~immortal
@@ -74,8 +75,8 @@ def never_ends(unit: Unit) -> Array:
     return defective & (_peak(unit.false_alarm) == 0)
 
 
-def _peak(error: Array) -> Array:
-    return error if is_constant(error) else error.peak  # pyright: ignore[reportAttributeAccessIssue]
+def _peak(error: Any) -> Array:
+    return error if is_constant(error) else error.peak
 
 
 def _inspections_in_reach(unit: Unit, interval: Array, active: Array) -> Array:

@@ -21,7 +21,7 @@ class FailureTime(Law):
     delay: Law
 
     def _until(self, t: Array) -> Array:
-        """The probabilities of failing by t and of not, and the mean time survived, stacked last."""
+        """The cdf, the sf and the restricted mean at t, stacked last."""
         return map_batch(lambda law, t: any_mode(_left_alone, law, t), self, t, chunk=256)
 
     def _sf(self, t: Array) -> Array:

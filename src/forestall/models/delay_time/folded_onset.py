@@ -133,7 +133,7 @@ def _fold_far(
     p_false_alarm = unit.false_alarm * inspections if constant else series.total[2]
 
     # The polynomial must have settled, and must hold all the probability that entered.
-    entered, left = onset.sf((near + series.index * jnp.arange(2)) * interval)
+    entered, left = onset.sf((near + series.terms * jnp.arange(2)) * interval)
     mass, top, second = apply_rule(checks, jax.lax.stop_gradient(density))
     misfit = jnp.abs(entered - series.weight * left - p_false_alarm - mass)
     least, rounding = density.min(), by_precision(1e-13, 2e-5)

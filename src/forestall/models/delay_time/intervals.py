@@ -18,7 +18,7 @@ _MAX_INTERVALS = 1 << 18
 
 
 class Rest(NamedTuple):
-    """The share of a cycle from some interval on, and the probability of passing its inspections."""
+    """The share of a cycle from some interval on, and the chance of no false alarm."""
 
     cycle: Cycle
     passed: Array

@@ -6,7 +6,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -15,7 +14,7 @@ from ..._numerics.derivatives import any_mode
 from ..._numerics.elementary import log
 from ..._numerics.module import PROBABILITY, is_valid, replace
 from ..._numerics.status import Status
-from ..._numerics.tracing import compiled, is_number, is_traced
+from ..._numerics.tracing import compiled
 from ...decisions.costs import PRICE, Costs, RepairTimes
 from ...decisions.errors import as_false_alarm, as_miss
 from ...decisions.model import Model
@@ -79,6 +78,7 @@ class DelayTime(Model[DelayTimeOutcome]):
     repair_times: RepairTimes = eqx.field(default_factory=RepairTimes, metadata=PRICE, kw_only=True)
 
     _policies = (Periodic, Schedule)
+    _optional_replacement = True
 
     def time_to_failure(self) -> Law:
         """The law of onset plus delay: the life of a unit that is left alone."""
@@ -98,19 +98,6 @@ class DelayTime(Model[DelayTimeOutcome]):
 
     def _unit(self) -> Unit:
         return Unit(self.onset, self.delay, self.miss, self.false_alarm)
-
-    def _lean(self, policy: Any) -> Any:
-        if not isinstance(policy, Periodic):
-            return policy
-        end = policy.replace_at
-        never = (
-            is_number(end) and not is_traced(end) and np.shape(end) == () and float(end) == np.inf
-        )
-        return replace(policy, replace_at=None) if never else policy
-
-    def _whole(self, policy: Any) -> Any:
-        never = policy.replace_at is None
-        return replace(policy, replace_at=jnp.full((), math.inf, float)) if never else policy
 
     def _chunk(self, policy: Any) -> int:
         return 256 if isinstance(policy, Periodic) else max(256 // (policy.times.shape[-1] + 1), 1)

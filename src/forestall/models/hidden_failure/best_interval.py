@@ -16,7 +16,8 @@ from ..._numerics.derivatives import any_mode, isolate
 from ..._numerics.series import sum_series
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
-from ...decisions.optimiser.score import select, tie
+from ..._numerics.trees import select
+from ...decisions.optimiser.score import tie
 from ...decisions.policies import Periodic
 from ...laws import Law
 from .._lives import is_plain, landmarks, scan_points

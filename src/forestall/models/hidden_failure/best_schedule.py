@@ -15,8 +15,9 @@ from jax import Array
 from ..._numerics.derivatives import isolate
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
+from ..._numerics.trees import select, take
 from ...decisions.optimiser.implicit import track_optimum
-from ...decisions.optimiser.score import select, take, tie
+from ...decisions.optimiser.score import tie
 from ...decisions.policies import Schedule
 from ...decisions.spaces import AnySchedule
 from .._lives import age_range, is_plain, landmarks

@@ -9,8 +9,8 @@ from jax import Array
 
 from ..._numerics.special import exprel
 from ..._numerics.tracing import by_precision
+from ..._numerics.trees import select
 from ...decisions.errors import miss_probability
-from ...decisions.optimiser.score import select
 from .timetable import Timetable
 from .unit import Unit
 

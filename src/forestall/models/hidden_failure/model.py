@@ -8,24 +8,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.derivatives import any_mode
-from ..._numerics.module import PROBABILITY, replace
+from ..._numerics.module import PROBABILITY, recast, replace
 from ..._numerics.status import Status
-from ..._numerics.tracing import by_precision
+from ..._numerics.tracing import by_precision, is_exactly
 from ...decisions.constraints import Constraint
 from ...decisions.costs import PRICE, Costs, RepairTimes
 from ...decisions.errors import FadingMiss, as_false_alarm, as_miss
-from ...decisions.optimiser import Hints
+from ...decisions.model import Model
+from ...decisions.optimiser import Hints, Solver
 from ...decisions.outcomes import Optimum, Outcome
 from ...decisions.policies import Periodic, Policy, Schedule
 from ...decisions.spaces import AnySchedule, Between
 from ...laws import Law
 from .._lives import age_range, is_plain, is_smooth, landmarks, scan_points
-from .._shortcuts import ModelWithShortcuts, Solver, is_exactly
 from .best_interval import cheapest_interval
 from .best_schedule import cheapest_schedule
 from .cycle import expected_cycle
 from .simulator import draw_cycle
-from .timetable import RepeatingSchedule, Timetable, recast
+from .timetable import RepeatingSchedule, Timetable
 from .unit import Cycle, Unit
 
 
@@ -51,7 +51,7 @@ class HiddenFailureOutcome(Outcome):
     cycle_cost: Array
 
 
-class HiddenFailure(ModelWithShortcuts[HiddenFailureOutcome]):
+class HiddenFailure(Model[HiddenFailureOutcome]):
     """A unit whose failure goes unnoticed until a test finds it, such as a standby pump.
 
     The unit is replaced when a test reports a failure, rightly or not, and at the policy's
@@ -91,6 +91,7 @@ class HiddenFailure(ModelWithShortcuts[HiddenFailureOutcome]):
 
     _policies = (Periodic, Schedule, RepeatingSchedule)
     _optional = ("miss", "false_alarm")
+    _optional_replacement = True
 
     def __check_init__(self) -> None:
         if isinstance(self.miss, FadingMiss):
@@ -114,21 +115,13 @@ class HiddenFailure(ModelWithShortcuts[HiddenFailureOutcome]):
         """
         repeats = isinstance(space, AnySchedule) and not space.replace
         model = recast(self, _Repeating) if repeats else self
-        best = ModelWithShortcuts.optimize(
+        best = Model.optimize(
             model, space, objective=objective, subject_to=subject_to, allow_never=allow_never
         )
         return replace(best, policy=recast(best.policy, RepeatingSchedule)) if repeats else best
 
     def _unit(self) -> Unit:
         return Unit(self.life, self.miss, self.false_alarm)
-
-    def _lean(self, policy: Any) -> Any:
-        never = isinstance(policy, Periodic) and is_exactly(policy.replace_at, jnp.inf)
-        return replace(policy, replace_at=None) if never else policy
-
-    def _whole(self, policy: Any) -> Any:
-        never = policy.replace_at is None
-        return replace(policy, replace_at=jnp.full((), jnp.inf, float)) if never else policy
 
     def _timetable(self, policy: Any) -> Timetable:
         return Timetable.of(policy)

@@ -18,11 +18,10 @@ from ..._numerics.module import POSITIVE, POSITIVE_OR_INFINITE, Module, is_valid
 from ..._numerics.quadrature import Antiderivative
 from ..._numerics.roots import find_root
 from ..._numerics.special import one_minus_exp
-from ..._numerics.tracing import as_float, by_precision, compiled
+from ..._numerics.tracing import as_float, by_precision, compiled, is_exactly
 from ...decisions.policies import Schedule
 from ...laws import Law
 from .._lives import age_range, landmarks
-from .._shortcuts import is_exactly
 
 _MAX_INSPECTIONS = 100_000
 

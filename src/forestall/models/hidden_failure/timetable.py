@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.module import POSITIVE_OR_INFINITE, VECTOR, Condition
+from ..._numerics.module import POSITIVE_OR_INFINITE, VECTOR, Condition, recast
 from ..._numerics.tracing import as_float
 from ...decisions.policies import Periodic, Policy, Schedule, inspection_count
 from ...decisions.spaces import as_decision
@@ -29,13 +29,6 @@ class RepeatingSchedule(Policy):
 
     def _conditions(self) -> Iterator[Condition]:
         return recast(self, Schedule)._conditions()
-
-
-def recast(module: Any, cls: type) -> Any:
-    """The same fields under another class, neither converted nor checked."""
-    copy = object.__new__(cls)
-    copy.__dict__.update(module.__dict__)
-    return copy
 
 
 class Timetable(NamedTuple):

@@ -10,8 +10,8 @@ from ..._numerics.quadrature import find_mesh, panel_integrals
 from ..._numerics.series import sum_series
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
+from ..._numerics.trees import select
 from ...decisions.errors import is_constant, miss_probability
-from ...decisions.optimiser.score import select
 from ...laws import Law
 from .._lives import cancels, restore_digits, time_failed
 

@@ -13,13 +13,13 @@ from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float, is_traced
 from ...decisions.costs import PRICE, Costs, RepairTimes
 from ...decisions.errors import as_miss, is_constant
+from ...decisions.model import Model
 from ...decisions.optimiser import Hints
 from ...decisions.outcomes import Outcome
 from ...decisions.policies import Periodic
 from ...decisions.spaces import Between, is_searched
 from ...laws import Law
 from .._lives import age_range, scan_points
-from .._shortcuts import ModelWithShortcuts
 from .fate import Fate, expected_fate
 from .simulator import draw_fate
 
@@ -27,8 +27,8 @@ from .simulator import draw_fate
 class PlantOutcome(Outcome):
     """Long-run rates, the fate of a defect, and expectations over one inspection interval.
 
-    `p_detected` and `p_failure` are per defect. `failures`, `repairs` and `downtime` are per
-    interval, and `failure_rate` is per unit of running time.
+    `p_detected` and `p_failure` are per defect. `inspections`, `failures`, `repairs` and
+    `downtime` are per interval, and `failure_rate` is per unit of running time.
     """
 
     cost_rate: Array
@@ -37,6 +37,7 @@ class PlantOutcome(Outcome):
     p_detected: Array
     p_failure: Array
     failure_rate: Array
+    inspections: Array
     failures: Array
     repairs: Array
     downtime: Array
@@ -44,7 +45,7 @@ class PlantOutcome(Outcome):
     cycle_cost: Array
 
 
-class Plant(ModelWithShortcuts[PlantOutcome]):
+class Plant(Model[PlantOutcome]):
     """A system in which defects keep arising, as in Christer's delay-time model.
 
     Each defect causes a failure after its own `delay`, unless an inspection finds it first.
@@ -123,6 +124,7 @@ class Plant(ModelWithShortcuts[PlantOutcome]):
             p_detected=integrals.p_detected,
             p_failure=integrals.p_failure,
             failure_rate=failures,
+            inspections=per_interval(inspections),
             failures=per_interval(failures),
             repairs=per_interval(repairs),
             downtime=per_interval(stopped),

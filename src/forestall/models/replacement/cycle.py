@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._numerics.renewal import expected_renewals
 from ..._numerics.status import Status, first_status
-from ...decisions.optimiser.score import select
+from ..._numerics.trees import select
 from ...laws import Law
 from .._lives import age_range
 from .policies import AtAge, Block, MinimalRepair

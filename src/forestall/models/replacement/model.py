@@ -11,13 +11,13 @@ from ..._numerics.derivatives import any_mode
 from ..._numerics.module import NON_NEGATIVE, Condition
 from ..._numerics.status import Status
 from ..._numerics.tracing import as_float
-from ...decisions.costs import PRICE, Costs
-from ...decisions.optimiser import Hints
+from ...decisions.costs import PRICE, Costs, priced
+from ...decisions.model import Model
+from ...decisions.optimiser import Hints, Solver
 from ...decisions.outcomes import Outcome
 from ...decisions.spaces import Between
 from ...laws import Law
 from .._lives import age_range, is_plain, scan_points
-from .._shortcuts import ModelWithShortcuts, Solver, priced
 from .cycle import Cycle, expected_cycle
 from .policies import AtAge, Block, MinimalRepair, planned_time
 from .simulator import draw_cycle
@@ -41,7 +41,7 @@ class ReplacementOutcome(Outcome):
     cycle_cost: Array
 
 
-class Replacement(ModelWithShortcuts[ReplacementOutcome]):
+class Replacement(Model[ReplacementOutcome]):
     """A unit that is never inspected, and whose failure announces itself.
 
     It takes `AtAge`, `Block` and `MinimalRepair` (Barlow and Proschan 1965). The cost rate is a

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from ..._numerics.tracing import as_float, by_precision
-from ...decisions.optimiser.score import select, tie
+from ..._numerics.trees import select
+from ...decisions.optimiser.score import tie
 from .outcome import Events
 from .outlook import Outlook
 

@@ -12,7 +12,7 @@ from jax import Array
 from ..._numerics.renewal import expected_renewals, renewal_probability, sketch_renewals
 from ..._numerics.special import log_ndtr, normal_tails
 from ..._numerics.tracing import as_float, by_precision
-from ...decisions.optimiser.score import select
+from ..._numerics.trees import select
 from ...degradation import LinearPath, Process, WienerProcess
 from ...laws.edges import is_regular, regular
 from .curve import fit_curve, latest

@@ -17,9 +17,10 @@ from ..._numerics.derivatives import isolate
 from ..._numerics.module import is_valid, replace
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float, by_precision, compiled
+from ..._numerics.trees import select
 from ...decisions.constraints import AtMost, Constraint
 from ...decisions.optimiser.implicit import track_optimum
-from ...decisions.optimiser.score import select, tie
+from ...decisions.optimiser.score import tie
 from ...decisions.outcomes import Optimum, blank_failures
 from ...laws.edges import is_regular, regular
 from .line_search import Price, descend, scan

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.tracing import as_float
-from ...decisions.optimiser.score import select
+from ..._numerics.trees import select
 from ...degradation import Process, WienerProcess
 from ...laws import InverseGaussian
 from .outcome import Events
