@@ -15,7 +15,7 @@ from forestall import plot
 jax.config.update("jax_enable_x64", True)
 
 FAILURE_LEVEL = 1.6
-COSTS = fs.Costs(inspection=1.0, preventive=20.0, failure=200.0)
+COSTS = fs.Costs(inspection=0.1, preventive=20.0, failure=200.0)
 
 
 def main() -> None:

@@ -30,7 +30,7 @@ def planned_ages(network: eqx.nn.MLP, features: Array) -> Array:
 
 
 def realised_cost(network: eqx.nn.MLP, features: Array) -> Array:
-    """The mean logarithm of the cost rates that the assets really have under the network's plans."""
+    """The mean logarithm of the assets' true cost rates under the network's plans."""
     world = fs.Replacement(true_life(features), COSTS)
     return jnp.log(world.evaluate(fs.AtAge(planned_ages(network, features))).cost_rate).mean()
 

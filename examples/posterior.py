@@ -34,9 +34,7 @@ def main() -> None:
     print(f"With the law known, the best age would be between {low:.0f} and {high:.0f} (90 %).")
     for label, tail in (("on average", 1.0), ("in the worst tenth", 0.1)):
         best = fs.Ensemble(models, tail).optimize()
-        print(
-            f"Best {label}: replace at {best.policy.age:.0f}, cost rate {best.outcome.cost_rate:.5f}"
-        )
+        print(f"Best {label}: age {best.policy.age:.0f}, cost rate {best.outcome.cost_rate:.5f}")
 
 
 if __name__ == "__main__":

@@ -32,9 +32,7 @@ def main() -> None:
     print(f"and saves {1 - rate / neglect:.1%}.")
     uneven = model.optimize(fs.AnySchedule(inspections=30, replace=True))
     rate = uneven.outcome.cost_rate
-    print(
-        f"The best plan of 30 uneven inspections costs {rate:.4f} and saves {1 - rate / neglect:.1%}:"
-    )
+    print(f"The best 30 uneven inspections cost {rate:.4f} and save {1 - rate / neglect:.1%}:")
     print("  inspect on days", *(f"{day:.0f}" for day in uneven.policy.times))
     print(f"  replace on day {uneven.policy.replace_at:.0f}", end="\n\n")
 

@@ -1,7 +1,6 @@
 """Ten thousand different assets share half the inspections that they would like."""
 
 import jax
-import numpy as np
 from delay_time import build, scenarios
 from harness import Row, relative_error, report, timed
 

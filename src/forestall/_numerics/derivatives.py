@@ -141,7 +141,7 @@ def _trailing(mask: Array, value: Array) -> Array:
 
 
 def when(condition: Array, function: Callable[[], Any], otherwise: Any) -> Any:
-    """`function()` if `condition`. Unlike `cond` under `vmap`, a batch that never needs it skips it.
+    """`function()` if `condition`. Unlike with `cond`, a batch that never needs it skips it.
 
     This is a `while_loop`: differentiate it under `any_mode`.
     """

@@ -151,7 +151,7 @@ class _Sums:
         )
         total = jax.tree.map(lambda old, new: old + before.passed * new, before.total, series.total)
         passed = before.passed * series.weight
-        return _Progress(total, before.number + series.index, passed, series.converged)
+        return _Progress(total, before.number + series.terms, passed, series.converged)
 
     def _keeps_survivors(self) -> Array:
         """Whether a unit that goes on working may stay in place for ever."""
