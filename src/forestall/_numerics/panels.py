@@ -18,7 +18,7 @@ from numpy.polynomial import legendre
 
 from .tracing import by_precision
 
-_NODES = 26
+_NODES = 30
 _MAX_PANELS = 3000
 # The accepted panels' errors may add up to this many times one panel's allowance.
 _SLACK = 16

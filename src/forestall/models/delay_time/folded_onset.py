@@ -24,6 +24,8 @@ from .unit import Unit
 
 _NODES = 8
 _MAX_NEAR = 1 << 20
+# Far intervals per step of their sum. Rows of 32 points vectorise far better than rows of 8.
+_GROUP = 4
 
 
 class _Totals(NamedTuple):
@@ -83,6 +85,7 @@ def fold_onset(unit: Unit, interval: Array, count: Array) -> FoldedOnset:
     ) -> tuple[_Totals, FoldedOnset, Array]:
         totals, folded, _ = state
         near = jnp.minimum(jnp.maximum(2 * folded.near, 2.0), count)
+        near += jnp.where(jnp.isinf(count), 0.0, (count - near) % _GROUP)
         _, totals = jax.lax.while_loop(
             lambda s: s[0] < near, pass_inspection, (folded.near, totals)
         )
@@ -101,39 +104,43 @@ def _fold_far(
     """Fold the intervals from `near` on, and say whether their sum converged at all."""
     onset, constant = unit.onset, is_constant(unit.false_alarm)
     shares, checks, powers = _rule()
+    group = _GROUP if constant else 1
+    offsets = jnp.asarray((np.arange(group)[:, None] + 1 - shares).ravel(), float)
 
     def alarm(index: Array) -> Array:
         return unit.false_alarm_at((near + index + 1) * interval)
 
     def term(index: Array) -> tuple[Array, ...]:
-        age = (near + index + jnp.asarray(1 - shares, float)) * interval
-        density, sound, _ = onset._together(age)
-        return (density, sound[0]) if constant else (density, sound[0], alarm(index) * sound[0])
+        density, sound, _ = onset._together((near + group * index + offsets) * interval)
+        sound = sound[::_NODES]
+        return (density, sound) if constant else (density, sound, alarm(index) * sound[0])
 
     def guide(index: Array) -> tuple[Array, Array]:
-        return onset._together((near + index) * interval)[1:]
+        return onset._together((near + group * index) * interval)[1:]
 
     def rest_is_negligible(
         terms: Array, last: tuple[Array, ...], total: tuple[Array, ...]
     ) -> Array:
         # What is left could fall on any wait, and carries at least as many intervals again.
-        left, least = last[1], interval * jnp.minimum(total[0][0], total[0][-1])
+        left, least = last[1][-1], interval * jnp.minimum(total[0][0], total[0][_NODES - 1])
         small = left <= jnp.isinf(count) * truncation() * least + negligible()
-        return small & (left * terms <= truncation() * (near + total[1]))
+        return small & (left * terms <= truncation() * (near / group + total[1][0]))
 
     series = sum_series(
         term,
-        keep=1 - unit.false_alarm if constant else lambda index: 1 - alarm(index),
-        log_keep=jnp.log1p(-unit.false_alarm) if constant else None,
+        keep=(1 - unit.false_alarm) ** group if constant else lambda index: 1 - alarm(index),
+        log_keep=group * jnp.log1p(-unit.false_alarm) if constant else None,
         guide=guide,
         negligible=rest_is_negligible,
-        count=count - near,
+        count=(count - near) / group,
     )
-    density, inspections = series.total[0] * interval, series.total[1]
+    passing = jnp.stack([(1 - unit.false_alarm) ** i for i in range(group)]) if constant else 1.0
+    density = jnp.sum(series.total[0].reshape(group, _NODES).T * passing, axis=1) * interval
+    inspections = jnp.sum(series.total[1] * passing)
     p_false_alarm = unit.false_alarm * inspections if constant else series.total[2]
 
     # The polynomial must have settled, and must hold all the probability that entered.
-    entered, left = onset.sf((near + series.terms * jnp.arange(2)) * interval)
+    entered, left = onset.sf((near + group * series.terms * jnp.arange(2)) * interval)
     mass, top, second = apply_rule(checks, jax.lax.stop_gradient(density))
     misfit = jnp.abs(entered - series.weight * left - p_false_alarm - mass)
     least, rounding = density.min(), by_precision(1e-13, 2e-5)
@@ -158,7 +165,7 @@ def _fold_far(
 def _rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Radau nodes on [0, 1), and the maps from values there to the mean with the two top
     Legendre coefficients, and to the coefficients of powers."""
-    nodes = legendre.legroots([0] * (_NODES - 1) + [1, 1])
+    nodes = legendre.legroots([0] * (_NODES - 1) + [1, 1]).real
     nodes[0] = -1.0
     coefficients = np.linalg.inv(legendre.legvander(nodes, _NODES - 1))
     powers = np.linalg.inv(polynomial.polyvander(nodes, _NODES - 1))
