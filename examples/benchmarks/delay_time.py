@@ -1,9 +1,11 @@
-"""100,000 different delay-time models under periodic inspection, against four baselines.
+"""100,000 different delay-time models under periodic inspection, against hand-written code.
 
-All baselines use the folded sums that forestall uses, in which the work is linear in the number
-of inspections, and stop each sum where 1e-8 of its probability is left.
+The plain SciPy loop integrates the paper's sums interval by interval. The other baselines borrow
+forestall's folding, which makes the work linear in the number of inspections. All stop a sum where
+1e-8 of its probability is left. The NumPy and Numba kernels use a fixed rule and check no error.
 """
 
+import functools
 import importlib.util
 import math
 from collections.abc import Callable
@@ -11,7 +13,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import Row, relative_error, report, timed
+from harness import Row, Timing, relative_error, report, timed
 from scipy import integrate, special
 
 import forestall as fs
@@ -82,6 +84,37 @@ def with_quad(row: np.ndarray, tolerance: float = 1e-6) -> float:
     return cost_rate(miss, alarm, sound(0.0), seen, over_wait(escape), mixed)
 
 
+def by_interval(row: np.ndarray) -> float:
+    """One `quad` for each interval of onset and each quantity, on scalar `math` functions."""
+    k1, s1, k2, s2, miss, alarm, u = row.tolist()
+    intervals, escapes = map(int, term_counts(row))
+    mean_delay = s2 * math.gamma(1 + 1 / k2)
+
+    def density(x: float) -> float:
+        hazard = (x / s1) ** k1
+        return k1 * hazard / x * math.exp(-hazard)
+
+    def met(x: float, end: float) -> float:
+        alive = (miss**k * math.exp(-(((end + k * u - x) / s2) ** k2)) for k in range(escapes))
+        return density(x) * sum(alive)
+
+    def lived(x: float, end: float) -> float:
+        hazards = (((end + k * u - x) / s2) ** k2 for k in range(escapes))
+        cut = sum(miss**k * special.gammainc(1 / k2, h) for k, h in enumerate(hazards))
+        return density(x) * (x + mean_delay * ((1 - miss) * cut + miss**escapes))
+
+    sound = seen = uptime = 0.0
+    for j in range(intervals):
+        passed, end = (1 - alarm) ** j, (j + 1) * u
+        options = {"args": (end,), "epsabs": 1e-8, "epsrel": 1e-6}
+        survivors = passed * math.exp(-((end / s1) ** k1))
+        sound += survivors
+        seen += passed * integrate.quad(met, j * u, end, **options)[0]
+        uptime += passed * integrate.quad(lived, j * u, end, **options)[0] + alarm * survivors * end
+    p_failure = 1 - alarm * sound - (1 - miss) * seen
+    return (INSPECTION * (sound + seen) + PREVENTIVE + (FAILURE - PREVENTIVE) * p_failure) / uptime
+
+
 def with_numpy(rows: np.ndarray, chunk: int = 64) -> np.ndarray:
     """Sorted by the number of terms, in chunks that stay in the cache."""
     intervals, escapes = term_counts(rows)
@@ -145,54 +178,42 @@ def exponential_floor(rows: np.ndarray) -> float:
 def run(count: int = 100_000) -> list[Row]:
     rows = scenarios(count)
     model, policy = build(rows)
-    single = build(rows[:, 0])
-    first = timed(lambda: single[0].evaluate(single[1]), repeats=200)
-    optimum = timed(single[0].optimize, repeats=20)
-    ours = timed(lambda: model.evaluate(policy), repeats=5)
+    ours = timed(lambda: model.evaluate(policy), repeats=9)
+    sample, values = rows.T[:200], np.asarray(ours.result.cost_rate)
+    error = relative_error(values[: len(sample)], [with_quad(row, 1e-10) for row in sample])
+    job = f"DelayTime.evaluate, {count:,} models"
+    row = Row(job, error, ours.compile_seconds, ours.seconds / count)
+
+    kernels = {
+        "SciPy quad loop": lambda: [by_interval(row) for row in sample],
+        "folded quad loop": lambda: [with_quad(row) for row in sample],
+        "chunked NumPy": lambda: with_numpy(rows),
+    }
+    if importlib.util.find_spec("numba"):
+        kernels["parallel Numba"] = functools.partial(numba_kernel(), rows)
+    for name, kernel in kernels.items():
+        timing = timed(kernel, repeats=2)
+        size = len(timing.result)
+        assert relative_error(timing.result, values[:size]) < 1e-6, name
+        row.baselines[name] = timing.seconds / size
+    row.baselines["floor of exponentials"] = exponential_floor(rows)
 
     def total(model: fs.DelayTime, interval: jax.Array) -> jax.Array:
         return jnp.sum(model.evaluate(fs.Periodic(interval)).cost_rate)
 
+    def further(job: str, timing: Timing, size: int, baselines: dict[str, float]) -> Row:
+        return Row(job, np.nan, timing.compile_seconds, timing.seconds / size, baselines)
+
     differentiate = jax.jit(jax.value_and_grad(total, argnums=(0, 1)))
-    gradient = timed(lambda: differentiate(model, policy.interval))
+    gradient = timed(lambda: differentiate(model, policy.interval), repeats=5)
+    value = {"the value alone": row.seconds_per_item}
+    table = [row, further("the same with its full gradient", gradient, count, value)]
 
-    sample, values = rows.T[:300], np.asarray(ours.result.cost_rate)
-    reference = np.array([with_quad(row, 1e-10) for row in sample])
-    loop = timed(lambda: [with_quad(row) for row in sample], repeats=2)
-    assert relative_error(loop.result, reference) < 1e-6
-    quad = {"SciPy quad loop": loop.seconds / len(sample)}
-    row = Row(
-        f"DelayTime.evaluate, {count:,} models",
-        relative_error(values[: len(sample)], reference),
-        ours.compile_seconds,
-        ours.seconds / count,
-        quad | {"floor of exponentials": exponential_floor(rows)},
-    )
-    kernels = {"chunked NumPy": with_numpy}
-    if importlib.util.find_spec("numba"):
-        kernels["parallel Numba"] = numba_kernel()
-    for name, kernel in kernels.items():
-        timing = timed(lambda kernel=kernel: kernel(rows))
-        assert relative_error(timing.result, values) < 1e-6, name
-        row.baselines[name] = timing.seconds / count
-
-    value = {"the value alone": ours.seconds / count}
-    cold = {
-        "SciPy quad, against the cold call": quad["SciPy quad loop"]
-        * first.seconds
-        / first.compile_seconds
-    }
-    rest = [
-        (
-            "the same with the full gradient",
-            gradient.compile_seconds,
-            gradient.seconds / count,
-            value,
-        ),
-        ("DelayTime.evaluate, one model", first.compile_seconds, first.seconds, quad | cold),
-        ("DelayTime.optimize, one model", optimum.compile_seconds, optimum.seconds, {}),
-    ]
-    return [row, *(Row(job, np.nan, *figures, row.memory) for job, *figures in rest)]
+    jax.clear_caches()
+    one, plan = build(rows[:, 0])
+    cold, loop = timed(lambda: one.evaluate(plan), repeats=0), row.baselines["SciPy quad loop"]
+    table.append(further("DelayTime.evaluate, one cold call", cold, 1, {"SciPy quad": loop}))
+    return [*table, further("DelayTime.optimize, one model", timed(one.optimize, 20), 1, {})]
 
 
 if __name__ == "__main__":

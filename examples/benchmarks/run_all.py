@@ -3,6 +3,7 @@
 Each runs in a process of its own, so that its compile time and peak memory are its own.
 """
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -10,11 +11,20 @@ from pathlib import Path
 
 def main() -> None:
     folder = Path(__file__).parent
-    names = sys.argv[1:] or sorted(path.stem for path in folder.glob("*.py"))
+    names = sys.argv[1:] or sorted(
+        path.stem
+        for path in folder.glob("*.py")
+        if "\ndef run(" in path.read_text(encoding="utf-8")
+    )
+    # Threads only slow the peers' small matrix products down.
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     header, failed = None, []
-    for name in (name for name in names if name not in ("harness", "run_all")):
+    for name in names:
         run = subprocess.run(
-            [sys.executable, folder / f"{name}.py"], stdout=subprocess.PIPE, text=True
+            [sys.executable, folder / f"{name}.py"],
+            stdout=subprocess.PIPE,
+            encoding="utf-8",
+            env=environment,
         )
         table = [line for line in run.stdout.splitlines() if line.startswith("|")]
         for line in table[2:] if header else table:
