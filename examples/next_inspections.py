@@ -56,7 +56,7 @@ def main() -> None:
         *readings.histories()
     )
     best = fleet.optimize(subject_to=RISK)
-    last = frame.dropna().sort_values("age_years").groupby("pipe").last().loc[list(readings.units)]
+    last = frame.dropna().sort_values("age_years").groupby("pipe").last().reindex(readings.units)
     table = last.assign(wait_years=best.policy.interval, status=best.status.name)
     table.insert(3, "at_age", table["age_years"] + table["wait_years"])
     print(table.sort_values("wait_years", kind="stable").round(2).to_string())

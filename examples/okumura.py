@@ -44,7 +44,7 @@ def preventive_probabilities(ax: Axes) -> None:
             share = outcome.p_detected + outcome.p_false_alarm
             ax.semilogx(INTERVALS, share, f"C{color}{style}", label=f"{errors}, cv = {cv}")
     ax.set(xlabel="interval", ylabel="probability of a preventive replacement", title="Fig. 3")
-    ax.legend()
+    ax.legend(loc="upper right", fontsize="x-small")
 
 
 def best_intervals(ax: Axes) -> None:

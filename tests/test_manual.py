@@ -24,7 +24,7 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
 def test_a_page_runs_from_top_to_bottom(page, capsys):
     namespace = {"__name__": "__main__"}
     for block in blocks(page):

@@ -66,6 +66,8 @@ def cost_curve(
         ax.axhline(least, color="C3", linestyle="--", label="optimum: never")
     top = min(np.nanmax(values), 4 * least) or np.nanmax(values)
     ax.set(xscale="log" if is_wide else "linear", ylim=(0, 1.08 * top))
+    if (visible := grid[values <= 1.08 * top]).size > 1:
+        ax.set_xlim(visible[0], visible[-1])
     ax.legend()
     return ax
 

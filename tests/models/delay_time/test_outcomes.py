@@ -110,7 +110,7 @@ def test_exponential_closed_form_from_tiny_to_huge_intervals(double):
         with jax.enable_x64(double):
             laws = fs.Weibull(1, onset), fs.Weibull(1, delay)
             outcome = evaluate(
-                fs.DelayTime(*laws, COSTS, miss=miss, false_alarm=alarm), fs.Periodic(interval)
+                fs.DelayTime(*laws, fs.Costs(), miss=miss, false_alarm=alarm), fs.Periodic(interval)
             )
             np.testing.assert_allclose(fields(outcome), expected, rtol=1e-6 if double else 1e-3)
 

@@ -100,7 +100,9 @@ class DelayTime(Model[DelayTimeOutcome]):
         return Unit(self.onset, self.delay, self.miss, self.false_alarm)
 
     def _chunk(self, policy: Any) -> int:
-        return 256 if isinstance(policy, Periodic) else max(256 // (policy.times.shape[-1] + 1), 1)
+        if isinstance(policy, Periodic):
+            return 256 if policy.replace_at is None and not callable(self.miss) else 64
+        return max(256 // (policy.times.shape[-1] + 1), 1)
 
     def _effort(self, policy: Any) -> Callable[[Any, Any], Array] | None:
         return _periodic_effort if isinstance(policy, Periodic) else None
