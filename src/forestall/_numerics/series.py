@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
+from .sum_rule import centred_sum_rule
 from .tracing import by_precision
 
 _MIN_TERMS = 3  # A weight of zero still has a first and second derivative.
@@ -156,12 +157,10 @@ def _rules() -> np.ndarray:
     shares of their number, and the weights that extrapolate to the stretch's two ends."""
     rules = []
     for level in range(_LEVELS):
-        length, degree = _NODES * 2.0**level, np.arange(1.0, _NODES)
-        # The recurrence of the discrete Chebyshev polynomials, by Golub and Welsch's method.
-        coupling = degree / 2 * np.sqrt((1 - (degree / length) ** 2) / (4 * degree**2 - 1))
-        nodes, vectors = np.linalg.eigh(np.diag(coupling, -1))
+        length = _NODES * 2.0**level
+        nodes, weights = centred_sum_rule(length, _NODES)
         basis = np.polynomial.legendre.legvander(2 * nodes, _NODES - 1)
         ends = np.polynomial.legendre.legvander(np.array([-1, 1]) + 1 / length, _NODES - 1)
         predictors = ends @ np.linalg.inv(basis)
-        rules.append([nodes + 0.5 - 0.5 / length, vectors[0] ** 2, *predictors])
+        rules.append([nodes + 0.5 - 0.5 / length, weights, *predictors])
     return np.array(rules)

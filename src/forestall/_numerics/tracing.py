@@ -45,6 +45,11 @@ def as_float(value: Any) -> Array:
         return jax.device_put(host.astype(dtype))
 
 
+def as_optional_float(value: Any) -> Array | None:
+    """`as_float`, for a field that may be None."""
+    return None if value is None else as_float(value)
+
+
 def compiled(function: F) -> F:
     """Like `jax.jit`, with every leaf that is not a number held static.
 

@@ -41,6 +41,15 @@ class Model(Module, Generic[OutcomeT]):
     _optional: ClassVar[tuple[str, ...]] = ()
     _optional_replacement: ClassVar[bool] = False
 
+    def __check_init__(self) -> None:
+        for field in dynamic_fields(type(self)):
+            kind, value = field.type, getattr(self, field.name)
+            if isinstance(kind, type) and issubclass(kind, Module) and not isinstance(value, kind):
+                raise TypeError(
+                    f"{type(self).__name__}.{field.name} must be a forestall {kind.__name__}, "
+                    f"got {type(value).__name__}"
+                )
+
     @abc.abstractmethod
     def _integrals(self, policy: Any) -> tuple[Any, Status]:
         """The costly expectations, as a pytree of floats. Fields marked `PRICE` are None here.

@@ -13,13 +13,9 @@ from jax.typing import ArrayLike
 from .._numerics.batching import batch_shape, map_batch
 from .._numerics.module import FINITE, NON_NEGATIVE, POSITIVE, Condition, Module, is_valid
 from .._numerics.special import log_or_minus_inf
-from .._numerics.tracing import as_float, by_precision, compiled
+from .._numerics.tracing import as_float, as_optional_float, by_precision, compiled
 from ..laws.edges import is_regular, power_at_zero, regular, with_edges
 from ..laws.law import Law
-
-
-def _optional(value: ArrayLike | None) -> Array | None:
-    return None if value is None else as_float(value)
 
 
 class Process(Module):
@@ -36,7 +32,7 @@ class Process(Module):
 
     initial: Array = eqx.field(default=0.0, converter=as_float, metadata=FINITE, kw_only=True)
     power: Array | None = eqx.field(
-        default=None, converter=_optional, metadata=POSITIVE, kw_only=True
+        default=None, converter=as_optional_float, metadata=POSITIVE, kw_only=True
     )
     falling: bool = eqx.field(default=False, converter=bool, static=True, kw_only=True)
 

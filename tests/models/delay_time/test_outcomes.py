@@ -215,3 +215,8 @@ def test_bad_input_is_named(build, words):
         build()
     with pytest.raises(ValueError, match=words):
         jax.jit(build)()
+
+
+def test_a_scipy_law_is_refused_by_name():
+    with pytest.raises(TypeError, match=r"DelayTime\.delay must be a forestall Law"):
+        fs.DelayTime(fs.Exponential(1), stats.expon(), COSTS)

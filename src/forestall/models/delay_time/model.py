@@ -101,7 +101,7 @@ class DelayTime(Model[DelayTimeOutcome]):
 
     def _chunk(self, policy: Any) -> int:
         if isinstance(policy, Periodic):
-            return 256 if policy.replace_at is None and not callable(self.miss) else 64
+            return 64 if callable(self.miss) else 256
         return max(256 // (policy.times.shape[-1] + 1), 1)
 
     def _effort(self, policy: Any) -> Callable[[Any, Any], Array] | None:

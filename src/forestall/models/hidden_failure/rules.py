@@ -5,7 +5,6 @@ Each rule spaces the inspections evenly on its own measure of age.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,7 +17,7 @@ from ..._numerics.module import POSITIVE, POSITIVE_OR_INFINITE, Module, is_valid
 from ..._numerics.quadrature import Antiderivative
 from ..._numerics.roots import find_root
 from ..._numerics.special import one_minus_exp
-from ..._numerics.tracing import as_float, by_precision, compiled, is_exactly
+from ..._numerics.tracing import as_float, as_optional_float, by_precision, compiled, is_exactly
 from ...decisions.policies import Schedule
 from ...laws import Law
 from .._lives import age_range, landmarks
@@ -89,17 +88,17 @@ def square_root_hazard(
     return _schedule(_by_root_hazard, spacing, inspections, "cost_ratio")
 
 
-def _optional(value: Any) -> Array | None:
-    return None if value is None else as_float(value)
-
-
 class Spacing(Module):
     """The arguments of a rule, checked and broadcast like a model's."""
 
     law: Law
     replace_at: Array = eqx.field(converter=as_float, metadata=POSITIVE_OR_INFINITE)
-    risk: Array | None = eqx.field(default=None, converter=_optional, metadata=within(0, 1, "()"))
-    cost_ratio: Array | None = eqx.field(default=None, converter=_optional, metadata=POSITIVE)
+    risk: Array | None = eqx.field(
+        default=None, converter=as_optional_float, metadata=within(0, 1, "()")
+    )
+    cost_ratio: Array | None = eqx.field(
+        default=None, converter=as_optional_float, metadata=POSITIVE
+    )
 
 
 # The ages of the inspections with the given numbers.

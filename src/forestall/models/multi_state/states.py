@@ -9,12 +9,8 @@ import equinox as eqx
 from jax import Array
 
 from ..._numerics.module import NON_NEGATIVE, PROBABILITY, VECTOR, Module, dynamic_fields, within
-from ..._numerics.tracing import as_float
+from ..._numerics.tracing import as_float, as_optional_float
 from ...laws import Law
-
-
-def _as_optional(value: Any) -> Array | None:
-    return None if value is None else as_float(value)
 
 
 class Price(Module):
@@ -36,10 +32,10 @@ class Price(Module):
     amount: Array = eqx.field(default=0.0, converter=as_float, metadata=NON_NEGATIVE)
     time: Array = eqx.field(default=0.0, converter=as_float, metadata=NON_NEGATIVE)
     instalments: Array | None = eqx.field(
-        default=None, converter=_as_optional, metadata=VECTOR, kw_only=True
+        default=None, converter=as_optional_float, metadata=VECTOR, kw_only=True
     )
     due: Array | None = eqx.field(
-        default=None, converter=_as_optional, metadata=NON_NEGATIVE | VECTOR, kw_only=True
+        default=None, converter=as_optional_float, metadata=NON_NEGATIVE | VECTOR, kw_only=True
     )
 
     def __check_init__(self) -> None:
