@@ -50,4 +50,5 @@ def log(x: Array) -> Array:
 
 @log.defjvp
 def _log_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return log(primals[0]), tangents[0] / primals[0]
+    # One reciprocal serves every direction of a Jacobian.
+    return log(primals[0]), tangents[0] * (1 / primals[0])

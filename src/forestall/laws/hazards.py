@@ -113,7 +113,9 @@ class Weibull(Law):
             )
         )
         survival = stored(jnp.exp(-cumulative))
-        density = jnp.where(is_regular(t), cumulative * survival * (self.shape / t), 0.0)
+        density = jnp.where(
+            is_regular(t), cumulative * survival * (self.shape * stored(1 / t)), 0.0
+        )
         return density, survival, one_minus_exp(cumulative)
 
     def _logsf(self, t: Array) -> Array:

@@ -97,7 +97,7 @@ def allocate(
     if interval is not None:
         Periodic(interval)  # Checks the range.
         low, high = (np.broadcast_to(bound, low.shape) for bound in (interval.low, interval.high))
-    count = COLUMNS * int(np.clip(np.ceil(np.nanmax(points, initial=0) / COLUMNS), 8, 128))
+    count = COLUMNS * int(np.clip(np.ceil(np.nanmax(points, initial=0) / COLUMNS), 4, 128))
     return Allocation(*share_out(rates, low, high, count, cap, allow_never))
 
 
@@ -152,4 +152,6 @@ def _rates(models: Batched, intervals: np.ndarray, on: Usage) -> Array:
             [outcome.cost_rate, rate * (model.costs.inspection if on == "spending" else 1)]
         )
 
-    return jnp.moveaxis(map_batch(element, models, intervals, chunk=256), -1, 0)
+    effort = models.tree._effort(Periodic(1.0))
+    grade = effort and (lambda model, interval: effort(model, Periodic(interval)))
+    return jnp.moveaxis(map_batch(element, models, intervals, chunk=256, effort=grade), -1, 0)
