@@ -35,3 +35,20 @@ def test_a_free_schedule_is_a_local_minimum_and_beats_even_spacing():
     costs = jax.jit(lambda t: model.evaluate(fs.Schedule(t[:, :4], t[:, 4])).cost_rate)(rivals)
     assert best.outcome.cost_rate < costs.min() < best.outcome.cost_rate * (1 + 1e-4)
     assert best.outcome.cost_rate == pytest.approx(float(model.evaluate(best.policy).cost_rate))
+
+
+def test_most_availability_with_a_floor_on_uptime():
+    laws, repairs = (fs.Weibull(2.5, 500), fs.Weibull(1.5, 60)), fs.RepairTimes(1, 20)
+    model = fs.DelayTime(*laws, fs.Costs(), miss=0.2, false_alarm=0.02, repair_times=repairs)
+    floors = np.array([100.0, 400.0])
+    best = model.optimize(
+        fs.Periodic(fs.Between(2, 500)),
+        objective=lambda outcome: -outcome.availability,
+        subject_to=fs.AtLeast("uptime", floors),
+    )
+    assert list(best.status.name) == ["OPTIMAL", "CONSTRAINED"]
+    assert (best.outcome.uptime >= floors).all()
+    grid = model.evaluate(fs.Periodic(np.geomspace(2, 500, 2000)))
+    allowed = np.where(grid.uptime >= floors[:, None], grid.availability, 0).max(axis=1)
+    assert (best.outcome.availability >= allowed - 1e-9).all()
+    np.testing.assert_allclose(best.outcome.availability, allowed, rtol=1e-4)
