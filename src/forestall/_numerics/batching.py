@@ -56,9 +56,12 @@ def batch_shape(tree: Any) -> Shape:
 
 
 def map_batch(
-    function: Callable[..., Any], *args: Any, chunk: int, effort: Callable[..., Array] | None = None
+    function: Callable[..., Any],
+    *args: Any,
+    chunk: int | None = None,
+    effort: Callable[..., Array] | None = None,
 ) -> Any:
-    """Call `function` on each element of the broadcast `args`, `chunk` elements at a time.
+    """Call `function` on the elements of the broadcast `args`, `chunk` at a time or all at once.
 
     A leaf without batch axes stays unbatched, so work that depends on such leaves alone is done
     once per chunk. Every leaf of the result has the batch shape in front.
@@ -80,16 +83,16 @@ def map_batch(
 
     if not varying:
         return element({})
-    if size <= chunk:
+    if chunk is None or size <= chunk:
         flat = jax.vmap(element)(varying)
     elif effort is not None and size >= 8 * chunk:
         order = _order(jax.vmap(lambda row: element(row, effort))(jax.lax.stop_gradient(varying)))
-        flat = _in_chunks(jax.vmap(element), _permute(varying, order), size, chunk)
+        flat = in_chunks(jax.vmap(element), _permute(varying, order), chunk)
         flat = _permute(
             flat, jnp.zeros_like(order).at[order].set(jnp.arange(size, dtype=order.dtype))
         )
     else:
-        flat = _in_chunks(jax.vmap(element), varying, size, chunk)
+        flat = in_chunks(jax.vmap(element), varying, chunk)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
 
 
@@ -117,15 +120,24 @@ def _permute(tree: Any, order: Array) -> Any:
     )
 
 
-def _in_chunks(function: Callable[[Any], Any], rows: Any, size: int, chunk: int) -> Any:
-    # Padding the last chunk, rather than running it apart, compiles the function only once.
-    count = -(-size // chunk)
-    chunk = -(-size // count)
+def in_chunks(function: Callable[[Any], Any], rows: Any, chunk: int) -> Any:
+    """`function`, which keeps the first axis of `rows`, applied `chunk` rows at a time."""
+    size = len(jax.tree.leaves(rows)[0])
+    results = jax.lax.map(function, split_rows(rows, chunk))
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:size], results)
+
+
+def split_rows(rows: Any, chunk: int, fill: float | None = None) -> Any:
+    """Equal chunks of at most `chunk` rows, padded with `fill` or with copies of the last row.
+
+    Padding the last chunk, rather than running it apart, compiles a function of it only once.
+    """
 
     def split(leaf: Array) -> Array:
-        padding = jnp.broadcast_to(leaf[-1], (count * chunk - size, *leaf.shape[1:]))
-        padded = jnp.concatenate([leaf, jax.lax.stop_gradient(padding)])
-        return padded.reshape(count, chunk, *leaf.shape[1:])
+        count = -(-len(leaf) // chunk)
+        length = -(-len(leaf) // count)
+        spare = jax.lax.stop_gradient(leaf[-1]) if fill is None else jnp.asarray(fill, leaf.dtype)
+        padding = jnp.broadcast_to(spare, (count * length - len(leaf), *leaf.shape[1:]))
+        return jnp.concatenate([leaf, padding]).reshape(count, length, *leaf.shape[1:])
 
-    results = jax.lax.map(function, jax.tree.map(split, rows))
-    return jax.tree.map(lambda leaf: leaf.reshape(count * chunk, *leaf.shape[2:])[:size], results)
+    return jax.tree.map(split, rows)

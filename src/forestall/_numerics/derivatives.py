@@ -7,9 +7,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
+
+from .trees import select
 
 # Tangent directions pushed through a loop at once; more are taken in turns to bound memory.
 _DIRECTIONS = 48
@@ -150,3 +153,22 @@ def when(condition: Array, function: Callable[[], Any], otherwise: Any) -> Any:
         return jnp.zeros_like(state[0]), function()
 
     return jax.lax.while_loop(lambda state: state[0], run, (condition, otherwise))[1]
+
+
+def when_any(condition: Array, function: Callable[[], Any], otherwise: Any) -> Any:
+    """Like `when`, for a `function` that every AD mode can differentiate as it is."""
+    return jax.lax.cond(
+        in_any_element(condition),
+        lambda: select(condition, function(), otherwise),
+        lambda: otherwise,
+    )
+
+
+def in_any_element(condition: Array) -> Array:
+    """Whether `condition` holds anywhere, in any element of the enclosing `vmap`s."""
+    return unvmap_any(condition)
+
+
+def clip_rounding(value: Array, low: float, high: float) -> Array:
+    """Clip a value that only rounding takes out of its range. Its derivatives stay as they are."""
+    return value + jax.lax.stop_gradient(jnp.clip(value, low, high) - value)

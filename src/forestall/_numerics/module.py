@@ -5,14 +5,16 @@ A field states its range once, in its metadata:
     scale: Array = eqx.field(converter=as_float, metadata=POSITIVE)
     times: Array = eqx.field(converter=as_float, metadata=POSITIVE | VECTOR)
 
-A concrete value outside it raises `ValueError`. A traced one makes `is_valid` false.
+A concrete value outside it raises `ValueError`. A traced one makes `is_valid` false. A field whose
+annotation names modules raises `TypeError` for anything else.
 """
 
 import dataclasses
 import functools
 import math
+import types
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, get_args
 
 import equinox as eqx
 import jax
@@ -44,6 +46,11 @@ class Range(NamedTuple):
 def within(low: float, high: float, ends: str) -> dict[str, Any]:
     """Field metadata for a range."""
     return {"range": Range(low, high, ends)}
+
+
+def expecting(words: str) -> dict[str, Any]:
+    """Field metadata that says what its classes are, where their names would not help."""
+    return {"expected": words}
 
 
 FINITE = within(-math.inf, math.inf, "()")
@@ -81,7 +88,14 @@ class Module(eqx.Module):
         """False if the arrays below this module are one element's data, whatever their shape."""
         return True
 
+    @classmethod
+    def _is_built_in(cls) -> bool:
+        """False for a user's subclass, whose annotations and kinks nothing vouches for."""
+        return cls.__module__.startswith("forestall.")
+
     def __check_init__(self) -> None:
+        if self._is_built_in():
+            _check_classes(self)
         leaves, structure = jax.tree.flatten(self)
         traced = is_traced(leaves)
         host = jax.tree.unflatten(structure, [_on_host(leaf) for leaf in leaves])
@@ -124,6 +138,20 @@ def dynamic_fields(cls: type) -> tuple[dataclasses.Field[Any], ...]:
     return tuple(f for f in dataclasses.fields(cls) if not f.metadata.get("static", False))
 
 
+def _check_classes(module: Module) -> None:
+    for field in dynamic_fields(type(module)):
+        value, is_union = getattr(module, field.name), isinstance(field.type, types.UnionType)
+        classes: Any = get_args(field.type) if is_union else (field.type,)
+        named = all(isinstance(cls, type) and issubclass(cls, Module | None) for cls in classes)
+        if named and not isinstance(value, classes):
+            names = (
+                "None" if cls is type(None) else f"a forestall {cls.__name__}" for cls in classes
+            )
+            expected = field.metadata.get("expected", " or ".join(names))
+            got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+            raise TypeError(f"{type(module).__name__}.{field.name} must be {expected}, got {got}")
+
+
 def _ranges(module: Module) -> Iterator[Condition]:
     for field in dynamic_fields(type(module)):
         value, valid = getattr(module, field.name), field.metadata.get("range")
@@ -139,6 +167,14 @@ def _on_host(leaf: Any) -> Any:
     return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
 
 
+def as_count(name: str, value: Any, least: int, most: int) -> int:
+    """A concrete whole number that sets a size."""
+    is_scalar = is_number(value) and not is_traced(value) and np.ndim(value) == 0
+    if not (is_scalar and least <= float(value) <= most and value == int(value)):
+        raise ValueError(f"{name} must be a whole number in [{least}, {most:,}], got {value}")
+    return int(value)
+
+
 def replace(module: M, **fields: Any) -> M:
     """A copy with some fields changed, neither converted nor checked."""
     return recast(module, type(module), **fields)
@@ -146,6 +182,11 @@ def replace(module: M, **fields: Any) -> M:
 
 def recast(module: Any, cls: type, **fields: Any) -> Any:
     """Like `replace`, under another class."""
-    copy: Any = object.__new__(cls)
-    copy.__dict__.update(vars(module), **fields)
-    return copy
+    return unchecked(cls, **(vars(module) | fields))
+
+
+def unchecked(cls: type[M], **fields: Any) -> M:
+    """An instance with these fields, neither converted nor checked."""
+    module = object.__new__(cls)
+    vars(module).update(fields)
+    return module

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial import legendre
 
+from .polynomials import apply_rule, gauss_legendre, to_integrals, to_legendre, to_values
 from .tracing import by_precision
 
 _NODES = 30
@@ -174,12 +174,6 @@ def _ease(share: Array) -> Array:
     return share**2 * (3 - 2 * share)
 
 
-def apply_rule(matrix: np.ndarray, values: Array) -> Array:
-    """Apply a constant matrix to the last axis."""
-    # Accelerators round the factors of a float32 product unless told not to.
-    return jnp.matmul(values, jnp.asarray(matrix.T, float), precision="highest")
-
-
 class _Rule(NamedTuple):
     nodes: np.ndarray
     summary: np.ndarray  # The integral, two top coefficients, and two that are four degrees lower.
@@ -189,9 +183,11 @@ class _Rule(NamedTuple):
 
 @functools.cache
 def _rule() -> _Rule:
-    nodes, _ = legendre.leggauss(_NODES)
-    points = np.concatenate([[-1.0], nodes, [1.0]])
-    coefficients = np.pad(np.linalg.inv(legendre.legvander(nodes, _NODES - 1)), ((0, 0), (1, 1)))
-    running = legendre.legvander(points, _NODES) @ legendre.legint(coefficients, lbnd=-1) / 2
-    misfit = np.eye(_NODES + 2) - legendre.legvander(points, _NODES - 1) @ coefficients
-    return _Rule((points + 1) / 2, coefficients[[0, -1, -2, -5, -6]], running, misfit[[0, -1]])
+    nodes = gauss_legendre(_NODES)[0]
+    points = np.r_[0.0, nodes, 1.0]
+    coefficients, running, fitted = (
+        np.pad(matrix, ((0, 0), (1, 1)))
+        for matrix in (to_legendre(nodes), to_integrals(nodes, points), to_values(nodes, points))
+    )
+    misfit = np.eye(points.size) - fitted
+    return _Rule(points, coefficients[[0, -1, -2, -5, -6]], running, misfit[[0, -1]])

@@ -1,4 +1,4 @@
-"""Gauss rules, and adaptive integration that every AD mode can differentiate.
+"""Gauss panels, and adaptive integration that every AD mode can differentiate.
 
 The mesh is found with derivatives switched off. The integral is then a fixed-size sum over it.
 """
@@ -13,18 +13,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .polynomials import gauss_legendre, to_legendre, to_values
 from .tracing import as_float, by_precision
 
 _ORDER = 16
 
 Integrand = Callable[[Array], Array]
-
-
-@functools.cache
-def gauss_legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes and weights of the Gauss–Legendre rule on (0, 1)."""
-    nodes, weights = np.polynomial.legendre.leggauss(order)
-    return (nodes + 1) / 2, weights / 2
 
 
 def gauss(function: Integrand, low: ArrayLike, high: ArrayLike, order: int = _ORDER) -> Array:
@@ -81,11 +75,10 @@ def _functionals(closed: bool) -> tuple[np.ndarray, np.ndarray]:
     and the nearest node does not, so a closed rule also compares the interpolant with the ends.
     """
     nodes, weights = gauss_legendre(_ORDER)
-    to_legendre = np.linalg.inv(np.polynomial.legendre.legvander(2 * nodes - 1, _ORDER - 1))
-    rows = np.vstack([weights, to_legendre[-2:] / 4])
+    rows = np.vstack([weights, to_legendre(nodes)[-2:] / 4])
     if not closed:
         return nodes, rows
-    to_ends = np.polynomial.legendre.legvander([-1.0, 1.0], _ORDER - 1) @ to_legendre
+    to_ends = to_values(nodes, np.array([0.0, 1.0]))
     mismatch = nodes[0] * np.hstack([to_ends, -np.eye(2)])
     return np.append(nodes, [0.0, 1.0]), np.vstack([np.pad(rows, [(0, 0), (0, 2)]), mismatch])
 

@@ -1,5 +1,6 @@
-"""Roots of monotone functions, elementwise, with implicit derivatives."""
+"""Roots of monotone functions, with implicit derivatives."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .tracing import as_float, by_precision
+from .trees import select
+
+_MAX_STEPS = 150
 
 
 class _Point(NamedTuple):
@@ -28,16 +32,92 @@ def find_root(function: Callable[[Array], Array], low: ArrayLike, high: ArrayLik
     shape = jax.eval_shape(function, low + high).shape
     low, high = jnp.broadcast_to(low, shape), jnp.broadcast_to(high, shape)
 
-    def solve(function: Callable[[Array], Array], _: Array) -> Array:
-        return _bracket(function, low, high)
+    root = follow_root(function, lambda function: _bracket(function, low, high), low)
+    return jnp.where(root <= low, low, jnp.where(root >= high, high, root))
+
+
+def follow_root(
+    function: Callable[[Array], Array],
+    solve: Callable[[Callable[[Array], Array]], Array],
+    like: Array,
+) -> Array:
+    """`solve(function)`, with the derivative that keeps the elementwise `function` at zero.
+
+    `like` has the root's shape. The derivative is zero where the function has no usable slope.
+    """
 
     def divide(linear: Callable[[Array], Array], change: Array) -> Array:
         slope = linear(jnp.ones_like(change))
-        flat = (slope == 0) | jnp.isinf(slope)
-        return jnp.where(flat, 0.0, change) / jnp.where(flat, 1.0, slope)
+        usable = (slope != 0) & jnp.isfinite(slope)
+        return jnp.where(usable, change, 0.0) / jnp.where(usable, slope, 1.0)
 
-    root = jax.lax.custom_root(function, low, solve, divide)
-    return jnp.where(root <= low, low, jnp.where(root >= high, high, root))
+    return jax.lax.custom_root(function, like, lambda function, _: solve(function), divide)
+
+
+class _Secant(NamedTuple):
+    trial: Array
+    last: _Point
+    # The root lies between these, which are infinite until that side is known.
+    below: Array
+    above: Array
+    extra: Any
+    done: Array
+    steps: Array
+
+
+def secant_root(
+    function: Callable[[Array], tuple[Array, Any]],
+    start: Array,
+    run: Array,
+    low: Array,
+    high: Array,
+    *,
+    extra: Any = None,
+    bracketed: bool = False,
+    accuracy: float = math.inf,
+) -> tuple[Array, Any]:
+    """The root of a rising, nearly straight function of order one, or the bound that comes closest.
+
+    From a good start it needs a third of the trials of `find_root`. It has no derivative, and is
+    NaN if the start or a value is. An element that has finished asks for the value at NaN.
+
+    Args:
+        function: For one number, the value and an `extra`. The last extra is returned too.
+        start: The first trial.
+        run: A guess of the inverse slope.
+        low: The lower bound.
+        high: The upper bound.
+        extra: Stands for the extra until there is one.
+        bracketed: Whether the root is known to lie between the bounds.
+        accuracy: Also wait until the product of the last two values is below this. That is about
+            the error left after the final step.
+    """
+    width = by_precision(1e-12, 1e-6) * jnp.maximum(jnp.abs(low), jnp.abs(high))
+
+    def step(state: _Secant) -> _Secant:
+        x, last = state.trial, state.last
+        value, extra = function(jnp.where(state.done, jnp.nan, x))
+        below, above = jnp.where(value < 0, x, state.below), jnp.where(value < 0, state.above, x)
+        inverse = jnp.where(state.steps == 0, run, (x - last.x) / (value - last.value))
+        guess = x - value * inverse
+        trusted = (inverse > 0) & (guess >= below) & (guess <= above) & jnp.isfinite(guess)
+        # At a jump the secant can crawl, so in the end every other step is a bisection.
+        trusted &= (state.steps < 10) | (state.steps % 2 == 0)
+        # Halfway to a side that is still unknown is infinitely far, which tries its bound.
+        trial = jnp.clip(jnp.where(trusted, guess, (below + above) / 2), low, high)
+        close = (jnp.abs(value) < by_precision(1e-6, 1e-3)) & (
+            jnp.abs(value * last.value) < accuracy
+        )
+        pinched = (above - below <= width) | (below >= high) | (above <= low)
+        done = (trusted & close) | pinched | jnp.isnan(value)
+        trial = jnp.where(jnp.isnan(value), jnp.nan, trial)
+        return _Secant(trial, _Point(x, value), below, above, extra, done, state.steps + 1)
+
+    start, one = jnp.clip(start, low, high), jnp.ones(())
+    sides = (low, high) if bracketed else (-jnp.inf * one, jnp.inf * one)
+    first = _Secant(start, _Point(start, one), *sides, extra, jnp.isnan(start), jnp.zeros((), int))
+    end = jax.lax.while_loop(lambda state: ~state.done & (state.steps < _MAX_STEPS), step, first)
+    return jnp.where(end.done, end.trial, jnp.nan), end.extra
 
 
 def _rank(x: Array) -> Array:
@@ -51,10 +131,6 @@ def _middle(a: Array, b: Array) -> Array:
     rank = (_rank(a) >> 1) + (_rank(b) >> 1)
     size = jax.lax.bitcast_convert_type(jnp.abs(rank), a.dtype)
     return jnp.where(rank < 0, -size, size)
-
-
-def _pick(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
 def _bracket(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
@@ -91,8 +167,8 @@ def _bracket(function: Callable[[Array], Array], low: Array, high: Array) -> Arr
         x = jnp.where(count == 0, low, x)
         point = _Point(x, function(x))
         same_side = (point.value < 0) == (new.value < 0)
-        moved = (point, *_pick(same_side, (other, new), (new, other)))
-        return count + 1, *_pick(is_open(new, other), moved, (new, other, old))
+        moved = (point, *select(same_side, (other, new), (new, other)))
+        return count + 1, *select(is_open(new, other), moved, (new, other, old))
 
     def unfinished(state: Any) -> Array:
         return jnp.any(is_open(state[1], state[2])) & (state[0] < 3 * info.bits)

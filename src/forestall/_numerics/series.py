@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
+from .polynomials import to_values
 from .sum_rule import centred_sum_rule
 from .tracing import by_precision
 
@@ -159,8 +160,6 @@ def _rules() -> np.ndarray:
     for level in range(_LEVELS):
         length = _NODES * 2.0**level
         nodes, weights = centred_sum_rule(length, _NODES)
-        basis = np.polynomial.legendre.legvander(2 * nodes, _NODES - 1)
-        ends = np.polynomial.legendre.legvander(np.array([-1, 1]) + 1 / length, _NODES - 1)
-        predictors = ends @ np.linalg.inv(basis)
+        predictors = to_values(nodes + 0.5, np.array([0.0, 1.0]) + 0.5 / length)
         rules.append([nodes + 0.5 - 0.5 / length, weights, *predictors])
     return np.array(rules)

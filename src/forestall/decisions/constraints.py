@@ -1,4 +1,4 @@
-"""Limits on an outcome, for `optimize(subject_to=...)`."""
+"""What `optimize` is asked for: an objective, and limits on the outcome."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +9,8 @@ from jax import Array
 
 from .._numerics.module import FINITE, Module, dynamic_fields
 from .._numerics.tracing import as_float
+
+Objective = Callable[[Any], Array] | None
 
 
 class Constraint(Module):
@@ -54,6 +56,21 @@ class AtLeast(Constraint):
 
     def _excess(self, outcome: Any) -> Array:
         return -self._gap(outcome)
+
+
+def as_objective(objective: Objective) -> Objective:
+    """A function of the outcome, or None for the model's own goal."""
+    if not (objective is None or callable(objective)):
+        raise TypeError(f"objective must be a function of the outcome, got {objective!r}")
+    return objective
+
+
+def objective_value(model: Any, objective: Objective, outcome: Any) -> Array:
+    """What is minimised, for one element's outcome."""
+    value = (model._objective if objective is None else objective)(outcome)
+    if jnp.size(value) != 1:
+        raise ValueError(f"the objective must be one number, got shape {jnp.shape(value)}")
+    return as_float(value).reshape(())
 
 
 def as_constraints(subject_to: Any) -> tuple[Constraint, ...]:

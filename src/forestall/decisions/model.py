@@ -10,17 +10,18 @@ from jax import Array
 
 from .._numerics.batching import Batched, batch_shape, map_batch
 from .._numerics.derivatives import call_isolated, isolate
-from .._numerics.module import Module, dynamic_fields, is_valid, replace
+from .._numerics.module import Module, as_count, dynamic_fields, is_valid, replace
 from .._numerics.sampling import estimate
 from .._numerics.status import Status, first_status
 from .._numerics.tracing import compiled, is_exactly
-from .constraints import Constraint
+from .constraints import Constraint, Objective, as_constraints, as_objective
 from .optimiser import Hints, Solver, optimize
 from .outcomes import Optimum, OutcomeT, Simulation, blank_failures
 from .policies import Periodic, Policy, Schedule
 from .spaces import AnySchedule, is_space
 
 _PRICING_CHUNK = 1 << 14
+_MAX_CYCLES = 10**10
 
 
 class Model(Module, Generic[OutcomeT]):
@@ -40,15 +41,6 @@ class Model(Module, Generic[OutcomeT]):
     # they are a concrete zero, and with the flag also in a concrete infinite `Periodic.replace_at`.
     _optional: ClassVar[tuple[str, ...]] = ()
     _optional_replacement: ClassVar[bool] = False
-
-    def __check_init__(self) -> None:
-        for field in dynamic_fields(type(self)):
-            kind, value = field.type, getattr(self, field.name)
-            if isinstance(kind, type) and issubclass(kind, Module) and not isinstance(value, kind):
-                raise TypeError(
-                    f"{type(self).__name__}.{field.name} must be a forestall {kind.__name__}, "
-                    f"got {type(value).__name__}"
-                )
 
     @abc.abstractmethod
     def _integrals(self, policy: Any) -> tuple[Any, Status]:
@@ -104,13 +96,21 @@ class Model(Module, Generic[OutcomeT]):
         never = droppable and is_exactly(policy.replace_at, jnp.inf)
         return replace(policy, replace_at=None) if never else policy
 
+    def _posed(self, space: Any) -> tuple[Any, Any]:
+        """The model and the space as the shared optimiser is to see them."""
+        return self._reduced(), space
+
+    def _finished(self, best: Optimum[Any]) -> Optimum[Any]:
+        """The shared optimiser's result, as the user is to see it."""
+        return best
+
     def evaluate(self, policy: Policy) -> OutcomeT:
         """What following `policy` leads to in the long run.
 
         The parameters of the model and the policy broadcast together, as in NumPy.
         """
         self._check_policy(policy)
-        return _evaluate(self._reduced(), self._lean(policy))
+        return self._reduced()._evaluate(self._lean(policy))
 
     def optimize(
         self,
@@ -135,7 +135,9 @@ class Model(Module, Generic[OutcomeT]):
         """
         if space is not None:
             self._check_kind(space)
-        return optimize(self._reduced(), space, objective, subject_to, allow_never)
+        return self._optimize(
+            space, as_objective(objective), as_constraints(subject_to), allow_never
+        )
 
     def simulate(
         self, policy: Policy, *, key: Array, cycles: int = 100_000
@@ -145,9 +147,33 @@ class Model(Module, Generic[OutcomeT]):
         All elements of a batch use the same random numbers, which sharpens their comparison.
         """
         self._check_policy(policy)
-        if not cycles >= 2 or cycles != int(cycles):
-            raise ValueError(f"cycles must be a whole number of at least 2, got {cycles}")
-        return _simulate(self, policy, key, cycles=int(cycles))
+        return self._simulate(policy, key, cycles=as_count("cycles", cycles, 2, _MAX_CYCLES))
+
+    @compiled
+    def _evaluate(self, policy: Any) -> Any:
+        unpriced = (_without_prices(self), policy)
+        expected = map_batch(
+            _checked_integrals, *unpriced, chunk=self._chunk(policy), effort=self._effort(policy)
+        )
+        expected = Batched(expected, len(batch_shape(unpriced)))
+        outcome = map_batch(_priced, self, policy, expected, chunk=_PRICING_CHUNK)
+        return blank_failures(outcome, (self, policy))
+
+    def _optimize(
+        self, space: Any, objective: Objective, constraints: tuple[Constraint, ...], never: bool
+    ) -> Optimum[Any]:
+        return optimize(self, space, objective, constraints, never)
+
+    @compiled
+    def _simulate(self, policy: Any, key: Array, *, cycles: int) -> Simulation[Any]:
+        def element(model: Model[Any], policy: Policy) -> Simulation[Any]:
+            def price(means: Any) -> Any:
+                return _priced(model, policy, (means, Status.OK))
+
+            outcome, error = estimate(lambda key: model._draw(policy, key), price, key, cycles)
+            return Simulation(blank_failures(outcome), blank_failures(error))
+
+        return map_batch(element, self, policy, chunk=4)
 
     def _check_kind(self, policy: Any) -> None:
         kind = Schedule if isinstance(policy, AnySchedule) else type(policy)
@@ -159,17 +185,6 @@ class Model(Module, Generic[OutcomeT]):
         self._check_kind(policy)
         if is_space(policy):
             raise TypeError("this is a search space, not a policy: pass it to optimize")
-
-
-@compiled
-def _evaluate(model: Model[Any], policy: Policy) -> Any:
-    unpriced = (_without_prices(model), policy)
-    expected = map_batch(
-        _checked_integrals, *unpriced, chunk=model._chunk(policy), effort=model._effort(policy)
-    )
-    expected = Batched(expected, len(batch_shape(unpriced)))
-    outcome = map_batch(_priced, model, policy, expected, chunk=_PRICING_CHUNK)
-    return blank_failures(outcome, (model, policy))
 
 
 def _without_prices(model: Model[Any]) -> Model[Any]:
@@ -196,15 +211,3 @@ def _priced(model: Model[Any], policy: Policy, expected: tuple[Any, Status]) -> 
         otherwise=status,
     )
     return replace(outcome, status=status)
-
-
-@compiled
-def _simulate(model: Model[Any], policy: Policy, key: Array, *, cycles: int) -> Simulation[Any]:
-    def element(model: Model[Any], policy: Policy) -> Simulation[Any]:
-        def price(means: Any) -> Any:
-            return _priced(model, policy, (means, Status.OK))
-
-        outcome, error = estimate(lambda key: model._draw(policy, key), price, key, cycles)
-        return Simulation(blank_failures(outcome), blank_failures(error))
-
-    return map_batch(element, model, policy, chunk=4)

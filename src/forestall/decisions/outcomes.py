@@ -35,7 +35,7 @@ class Outcome(Module):
         return columns
 
     def __repr__(self) -> str:
-        return _table(type(self).__name__, [*_named_leaves(self), ("status", self.status)])
+        return as_table(type(self).__name__, [*_named_leaves(self), ("status", self.status)])
 
 
 OutcomeT = TypeVar("OutcomeT", bound=Outcome)
@@ -50,7 +50,7 @@ class Optimum(Module, Generic[OutcomeT]):
 
     def __repr__(self) -> str:
         rows = [*_named_leaves(self.policy), *_named_leaves(self.outcome), ("status", self.status)]
-        return _table(f"Optimum: {type(self.policy).__name__}", rows)
+        return as_table(f"Optimum: {type(self.policy).__name__}", rows)
 
 
 class Simulation(Module, Generic[OutcomeT]):
@@ -62,7 +62,7 @@ class Simulation(Module, Generic[OutcomeT]):
     def __repr__(self) -> str:
         pairs = zip(_named_leaves(self.outcome), _named_leaves(self.standard_error), strict=True)
         rows = [(name, f"{_show(mean)} ± {_show(error, 2)}") for (name, mean), (_, error) in pairs]
-        return _table("Simulation", [*rows, ("status", self.outcome.status)])
+        return as_table("Simulation", [*rows, ("status", self.outcome.status)])
 
 
 def blank_failures(result: Any, inputs: Any = ()) -> Any:
@@ -90,7 +90,8 @@ def _named_leaves(module: Module) -> list[tuple[str, Any]]:
     ]
 
 
-def _table(title: str, rows: list[tuple[str, Any]]) -> str:
+def as_table(title: str, rows: list[tuple[str, Any]]) -> str:
+    """How a result prints: its title, and then a line for each name and value."""
     width = max(len(name) for name, _ in rows)
     return "\n".join([title, *(f"  {name:<{width}}  {_show(value)}" for name, value in rows)])
 

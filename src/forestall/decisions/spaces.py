@@ -60,6 +60,11 @@ def is_space(policy: Any) -> bool:
     return isinstance(policy, AnySchedule) or any(map(is_searched, parts))
 
 
+def ranges_of(space: Any) -> dict[str, Between]:
+    """The fields of a space that hold a `Between`."""
+    return {name: part for name, part in vars(space).items() if isinstance(part, Between)}
+
+
 def as_decision(value: Any) -> Array:
     """Converter of a policy's field. A model only ever sees the arrays that replace a search."""
     return value if is_searched(value) else as_float(value)

@@ -12,11 +12,11 @@ from jax import Array
 
 from .._numerics.elementary import log
 from .._numerics.module import POSITIVE
-from .._numerics.special import gamma_tails, log_poisson_term
+from .._numerics.special import crossing_tails, gamma_tails, log_poisson_term
 from .._numerics.special.tails import Tails
 from .._numerics.tracing import as_float
+from .._numerics.trees import select
 from ..laws import Gamma, InverseGaussian, Law
-from .crossing import crossing_tails
 from .process import Process
 
 _HALVINGS = 16
@@ -76,7 +76,7 @@ class JumpProcess(Process):
         # Ending on an exponential keeps XLA from repeating the expansions in every consumer.
         tails = Tails(tails.log_term + log(tails.ratio), jnp.ones(()), tails.is_upper)
         ends = np.cumsum([shapes.size for shapes, _ in pairs])[:-1]
-        lower, upper = (jnp.split((part), ends) for part in (tails.lower(), tails.upper()))
+        lower, upper = (jnp.split(part, ends) for part in (tails.lower(), tails.upper()))
         return [
             (below.reshape(shapes.shape), above.reshape(shapes.shape))
             for below, above, (shapes, _) in zip(lower, upper, pairs, strict=True)
@@ -97,9 +97,7 @@ class JumpProcess(Process):
             first = gain * self._draw_share(key, self._pace() * width / 2, self.rate * gain)
             early = (start, width / 2, left, first)
             late = (start + width / 2, width / 2, left - first, gain - first)
-            return tuple(
-                jnp.where(first >= left, a, b) for a, b in zip(early, late, strict=True)
-            ), None
+            return select(first >= left, early, late), None
 
         keys = jax.random.split(key, _HALVINGS + 1)
         whole = tuple(jnp.broadcast_arrays(as_float(0.0), span, distance, gained))
@@ -174,7 +172,7 @@ class InverseGaussianProcess(JumpProcess):
     def _tails(shape: Array, wear: Array) -> Tails:
         # An increment is the time that a Brownian motion of unit drift takes to cross `shape`.
         root = jnp.sqrt(wear)
-        return crossing_tails(root, shape / root)
+        return crossing_tails((wear - shape) / root, shape / root)
 
     @staticmethod
     def _density_parts(shapes: Array, wear: Array) -> tuple[Array, Array]:

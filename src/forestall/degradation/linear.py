@@ -7,17 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.module import FINITE
+from .._numerics.module import FINITE, expecting
 from .._numerics.tracing import as_float
 from ..laws.edges import clamp, is_regular, regular
 from ..laws.law import Law
 from .process import Passage, Process
-
-
-def _as_law(slope: Law) -> Law:
-    if not isinstance(slope, Law):
-        raise TypeError(f"LinearPath.slope must be a law, such as Normal(...), got {slope!r}")
-    return slope
 
 
 class LinearPath(Process):
@@ -30,7 +24,7 @@ class LinearPath(Process):
     Example: `LinearPath(19.645, slope=Normal(0.0028, 0.0012)).first_passage(25.0).cdf(1500.0)`.
     """
 
-    slope: Law
+    slope: Law = eqx.field(metadata=expecting("a law, such as Normal(...)"))
 
     def __init__(
         self,
@@ -43,7 +37,7 @@ class LinearPath(Process):
         self.initial = initial  # pyright: ignore[reportAttributeAccessIssue]
         self.power = power  # pyright: ignore[reportAttributeAccessIssue]
         self.falling = falling
-        self.slope = _as_law(slope)
+        self.slope = slope
 
     def remaining_life(self, level: ArrayLike, time: ArrayLike, reading: ArrayLike) -> Law:
         return LinearPassage(self, level, time, reading)

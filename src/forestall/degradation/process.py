@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.batching import batch_shape, map_batch
-from .._numerics.module import FINITE, NON_NEGATIVE, POSITIVE, Condition, Module, is_valid
+from .._numerics.batching import batch_shape
+from .._numerics.module import FINITE, NON_NEGATIVE, POSITIVE, Condition, Module
 from .._numerics.special import log_or_minus_inf
 from .._numerics.tracing import as_float, as_optional_float, by_precision, compiled
 from ..laws.edges import is_regular, power_at_zero, regular, with_edges
-from ..laws.law import Law
+from ..laws.law import Law, where_valid
 
 
 class Process(Module):
@@ -158,7 +158,7 @@ def _rise(base: Array, step: Array, power: Array) -> Array:
 @compiled
 def _mean(process: Process, t: Array) -> Array:
     value = process.initial + process._sign * process._mean_wear() * process._clock(t)
-    return jnp.where(map_batch(is_valid, process, chunk=1 << 30) & (t >= 0), value, jnp.nan)
+    return where_valid(process, value, t >= 0)
 
 
 @compiled
@@ -168,8 +168,7 @@ def _sample(
     shape += jnp.broadcast_shapes(batch_shape(process), times.shape[:-1])
     ages = jnp.moveaxis(jnp.broadcast_to(times, shape + times.shape[-1:]), -1, 0)
     readings = process.initial + process._sign * process._draw_paths(key, process._clock(ages))
-    valid = map_batch(is_valid, process, chunk=1 << 30) & ordered.all(axis=-1)
-    return jnp.moveaxis(jnp.where(valid, readings, jnp.nan), 0, -1)
+    return jnp.moveaxis(where_valid(process, readings, ordered.all(axis=-1)), 0, -1)
 
 
 class Passage(Law):

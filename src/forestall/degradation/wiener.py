@@ -5,10 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.module import FINITE, POSITIVE
-from .._numerics.special import log_one_minus_exp
+from .._numerics.special import crossing_tails, log_one_minus_exp
 from .._numerics.tracing import as_float
 from ..laws import Law, Normal
-from .crossing import crossing_tails
 from .process import Process
 
 
@@ -45,7 +44,8 @@ class WienerProcess(Process):
         # The paths that do reach the level against the drift behave as if it were reversed.
         approach, root = self._approach(level), jnp.sqrt(span)
         speed = jnp.where(approach < 0, -approach, approach)
-        tails = crossing_tails(speed / self.sigma * root, distance / self.sigma / root)
+        barrier = distance / self.sigma / root
+        tails = crossing_tails(speed / self.sigma * root - barrier, barrier)
         ever, never = self._log_reach(level, distance)
         unpassed = jnp.logaddexp(jnp.where(approach < 0, never, 0.0), ever + tails.log_upper())
         passed = ever + tails.log_lower()

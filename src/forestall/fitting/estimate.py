@@ -15,6 +15,7 @@ from .._numerics.derivatives import isolate
 from .._numerics.module import is_valid, replace
 from .._numerics.status import Status, first_status
 from .._numerics.tracing import compiled
+from .._numerics.trees import stack, take
 from .charts import Chart, charts_of, entries, place
 from .corners import maximise_by_values
 from .likelihoods.catalogue import likelihood_for
@@ -196,12 +197,12 @@ def _search(problem: tuple[Whole, Any]) -> tuple[list[Chart], Maximum]:
     if len(starts) == 1:
         charts, maximum = starts[0], climb(starts[0])
     else:
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *starts)
+        stacked = stack(starts)
         maxima = jax.lax.map(climb, stacked)
         # A search that ran away must be clearly higher to overrule a proper maximum.
         margin = 1e6 if has_mixture(whole) else 0.01
         best = jnp.argmax(maxima.value + margin * maxima.status.ok)
-        charts, maximum = jax.tree.map(lambda leaf: leaf[best], (stacked, maxima))
+        charts, maximum = take((stacked, maxima), best)
 
     fitted = place(with_charts(whole, charts), maximum.point)
     # Held fields are checked in the starting model, unless the records gave no start.

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._numerics.status import Status, first_status
 from .._numerics.tracing import by_precision
+from .._numerics.trees import select
 
 Objective = Callable[[Array], Array]
 
@@ -111,10 +112,8 @@ def maximise(objective: Objective, size: int, noise: Array) -> Maximum:
             [length / 4, jnp.minimum(jnp.maximum(state.radius, 2 * length), widest)],
             state.radius,
         )
-        point, local = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old),
-            (state.point + state.step, trial),
-            (state.point, state.local),
+        point, local = select(
+            accepted, (state.point + state.step, trial), (state.point, state.local)
         )
         axes = _Axes.of(local)
         converged = _is_maximum(axes, noise)

@@ -22,6 +22,7 @@ from ..degradation import (
 )
 from ..degradation.linear import Scaled
 from ..laws import Exponential, Gamma, Law, LogLogistic, LogNormal, Normal, Weibull
+from ..laws.edges import cumulative_hazard_at
 from .records.columns import Column
 from .records.lifetimes import named_columns
 
@@ -182,9 +183,7 @@ class ScaledHazard(Law):
         return jnp.where(alive, self.law.logpdf(t) + change, -jnp.inf)
 
     def _quantile(self, p: Array, q: Array) -> Array:
-        early = p < q
-        cumulative = jnp.where(early, -jnp.log1p(-jnp.where(early, p, 0.0)), -jnp.log(q))
-        cumulative /= self.factor
+        cumulative = cumulative_hazard_at(p, q) / self.factor
         return self.law._any_quantile(one_minus_exp(cumulative), jnp.exp(-cumulative))
 
     def _support(self) -> Any:

@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from .._numerics.module import MATRIX, VECTOR, Module
+from .._numerics.module import MATRIX, VECTOR, Module, as_count
 from .._numerics.status import Status
 from .._numerics.tracing import compiled, is_traced
+from ..decisions.outcomes import as_table
 from .charts import limits, place
 from .templates import Whole
 
 ModelT = TypeVar("ModelT")
+_MAX_DRAWS = 10**9
 
 
 class Fit(Module, Generic[ModelT]):
@@ -85,11 +87,11 @@ class Fit(Module, Generic[ModelT]):
             >>> lives = fitted.sample(jax.random.key(0), 1000)
             >>> jnp.quantile(lives.mean(), jnp.array([0.025, 0.975]))
         """
-        return _draw(self, key, n=_as_size(n)).model
+        return _draw(self, key, n=as_count("n", n, 1, _MAX_DRAWS)).model
 
     def sample_noise(self, key: Array, n: int) -> Any:
         """The noise laws that go with the models that `sample` draws from the same key."""
-        return _draw(self, key, n=_as_size(n)).noise
+        return _draw(self, key, n=as_count("n", n, 1, _MAX_DRAWS)).noise
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         """Columns for a data frame, with one row for each parameter of each data set."""
@@ -117,9 +119,7 @@ class Fit(Module, Generic[ModelT]):
             rows += [("log_likelihood", f"{self.log_likelihood:.7g}"), ("aic", f"{self.aic:.7g}")]
         elif self.undetermined:
             rows = [("undetermined", ", ".join(self.undetermined))]
-        rows.append(("status", repr(self.status)))
-        width = max(len(name) for name, _ in rows)
-        return "\n".join([title, *(f"  {name:<{width}}  {text}" for name, text in rows)])
+        return as_table(title, [*rows, ("status", self.status)])
 
 
 def normal_width(level: float) -> float:
@@ -127,12 +127,6 @@ def normal_width(level: float) -> float:
     if not 0 < level < 1:
         raise ValueError(f"level must be in (0, 1), got {level}")
     return float(ndtri((1 + level) / 2))
-
-
-def _as_size(n: int) -> int:
-    if not n >= 1 or n != int(n):
-        raise ValueError(f"n must be a whole number of at least 1, got {n}")
-    return int(n)
 
 
 @compiled

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.module import Condition, Module, Range, dynamic_fields, replace
+from .._numerics.module import Condition, Module, Range, dynamic_fields, replace, unchecked
 from .._numerics.tracing import as_float, is_number, is_traced
 from .charts import Bounded, Chart, Folded, Linear, Logarithmic
 
@@ -50,9 +50,11 @@ def template(family: Any, fields: dict[str, Any], **defaults: Any) -> Any:
         known = ", ".join(name for name in declared if not name.startswith("_"))
         raise TypeError(f"{family.__name__} has no field {stray[0]!r}. Its fields are {known}")
     # The constructor is bypassed, since it would refuse an `Unknown`.
-    node = object.__new__(family)
-    for name, field in declared.items():
-        object.__setattr__(node, name, _fill(family, field, (defaults | fields).get(name, field)))
+    given = defaults | fields
+    values = {
+        name: _fill(family, field, given.get(name, field)) for name, field in declared.items()
+    }
+    node = unchecked(family, **values)
     _check_held(node)
     return node
 

@@ -20,9 +20,9 @@ def is_regular(t: Array) -> Array:
     return (t > 0) & (t < jnp.inf)
 
 
-def regular(t: Array) -> Array:
-    """t where 0 < t < inf and 1 elsewhere, so that an unused branch stays finite."""
-    return jnp.where(is_regular(t), t, 1.0)
+def regular(t: Array, otherwise: ArrayLike = 1.0) -> Array:
+    """t where 0 < t < inf and a stand-in elsewhere, which keeps an unused branch finite."""
+    return jnp.where(is_regular(t), t, otherwise)
 
 
 def with_edges(t: Array, value: Array, below: ArrayLike, zero: ArrayLike, end: ArrayLike) -> Array:
@@ -63,3 +63,8 @@ def log_share(share: Array, rest: Array) -> Array:
     """log(share), where share + rest = 1 and the smaller of the two is exact."""
     most = share > rest
     return jnp.where(most, jnp.log1p(-jnp.where(most, rest, 0.0)), log_or_minus_inf(share))
+
+
+def cumulative_hazard_at(p: Array, q: Array) -> Array:
+    """The cumulative hazard at the quantile with p below it and q above."""
+    return jnp.where(p < q, -jnp.log1p(-jnp.where(p < q, p, 0.0)), -jnp.log(q))

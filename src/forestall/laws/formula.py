@@ -24,11 +24,11 @@ class Formula(NamedTuple):
 
     def value(self, law: Any, t: Array) -> Array:
         """The formula at any t, infinite and negative ones included."""
-        return map_batch(functools.partial(self._element, slope=False), law, t, chunk=1 << 30)
+        return map_batch(functools.partial(self._element, slope=False), law, t)
 
     def decline(self, law: Any, t: Array) -> Array:
         """Minus its derivative in t."""
-        return map_batch(functools.partial(self._element, slope=True), law, t, chunk=1 << 30)
+        return map_batch(functools.partial(self._element, slope=True), law, t)
 
     def broadcasts(self, law: Any) -> bool:
         """Whether the arrays of `law` are a batch of parameters, as opposed to tables."""

@@ -19,7 +19,16 @@ from .._numerics.special import (
 )
 from .._numerics.special.gamma_sums import gamma_sum, prefers_fraction
 from .._numerics.tracing import as_float, by_precision
-from .edges import clamp, is_regular, log_age, log_ratio, power_at_zero, regular, with_edges
+from .edges import (
+    clamp,
+    cumulative_hazard_at,
+    is_regular,
+    log_age,
+    log_ratio,
+    power_at_zero,
+    regular,
+    with_edges,
+)
 from .law import Law
 
 # exp(−H) is 0 once log H passes this. Stopping there keeps its derivatives from being 0·inf.
@@ -28,11 +37,6 @@ _LOG_CERTAIN = 7.0
 
 def _log_overflow() -> float:
     return by_precision(690.0, 76.0)
-
-
-def _cumulative_at(p: Array, q: Array) -> Array:
-    """The cumulative hazard at the quantile with p below it and q above."""
-    return jnp.where(p < q, -jnp.log1p(-jnp.where(p < q, p, 0.0)), -jnp.log(q))
 
 
 class Exponential(Law):
@@ -67,7 +71,7 @@ class Exponential(Law):
         return jnp.where(t < 0, 0.0, 1 / self.scale)
 
     def _quantile(self, p: Array, q: Array) -> Array:
-        return self.scale * _cumulative_at(p, q)
+        return self.scale * cumulative_hazard_at(p, q)
 
     def _mean(self) -> Array:
         return self.scale
@@ -138,7 +142,7 @@ class Weibull(Law):
         return with_edges(t, _exp_or_inf(self._log_hazard(t)), 0.0, at_zero, at_end)
 
     def _quantile(self, p: Array, q: Array) -> Array:
-        return self.scale * jnp.exp(jnp.log(_cumulative_at(p, q)) / self.shape)
+        return self.scale * jnp.exp(jnp.log(cumulative_hazard_at(p, q)) / self.shape)
 
     def _mean(self) -> Array:
         return self.scale * jnp.exp(log_gamma1p(1 / self.shape))
@@ -198,7 +202,7 @@ class Gompertz(Law):
         return self.scale * jnp.log1p(cumulative / self.shape)
 
     def _quantile(self, p: Array, q: Array) -> Array:
-        return self._age_at(_cumulative_at(p, q))
+        return self._age_at(cumulative_hazard_at(p, q))
 
     def _restricted_mean(self, t: Array) -> Array:
         # Between these cumulative hazards one Gauss panel is exact, whatever the shape.

@@ -7,7 +7,15 @@ from jax import Array
 
 from .._numerics.elementary import log
 from .._numerics.module import POSITIVE
-from .._numerics.special import Tails, mills_drop, mills_ratio, ndtr, normal_logpdf, normal_pdf
+from .._numerics.special import (
+    Tails,
+    crossing_tails,
+    mills_drop,
+    mills_ratio,
+    ndtr,
+    normal_logpdf,
+    normal_pdf,
+)
 from .._numerics.tracing import as_float
 from .edges import far_reach, time_survived
 from .tail_law import TailLaw
@@ -26,11 +34,7 @@ class InverseGaussian(TailLaw):
     shape: Array = eqx.field(converter=as_float, metadata=POSITIVE)
 
     def _scores(self, t: Array) -> tuple[Array, Array, Array, Array]:
-        """Whether t is in range, a safe t, its normal score z, and r = sqrt(shape / t).
-
-        With M the Mills ratio, sf = φ(z) (M(z) − M(z + 2r)) and cdf = φ(z) (M(−z) + M(z + 2r)).
-        Neither holds the factor exp(2 shape / mu) of the usual form, which overflows.
-        """
+        """Whether t is in range, a safe t, its normal score, and sqrt(shape / t)."""
         reach = far_reach()
         inside = (t > self.mu / reach) & (t < self.mu * reach)
         age = jnp.where(inside, t, jax.lax.stop_gradient(self.mu))
@@ -39,11 +43,8 @@ class InverseGaussian(TailLaw):
 
     def _split(self, t: Array) -> Tails:
         inside, _, z, root = self._scores(t)
-        upper = z > -0.5
-        early = jnp.where(upper, 0.0, z)
-        lower = mills_ratio(jnp.stack([-early, early + 2 * root])).sum(axis=0)
-        ratio = jnp.where(upper, mills_drop(jnp.where(upper, z, 0.0), 2 * root), lower)
-        log_term = jnp.where(inside, normal_logpdf(z), -jnp.inf)
+        log_term, ratio, upper = crossing_tails(z, root)
+        log_term = jnp.where(inside, log_term, -jnp.inf)
         return Tails(log_term, ratio, jnp.where(inside, upper, t > self.mu))
 
     def _logpdf(self, t: Array) -> Array:

@@ -247,7 +247,7 @@ class Law(Module):
 
 def where_valid(module: Module, value: Array, known: ArrayLike = True) -> Array:
     """`value` for the valid elements of `module` where `known`, and NaN elsewhere."""
-    return jnp.where(map_batch(is_valid, module, chunk=1 << 30) & known, value, jnp.nan)
+    return jnp.where(map_batch(is_valid, module) & known, value, jnp.nan)
 
 
 @compiled

@@ -23,8 +23,6 @@ class RemainingLife(Law):
     age: Array = eqx.field(converter=as_float, metadata=NON_NEGATIVE)
 
     def _conditions(self) -> Iterator[Condition]:
-        if not isinstance(self.law, Law):
-            raise TypeError(f"RemainingLife.law must be a law, got {self.law!r}")
         survivable = self.law.logsf(self.age) > -jnp.inf
         yield Condition("age", self.age, survivable, "an age that a unit can survive")
 

@@ -1,5 +1,7 @@
 """Ages and integrals of one life law, which several models need."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,8 @@ from .._numerics.batching import map_batch
 from .._numerics.derivatives import when
 from .._numerics.quadrature import gauss
 from .._numerics.tracing import as_float, by_precision
+from ..decisions.optimiser import Hints
+from ..decisions.spaces import ranges_of
 from ..laws import Exponential, Gamma, Law, LogNormal, Weibull
 
 
@@ -22,7 +26,7 @@ def is_smooth(law: Law) -> bool:
     """Whether the density is free of known jumps and kinks. The law may be a batch."""
     if is_plain(law):
         return True
-    kinks = eqx.filter_eval_shape(map_batch, lambda law: law._breakpoints(), law, chunk=1 << 30)
+    kinks = eqx.filter_eval_shape(map_batch, lambda law: law._breakpoints(), law)
     return kinks.size == 0
 
 
@@ -53,6 +57,15 @@ def scan_points(law: Law, low: Array, high: Array, step: float, multiple: int = 
     spread = jnp.nanmin(jnp.diff(jnp.log(ages)), initial=1.0) * ages.size / 2.5
     points = jnp.log(high / low) / jnp.clip(spread / 2, 1e-3, step)
     return multiple * jnp.clip(jnp.ceil(points / multiple), 1, 8192 // multiple)
+
+
+def inspection_hints(law: Law, space: Any, step: float) -> Hints:
+    """For a cost that dips wherever an inspection falls just after the likely age under `law`."""
+    ranges = list(ranges_of(space).values())
+    if not ranges:
+        return Hints()
+    points = scan_points(law, ranges[0].low, ranges[0].high, step)
+    return Hints(points=points, starts=4 * len(ranges))
 
 
 def time_failed(law: Law, start: Array, gap: Array, needed: Array) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics.roots import secant_root
 from .._numerics.tracing import by_precision
 from .._numerics.trees import select
 from ..decisions.optimiser.score import tie
@@ -43,52 +44,27 @@ def lowest_point(curve: Curve, grid: Array, cost_rate: Array, trend: Array) -> L
     return jax.lax.while_loop(lambda state: state[1].any(), settle, (start, turns))[0]
 
 
-def follow_root(slope: Callable[[Array], Array], root: Array, is_root: Array) -> Array:
-    """A known `root`, with the derivative that keeps `slope` at zero. Without `is_root`, the
-    derivative is arbitrary."""
-    return jax.lax.custom_root(
-        slope,
-        root,
-        lambda _, root: root,
-        lambda linear, change: change / jnp.where(is_root, linear(jnp.ones(())), 1.0),
-    )
-
-
-class _Secant(NamedTuple):
-    low: Array
-    high: Array
-    previous: tuple[Array, Array]
-    latest: tuple[Array, Array]
-    cost_rate: Array
-    steps: Array
-    done: Array
-
-
 def _turning_point(
     curve: Curve, ends: Array, trends: Array, ceiling: Array, wanted: Array
 ) -> Lowest:
-    """Secant steps in log time. Starting from the scan's values, they take half the evaluations
-    of a general root search. Bisection takes over where the hazard jumps."""
+    """The root of the trend within one cell, in log time. A cost above `ceiling` lies past it."""
 
-    def propose(state: _Secant) -> Array:
-        (x0, y0), (x1, y1) = state.previous, state.latest
-        x = x1 - y1 * (x1 - x0) / (y1 - y0)
-        trusted = (x >= state.low) & (x <= state.high) & jnp.isfinite(y0 + y1) & (state.steps < 12)
-        return jnp.where(trusted, x, (state.low + state.high) / 2)
+    def trend_at(place: Array) -> tuple[Array, Array]:
+        cost_rate, trend = curve(ends[0] * jnp.exp(place))
+        return jnp.where((cost_rate > ceiling) | jnp.isnan(trend), jnp.inf, trend), cost_rate
 
-    def step(state: _Secant) -> _Secant:
-        x = propose(state)
-        cost_rate, trend = curve(ends[0] * jnp.exp(x))
-        y = jnp.where(cost_rate > ceiling, jnp.inf, trend)
-        low, high = jnp.where(y < 0, x, state.low), jnp.where(y < 0, state.high, x)
-        # The error left after one more secant step is about the product of the last two.
-        close = jnp.abs(y * state.latest[1]) < by_precision(1e-12, 1e-7)
-        close &= (jnp.abs(y) < by_precision(1e-6, 1e-4)) & (state.steps < 11)
-        done = close | (y == 0) | (high - low < by_precision(1e-12, 1e-6)) | (state.steps > 70)
-        return _Secant(low, high, state.latest, (x, y), cost_rate, state.steps + 1, done)
-
-    zero, span = jnp.zeros(()), jnp.log(ends[1] / ends[0])
-    start = _Secant(zero, span, (zero, trends[0]), (span, trends[1]), ceiling, zero, ~wanted)
-    end = jax.lax.while_loop(lambda state: ~state.done, step, start)
-    x = jnp.where(end.latest[1] == 0, end.latest[0], propose(end))
-    return Lowest(ends[0] * jnp.exp(x), end.cost_rate)
+    span = jnp.log(ends[1] / ends[0])
+    run = span / (trends[1] - trends[0])
+    start = -trends[0] * run
+    start = jnp.where(wanted, jnp.where((start > 0) & (start <= span), start, span / 2), jnp.nan)
+    place, cost_rate = secant_root(
+        trend_at,
+        start,
+        run,
+        jnp.zeros(()),
+        span,
+        extra=ceiling,
+        bracketed=True,
+        accuracy=by_precision(1e-12, 1e-7),
+    )
+    return Lowest(ends[0] * jnp.exp(place), jnp.where(jnp.isnan(place), jnp.nan, cost_rate))

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from .._numerics.module import replace
 from .._numerics.tracing import as_float
-from ..decisions.spaces import Between
+from ..decisions.spaces import ranges_of
 from ..study import Sensitivity
 from ._canvas import canvas, require_single, words
 
@@ -27,7 +27,7 @@ class _Curve(NamedTuple):
 def _along_decision(model: Any, space: Any, options: dict[str, Any]) -> _Curve:
     require_single(model, space)
     whole = model._default_space() if space is None else space
-    ranges = [item for item in vars(whole).items() if isinstance(item[1], Between)]
+    ranges = list(ranges_of(whole).items())
     if len(ranges) != 1:
         raise ValueError(f"the space must have one Between field, got {len(ranges)}")
     name, bounds = ranges[0]

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.batching import batch_shape, batch_shapes, map_batch
-from .._numerics.module import Condition, Module, replace, within
+from .._numerics.module import Condition, Module, expecting, replace, within
 from .._numerics.status import Status
 from .._numerics.tracing import as_float, compiled
-from ..decisions.constraints import Constraint
+from ..decisions.constraints import Constraint, as_constraints, as_objective
+from ..decisions.model import Model
 from ..decisions.optimiser import Hints, optimize
 from ..decisions.outcomes import Optimum, blank_failures
 from ..decisions.policies import Policy
@@ -36,7 +37,7 @@ class Ensemble(Module):
         >>> best = fs.Ensemble(models, tail=0.5).optimize()
     """
 
-    models: Any
+    models: Model = eqx.field(metadata=expecting("a batch of one model, such as DelayTime"))
     tail: Array = eqx.field(default=1.0, converter=as_float, metadata=within(0, 1, "(]"))
 
     def _conditions(self) -> Iterator[Condition]:
@@ -60,13 +61,16 @@ class Ensemble(Module):
         """The policy with the best averaged outcome. The arguments are those of a model's."""
         if space is not None:
             self.models._check_kind(space)
-        return optimize(self._reduced(), space, objective, subject_to, allow_never)
+        return optimize(
+            self, space, as_objective(objective), as_constraints(subject_to), allow_never
+        )
 
     # What the optimiser asks of a model. The median draw sets the scale of the search.
 
     def _is_batchable(self) -> bool:
         return False
 
+    @compiled
     def _median(self) -> Any:
         leaves, structure = jax.tree.flatten(self.models)
         pairs = zip(leaves, batch_shapes(self.models), strict=True)
@@ -90,6 +94,13 @@ class Ensemble(Module):
 
     def _lean(self, policy: Any) -> Any:
         return self.models._lean(policy)
+
+    def _posed(self, space: Any) -> tuple["Ensemble", Any]:
+        models, space = self.models._posed(space)
+        return replace(self, models=models), space
+
+    def _finished(self, best: Optimum[Any]) -> Optimum[Any]:
+        return self._median()._finished(best)
 
     def _solver(self, space: Any) -> None:
         return None

@@ -13,6 +13,7 @@ from .._numerics.batching import Batched, batch_shape, batch_shapes, map_batch
 from .._numerics.module import Module
 from .._numerics.status import Status
 from .._numerics.tracing import compiled
+from ..decisions.outcomes import as_table
 from ..decisions.policies import Periodic
 from ..decisions.spaces import Between
 from .pricing import COLUMNS, share_out
@@ -43,14 +44,14 @@ class Allocation:
         return {"interval": self.interval, "cost_rate": self.cost_rate, "usage": self.usage}
 
     def __repr__(self) -> str:
-        return (
-            f"Allocation for {self.interval.size:,} assets\n"
-            f"  not inspected  {np.isinf(self.interval).sum():,}\n"
-            f"  cost_rate      {self.cost_rate.sum():.6g}\n"
-            f"  usage          {self.usage.sum():.6g}\n"
-            f"  shadow_price   {self.shadow_price:.6g}\n"
-            f"  status         {self.status}"
-        )
+        rows = [
+            ("not inspected", np.isinf(self.interval).sum()),
+            ("cost_rate", self.cost_rate.sum()),
+            ("usage", self.usage.sum()),
+            ("shadow_price", self.shadow_price),
+            ("status", self.status),
+        ]
+        return as_table(f"Allocation for {self.interval.size:,} assets", rows)
 
 
 def allocate(

@@ -9,10 +9,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import Array
 
-from ..derivatives import any_mode
+from ..derivatives import any_mode, when_any
 from ..tracing import by_precision
 from .adaptive import invert_adaptively
 from .fixed_grid import invert_on_grid
@@ -110,11 +109,5 @@ def _probability(problem: Problem, m: Array) -> Estimate:
 
 def _improve(estimate: Estimate, stage: Callable[[Array], Estimate], possible: Array) -> Estimate:
     """Run a further stage, but only if some element of the batch is still in need of it."""
-    value, converged = estimate
-    wanted = possible & ~converged
-
-    def run() -> Estimate:
-        better, now_converged = stage(wanted)
-        return jnp.where(wanted, better, value), jnp.where(wanted, now_converged, converged)
-
-    return jax.lax.cond(unvmap_any(wanted), run, lambda: estimate)
+    wanted = possible & ~estimate[1]
+    return when_any(wanted, lambda: stage(wanted), estimate)

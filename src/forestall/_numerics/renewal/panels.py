@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from ..polynomials import lobatto, to_legendre
 from ..tracing import by_precision
 from .problem import Problem
 
@@ -121,8 +122,7 @@ def _powers(z: Array, count: int) -> Array:
 @functools.cache
 def _rule(double: bool) -> _Rule:
     size, terms, switch = (12, 32, 4.0) if double else (7, 16, 2.0)
-    # Lobatto's nodes include the ends, so no rise of a monotone curve can hide between panels.
-    u = np.r_[-1, legendre.Legendre.basis(size - 1).deriv().roots().real, 1]
+
     to_series = np.zeros((size, 3, terms))
     for n in range(size):
         for m in range(n, terms, 2):
@@ -131,4 +131,4 @@ def _rule(double: bool) -> _Rule:
             to_series[n, 0, m] = 2 * (-1) ** n / (2**j * math.factorial(j) * odd_factorial)
         for m in range(n + 1):
             to_series[n, 1:, m + 1] = legendre.Legendre.basis(n).deriv(m)(np.array([-1.0, 1.0]))
-    return _Rule((u + 1) / 2, np.linalg.inv(legendre.legvander(u, size - 1)).T, to_series, switch)
+    return _Rule(lobatto(size), to_legendre(lobatto(size)).T, to_series, switch)

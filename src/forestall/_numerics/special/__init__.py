@@ -1,7 +1,15 @@
 """Special functions that keep their relative accuracy, and finite derivatives, in far tails."""
 
+from .crossing import crossing_tails
 from .exp_power import log_mean_exp_power
-from .exponential import exprel, log_one_minus_exp, log_or_minus_inf, one_minus_exp, saturate
+from .exponential import (
+    chance_power,
+    exprel,
+    log_one_minus_exp,
+    log_or_minus_inf,
+    one_minus_exp,
+    saturate,
+)
 from .gamma import (
     gamma_tails,
     gammainc,
@@ -25,6 +33,8 @@ from .tails import Tails
 
 __all__ = [
     "Tails",
+    "chance_power",
+    "crossing_tails",
     "exprel",
     "gamma_tails",
     "gammainc",

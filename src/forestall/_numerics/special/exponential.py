@@ -68,3 +68,11 @@ def log_one_minus_exp(x: Array) -> Array:
     small = x < math.log(2)
     large = jnp.log1p(-jnp.exp(-jnp.where(small, 1.0, x)))
     return jnp.where(small, log_or_minus_inf(one_minus_exp(x)), large)
+
+
+def chance_power(base: Array, exponent: Array) -> Array:
+    """`base ** exponent` for a probability, with two derivatives at 0. `exponent` may be inf."""
+    inside = (base > by_precision(1e-100, 1e-12)) & (exponent < jnp.inf)
+    value = jnp.exp(jnp.where(inside, exponent, 0.0) * jnp.log(jnp.where(inside, base, 1.0)))
+    cases = [exponent <= 0, exponent == 1, exponent == 2, inside]
+    return jnp.select(cases, [1.0, base, base * base, value], 1.0 * (base == 1))

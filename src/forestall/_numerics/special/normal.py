@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jax.scipy.special
 from jax import Array
 
-from ..quadrature import gauss_legendre
+from ..polynomials import gauss_legendre
 from ..tracing import as_float, by_precision
 from .exponential import saturate
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from ..._numerics.batching import map_batch
-from ..._numerics.module import is_valid, replace
+from ..._numerics.module import is_valid
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import compiled
-from ..._numerics.trees import select
 from ..outcomes import Optimum, blank_failures
 from ..policies import Policy
+from .results import as_optimum
 
 # For one element's model and space, and whether doing nothing competes: the differentiable best
 # policy, and its status. No NaN derivative may come out of an element that has no optimum.
@@ -25,14 +25,7 @@ def solve_directly(
     def element(model: Any, space: Any) -> Optimum[Any]:
         valid = is_valid((model, space))
         policy, status = solver(model, model._default_space() if space is None else space, never)
-        outcome = model.evaluate(policy)
-        status = first_status(
-            (~valid, Status.INVALID_INPUT),
-            (~status.ok, status),
-            (~outcome.status.ok, outcome.status),
-            otherwise=status,
-        )
-        outcome = replace(outcome, status=select(status.ok, outcome.status, status))
-        return Optimum(policy, outcome, status)
+        status = first_status((~valid, Status.INVALID_INPUT), otherwise=status)
+        return as_optimum(policy, model.evaluate(policy), status)
 
     return blank_failures(map_batch(element, model, space, chunk=chunk), (model, space))

@@ -11,7 +11,7 @@ from ..._numerics.module import dynamic_fields, replace
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
 from ..policies import Periodic, Policy, Schedule, inspection_age, inspection_count
-from ..spaces import Between, OneOf, is_searched
+from ..spaces import OneOf, is_searched, ranges_of
 from .hints import Hints
 from .layout import Layout
 
@@ -35,7 +35,7 @@ class FieldLayout(Layout):
             for field in fields
             if is_searched(getattr(space, field.name))
         }
-        self._ranges = [name for name, part in self._searched.items() if isinstance(part, Between)]
+        self._ranges = [name for name in self._searched if name in ranges_of(space)]
         self._positive = {
             field.name
             for field in fields

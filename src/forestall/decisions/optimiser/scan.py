@@ -1,14 +1,14 @@
 """The global stage: walk a grid in blocks, and keep its most promising local minima."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.tracing import by_precision
-from ..._numerics.trees import select, take
+from ..._numerics.trees import join, select, take
 from .score import Score, tie, unusable
 
 _BLOCK = 16
@@ -42,11 +42,11 @@ def scan(
         block = jax.tree.map(lambda leaf: leaf.reshape(row.shape), jax.vmap(evaluate)(*at))
         block = select(row < rows, block, unusable(row.shape))
 
-        window = _join(above, block, unusable((1, columns)))
+        window = join(above, block, unusable((1, columns)))
         # The block's last row is judged with the next block, unless there is none.
         judged = (jnp.arange(height + 1) < height) | (start + height >= rows)
         found = _local_minima(window, start - 1, judged[:, None])
-        kept = _best_few(_join(kept, found), keep, first)
+        kept = _best_few(join(kept, found), keep, first)
 
         flat = jax.tree.map(jnp.ravel, block)
         lowest = take(Minima(flat, *at, jnp.zeros(row.size)), flat.argbest())
@@ -60,11 +60,7 @@ def scan(
     # Ties along two axes can leave the lowest point without a local minimum near it.
     missed = best.score.beats(take(kept.score, 0), 10 * tie()) & (not first)
     spare = take(select(missed, best, take(empty, 0)), None)
-    return _join(kept, spare), best.score
-
-
-def _join(*trees: Any) -> Any:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
+    return join(kept, spare), best.score
 
 
 def _local_minima(window: Score, first_row: Array, judged: Array) -> Minima:

@@ -1,21 +1,20 @@
 """The search for one element's optimum, and its broadcast over a batch."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._numerics.batching import map_batch
-from ..._numerics.derivatives import isolate, tied
+from ..._numerics.derivatives import isolate
 from ..._numerics.module import is_valid, replace
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float, compiled, is_traced
-from ..._numerics.trees import select, take
-from ..constraints import Constraint, as_constraints
+from ..._numerics.trees import frozen, select, take
+from ..constraints import Constraint, Objective, objective_value
 from ..outcomes import Optimum, blank_failures
 from ..policies import Periodic, Schedule
 from ..spaces import AnySchedule, is_space
@@ -25,6 +24,7 @@ from .fields import FieldLayout
 from .hints import Hints
 from .implicit import track_optimum
 from .layout import Layout
+from .results import as_optimum, known_outcome
 from .scan import scan
 from .schedules import ScheduleLayout
 from .score import Score, score, tie, unusable
@@ -43,24 +43,18 @@ class _Found(NamedTuple):
 
 
 def optimize(
-    model: Any,
-    space: Any,
-    objective: Callable[[Any], Array] | None,
-    subject_to: Constraint | Sequence[Constraint],
-    allow_never: bool,
+    model: Any, space: Any, objective: Objective, constraints: tuple[Constraint, ...], never: bool
 ) -> Optimum[Any]:
     """The best policy for every element of a batch. See `Model.optimize`."""
     if not (space is None or is_space(space)):
         raise ValueError("there is nothing to search: put Between or OneOf in a field of the space")
-    if not (objective is None or callable(objective)):
-        raise TypeError(f"objective must be a function of the outcome, got {objective!r}")
-    constraints = as_constraints(subject_to)
+    model, space = model._posed(space)
     if objective is None and not constraints and (own := model._solver(space)):
-        best = solve_directly(model, space, solver=own[0], chunk=own[1], never=allow_never)
+        best = solve_directly(model, space, solver=own[0], chunk=own[1], never=never)
     else:
         space = None if space is None else model._lean(space)
-        best = _optimize(model, space, constraints, objective, never=allow_never)
-    return _unpadded(best)
+        best = _optimize(model, space, constraints, objective, never=never)
+    return model._finished(_unpadded(best))
 
 
 def _unpadded(best: Optimum[Any]) -> Optimum[Any]:
@@ -93,20 +87,18 @@ def _optimize_element(
 
         def values(case: Any, point: Array) -> tuple[Array, Any]:
             outcome = model.evaluate(layout.policy(case, point))
-            value = (model._objective if objective is None else objective)(outcome)
-            if jnp.size(value) != 1:
-                raise ValueError(f"the objective must be one number, got shape {jnp.shape(value)}")
+            value = objective_value(model, objective, outcome)
             # arcsinh tames a probability that is thousands of times its limit.
             excesses = [jnp.arcsinh(limit._excess(outcome)).ravel() for limit in constraints]
-            return jnp.concatenate([jnp.ravel(value), *excesses]).astype(float), outcome
+            return jnp.concatenate([value[None], *excesses]).astype(float), outcome
 
         return layout, values, hints
 
     inputs = (model, space, constraints)
     valid = is_valid(inputs)
-    layout, values, hints = pose(*_frozen(inputs))
+    layout, values, hints = pose(*frozen(inputs))
     found, passed_over = _search(layout, values, hints, valid)
-    case, descent = _frozen((found.case, found.descent))
+    case, descent = frozen((found.case, found.descent))
     limits = descent.values.size - 1
     status = first_status(
         (~valid, Status.INVALID_INPUT),
@@ -129,35 +121,17 @@ def _optimize_element(
     if layout.size:
         point = track_optimum(problem, point, descent.multipliers)
     policy = layout.policy(case, point)
-    outcome = _evaluated(descent.outcome, model, policy)
+    outcome = known_outcome(descent.outcome, model, policy)
     # Where nothing could be evaluated, the model knows the reason best.
     status = first_status(
         (~valid, status),
         (~outcome.status.ok | (outcome.status == Status.ACT_NOW), outcome.status),
         otherwise=status,
     )
-    outcome = replace(outcome, status=select(status.ok, outcome.status, status))
+
     if isinstance(policy, Periodic) and policy.replace_at is None:
         policy = replace(policy, replace_at=as_float(jnp.inf))
-    return Optimum(policy, outcome, status)
-
-
-@eqx.filter_custom_jvp
-def _evaluated(outcome: Any, model: Any, policy: Any) -> Any:
-    """The outcome that the search saw. Only its derivative compiles the model once more."""
-    return tied(outcome, (outcome, model, policy))
-
-
-@_evaluated.def_jvp
-def _evaluated_jvp(primals: Any, tangents: Any) -> Any:
-    def evaluate(model: Any, policy: Any) -> Any:
-        return tied(model.evaluate(policy), primals)
-
-    return eqx.filter_jvp(evaluate, primals[1:], tangents[1:])
-
-
-def _frozen(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+    return as_optimum(policy, outcome, status)
 
 
 def _search(layout: Layout, values: Values, hints: Hints, valid: Array) -> tuple[_Found, Array]:

@@ -14,7 +14,7 @@ from ..._numerics.callables import as_number_or_callable
 from ..._numerics.module import FINITE, POSITIVE, VECTOR, Condition, Module
 from ..._numerics.quadrature import Antiderivative
 from ..._numerics.special import log_or_minus_inf
-from ..._numerics.tracing import as_float, compiled
+from ..._numerics.tracing import as_float, as_optional_float, compiled
 from .trends import Trend
 
 _BOLTZMANN = 8.617333262e-5  # eV/K
@@ -40,14 +40,10 @@ class Steps(Module):
 
     def __call__(self, t: ArrayLike) -> Array:
         """The value at age t."""
-        return map_batch(Steps._at, self, as_float(t), chunk=1 << 30)
+        return map_batch(Steps._at, self, as_float(t))
 
     def _at(self, t: Array) -> Array:
         return self.values[jnp.searchsorted(self.times, t, side="right")]
-
-
-def _as_horizon(value: Any) -> Array | None:
-    return None if value is None else as_float(value)
 
 
 class ReactionRate(Trend):
@@ -76,7 +72,7 @@ class ReactionRate(Trend):
     stress_factor: Array = eqx.field(default=0.0, converter=as_float, metadata=FINITE)
     stress_energy: Array = eqx.field(default=0.0, converter=as_float, metadata=FINITE)
     until: Array | None = eqx.field(
-        default=None, kw_only=True, converter=_as_horizon, metadata=POSITIVE
+        default=None, kw_only=True, converter=as_optional_float, metadata=POSITIVE
     )
     panels: int = eqx.field(default=256, kw_only=True, static=True)
 
@@ -135,7 +131,7 @@ class ReactionRate(Trend):
         return Antiderivative.of(self._rate, edges, panels=panels, atol=underflow)
 
     def _log_rate(self, t: Array) -> Array:
-        return map_batch(ReactionRate._scalar_log_rate, self, t, chunk=1 << 30)
+        return map_batch(ReactionRate._scalar_log_rate, self, t)
 
     def _log_amount(self, t: Array, unit: Array) -> Array:
         return self._prepared()._log_amount(t, unit)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics.module import POSITIVE, Module
+from ..._numerics.module import POSITIVE, Module, expecting
 from ..._numerics.tracing import as_float, by_precision
 from ...laws.edges import is_regular, regular
 from ...laws.law import Law, where_valid
@@ -21,15 +21,8 @@ class NormalTrend(Module):
     Example: `NormalTrend(ConstantRate(1.0), cv=0.1).first_passage(500.0).cdf(450.0)`.
     """
 
-    trend: Trend
+    trend: Trend = eqx.field(metadata=expecting("a ConstantRate, PowerStress or ReactionRate"))
     cv: Array = eqx.field(converter=as_float, metadata=POSITIVE)
-
-    def __check_init__(self) -> None:
-        if not isinstance(self.trend, Trend):
-            raise TypeError(
-                "NormalTrend.trend must be a ConstantRate, PowerStress or ReactionRate, "
-                f"got {self.trend!r}"
-            )
 
     def mean(self, t: ArrayLike) -> Array:
         """The mean degradation at age t."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._numerics.batching import in_chunks, split_rows
 from ..._numerics.tracing import by_precision
 from ..templates import Whole
 
@@ -64,27 +65,19 @@ def in_blocks(
 
     With `weights`, the weighted sum of the results. Rows of weight 0 add nothing, not even NaN.
     """
-    size = len(jax.tree.leaves(rows)[0])
+    recomputed: Any = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    is_short = len(jax.tree.leaves(rows)[0]) <= block
+    if weights is None:
+        return function(rows) if is_short else in_chunks(recomputed(function), rows, block)
 
-    def apply(part: Any) -> Any:
+    def total(part: Any) -> Array:
         rows, weights = part
-        values = function(rows)
-        return values if weights is None else jnp.sum(weights * jnp.where(weights > 0, values, 0))
+        return jnp.sum(weights * jnp.where(weights > 0, function(rows), 0))
 
-    if size <= block:
-        return apply((rows, weights))
-    count = -(-size // block)
-    block = -(-size // count)
-
-    def split(leaf: Array, mode: str = "edge") -> Array:
-        padding = [(0, count * block - size)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding, mode).reshape(count, block, *leaf.shape[1:])
-
-    parts = jax.tree.map(split, rows), None if weights is None else split(weights, "constant")
-    results = jax.lax.map(jax.checkpoint(apply), parts)  # pyright: ignore[reportPrivateImportUsage]
-    if weights is not None:
-        return results.sum()
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], results)
+    if is_short:
+        return total((rows, weights))
+    parts = split_rows(rows, block), split_rows(weights, block, fill=0)
+    return jax.lax.map(recomputed(total), parts).sum()
 
 
 def average(values: Array, weights: Array, otherwise: Any = 0.0) -> Array:
@@ -93,8 +86,3 @@ def average(values: Array, weights: Array, otherwise: Any = 0.0) -> Array:
     total = jnp.sum(weights)
     weighted = jnp.sum(weights * jnp.where(weights > 0, values, 0), axis=0)
     return jnp.where(total > 0, weighted / jnp.where(total > 0, total, 1), otherwise)
-
-
-def positive(value: Array, otherwise: Any) -> Array:
-    """`value` where it can serve as a scale, and `otherwise` elsewhere."""
-    return jnp.where((value > 0) & (value < jnp.inf), value, otherwise)

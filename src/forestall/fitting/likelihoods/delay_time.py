@@ -17,7 +17,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.derivatives import any_mode
+from ..._numerics.jets import Jet, product_sum
 from ..._numerics.module import replace
+from ..._numerics.special import chance_power
+from ..._numerics.tanh_sinh import MARGIN, NODES, Nodes, settle
 from ..._numerics.tracing import by_precision
 from ...decisions.errors import (
     FadingMiss,
@@ -27,13 +30,12 @@ from ...decisions.errors import (
     miss_probability,
 )
 from ...laws import Weibull
+from ...laws.edges import regular
 from ..records.histories import previous
 from ..records.logs import CLEAR, DEFECT, FAILURE, RUNNING, MaintenanceLog
 from ..templates import Unknown, Whole, begin, template
-from .base import Likelihood, average, in_blocks, positive
-from .jets import Jet, product_sum
+from .base import Likelihood, average, in_blocks
 from .law_starts import Pilot, law_starts
-from .tanh_sinh import MARGIN, NODES, Nodes, settle
 
 _BLOCK = 256
 FIRST_MISS = 0.25
@@ -152,7 +154,7 @@ class DelayTimeLikelihood(Likelihood):
 def delay_pilot(gap: Array, found: Array, failed: Array, longest: Array) -> Pilot:
     """The longer the delay is beside the gap between inspections, the more defects are found."""
     mean = jnp.minimum(0.7 * gap * (found + 1) / (failed + 1), longest)
-    return Pilot(1.2, positive(jnp.maximum(mean, gap / 4), 1.0))
+    return Pilot(1.2, regular(jnp.maximum(mean, gap / 4), 1.0))
 
 
 def at_birth(log: MaintenanceLog) -> Array:
@@ -207,7 +209,7 @@ def _edge_terms(model: Any, part: _Gaps, gaps: _Gaps) -> Array:
 def _unseen(model: Any, part: _Gaps, gaps: _Gaps, onset: Array) -> Array:
     """The chance that a defect from age `onset` passes the clear inspections, and is found last."""
     if is_constant(model.miss):
-        miss, escaped = model.miss, _whole_power(model.miss, part.missed)
+        miss, escaped = model.miss, chance_power(model.miss, part.missed)
     else:
 
         def at(age: Array) -> Array:
@@ -222,11 +224,3 @@ def _unseen(model: Any, part: _Gaps, gaps: _Gaps, onset: Array) -> Array:
         miss = at(part.last)
         escaped = jax.lax.while_loop(lambda state: jnp.any(state[1] > 0), inspect, start)[2]
     return escaped * jnp.where(part.ending == DEFECT, 1 - miss, 1.0)
-
-
-def _whole_power(base: Array, exponent: Array) -> Array:
-    """`base ** exponent` for whole exponents, with two right derivatives at a base of 0."""
-    low = jnp.select([exponent == 0, exponent == 1], [1.0, base], base * base)
-    tiny = base < by_precision(1e-100, 1e-12)
-    high = jnp.exp(exponent * jnp.log(jnp.where(tiny, 1.0, base)))
-    return jnp.where(exponent <= 2, low, jnp.where(tiny, 0.0, high))

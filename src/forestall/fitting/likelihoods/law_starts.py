@@ -14,9 +14,10 @@ from ... import laws
 from ..._numerics.elementary import log
 from ..._numerics.module import dynamic_fields, replace
 from ..._numerics.tracing import by_precision
+from ...laws.edges import regular
 from ..charts import Simplex, charts_of, place
 from ..templates import begin, chart, has_unknown, is_unknown
-from .base import average, positive
+from .base import average
 
 _CANDIDATES = 4096
 
@@ -40,14 +41,14 @@ class Pilot(NamedTuple):
         oldest = jnp.max(jnp.where(seen, logs, -jnp.inf))
         # Old survivors must not make the earliest failure impossible.
         reach = oldest - jnp.min(jnp.where(failed > 0, logs, jnp.inf))
-        shape = positive(1 / jnp.maximum(spread / 1.2, reach / 16), 1.0)
+        shape = regular(1 / jnp.maximum(spread / 1.2, reach / 16), 1.0)
         hazards = jnp.where(seen, count * jnp.exp(shape * (logs - oldest)), 0.0)
         exposure = hazards.sum()
         if entry is not None:
             unseen = jnp.exp(shape * (log(jnp.minimum(entry, age)) - oldest))
             exposure = jnp.maximum(exposure - jnp.sum(count * unseen), exposure / 100)
-        at_oldest = positive(failed.sum(), 1.0) / exposure
-        scale = positive(jnp.exp(oldest - jnp.log(at_oldest) / shape), 1.0)
+        at_oldest = regular(failed.sum(), 1.0) / exposure
+        scale = regular(jnp.exp(oldest - jnp.log(at_oldest) / shape), 1.0)
         return cls(shape, scale, -jnp.expm1(-at_oldest))
 
     @classmethod

@@ -8,11 +8,12 @@ from jax import Array
 from ..._numerics.module import replace
 from ..._numerics.special import log_one_minus_exp
 from ...laws import Law, Uniform
+from ...laws.edges import regular
 from ..charts import Folded
 from ..records.lifetimes import Kinds, Lifetimes
 from ..regression import AcceleratedLife, Regression
 from ..templates import Whole, begin, chart, template
-from .base import Likelihood, average, in_blocks, positive
+from .base import Likelihood, average, in_blocks
 from .law_starts import Pilot, law_starts
 
 _BLOCK = 1 << 12
@@ -79,7 +80,7 @@ class LifetimeLikelihood(Likelihood):
         if records.covariates is None:
             return [Whole(law) for law in law_starts(model, pilot)]
         centred = records.covariates - average(records.covariates, records.count)
-        unit = 1 / positive(jnp.sqrt(average(centred**2, records.count)), 1.0)
+        unit = 1 / regular(jnp.sqrt(average(centred**2, records.count)), 1.0)
         model = begin(model, coefficients=(jnp.zeros_like(unit), unit))
         return [Whole(replace(model, baseline=law)) for law in law_starts(model.baseline, pilot)]
 

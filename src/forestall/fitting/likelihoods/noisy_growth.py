@@ -23,7 +23,7 @@ from ..._numerics.elementary import log
 from ..._numerics.tracing import as_float
 from ...degradation import GammaProcess
 from ..records.readings import Readings
-from .steps import Steps
+from .steps import Increments
 
 _NEGLIGIBLE = 21.0
 _SCOUTS = 24
@@ -78,7 +78,7 @@ class _Filtered(NamedTuple):
 
 
 def noisy_growth(
-    process: Any, noise: Array, steps: Steps, records: Readings, resolution: Resolution
+    process: Any, noise: Array, steps: Increments, records: Readings, resolution: Resolution
 ) -> Array:
     """The log-likelihood, with `noise` the standard deviation of the measurement error."""
     fixed, sigma, still = jax.lax.stop_gradient((process, noise, steps))
@@ -92,7 +92,7 @@ def noisy_growth(
     def half_width(variance: Array) -> Array:
         return resolution.width * (4 * jnp.sqrt(variance) + 1.5 * sigma)
 
-    def backward(state: Any, row: tuple[Steps, _Filtered, Array]) -> tuple[Any, Array, None]:
+    def backward(state: Any, row: tuple[Increments, _Filtered, Array]) -> tuple[Any, Array, None]:
         (step, filtered, last), (centre, variance, series) = row, state
         centre = jnp.where(last, filtered.mean, centre)
         variance = jnp.where(last, filtered.variance, variance)
@@ -128,8 +128,8 @@ def noisy_growth(
     return records._along_units(backward, (0.0, 1.0, np.zeros(terms)), rows, reverse=True)[0]
 
 
-def _filter(process: Any, sigma: Array, steps: Steps, records: Readings) -> _Filtered:
-    def forward(state: tuple[Array, Array], step: Steps) -> tuple[Any, float, _Filtered]:
+def _filter(process: Any, sigma: Array, steps: Increments, records: Readings) -> _Filtered:
+    def forward(state: tuple[Array, Array], step: Increments) -> tuple[Any, float, _Filtered]:
         mean, variance = (jnp.where(step.from_exact, 0.0, moment) for moment in state)
         seen, blur = step.gain - mean, sigma**2 + variance
         gain = _Gain.of(process, step.span)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.special import normal_logpdf
+from ..._numerics.tanh_sinh import Nodes, settle
 from ...laws import Law, Normal
 from ..records.readings import Readings
-from .steps import Lines, Steps
-from .tanh_sinh import Nodes, settle
+from .steps import Increments, Lines
 
 _DEVIATIONS = 12.0
 
@@ -19,10 +19,10 @@ def _log_normal(x: Array, variance: Array) -> Array:
     return normal_logpdf(x * jax.lax.rsqrt(variance)) - jnp.log(variance) / 2
 
 
-def noisy_wiener(process: Any, noise: Array, steps: Steps, records: Readings) -> Array:
+def noisy_wiener(process: Any, noise: Array, steps: Increments, records: Readings) -> Array:
     """A Kalman filter on the true wear less the last reading."""
 
-    def update(state: tuple[Array, Array], step: Steps) -> tuple[Any, Array, None]:
+    def update(state: tuple[Array, Array], step: Increments) -> tuple[Any, Array, None]:
         mean, variance = (jnp.where(step.from_exact, 0.0, moment) for moment in state)
         surprise = step.gain - mean - process.drift * step.span
         total = variance + process.sigma**2 * step.span + noise**2

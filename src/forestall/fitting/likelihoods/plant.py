@@ -22,10 +22,11 @@ from ..._numerics.module import replace
 from ..._numerics.tracing import by_precision
 from ...decisions.errors import is_constant
 from ...laws import Weibull
+from ...laws.edges import regular
 from ..records.histories import previous
 from ..records.logs import CLEAR, DEFECT, FAILURE, REPLACED, MaintenanceLog
 from ..templates import Unknown, Whole, begin, is_unknown, template
-from .base import Likelihood, in_blocks, positive
+from .base import Likelihood, in_blocks
 from .delay_time import FIRST_MISS, at_birth, delay_pilot
 from .law_starts import law_starts
 
@@ -53,7 +54,7 @@ class PlantLikelihood(Likelihood):
 
     def starts(self, whole: Whole, records: MaintenanceLog) -> list[Whole]:
         found, failed = (jnp.sum(_counts(records, event)) for event in (DEFECT, FAILURE))
-        watched = positive(jnp.sum(jnp.where(records._last, records.time, 0.0)), 1.0)
+        watched = regular(jnp.sum(jnp.where(records._last, records.time, 0.0)), 1.0)
         gaps = jnp.sum(_is_inspection(records) | (records._last & records._used))
         model = begin(whole.model, defect_rate=(found + failed + 1) / watched, miss=FIRST_MISS)
         pilot = delay_pilot(watched / gaps, found, failed, jnp.max(records.time))

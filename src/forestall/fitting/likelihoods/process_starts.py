@@ -15,12 +15,13 @@ from ...degradation import (
     WienerProcess,
 )
 from ...laws import Law
+from ...laws.edges import regular
 from ..charts import Chart, Deviation, Logarithmic, PerClock, charts_of
 from ..records.histories import previous
 from ..records.readings import Readings
 from ..regression import Arrhenius
 from ..templates import Whole, begin, chart, has_unknown, is_unknown, known
-from .base import average, positive
+from .base import average
 from .law_starts import Pilot, law_starts
 from .steps import Wear, power_law, process_of, wear_since_new
 
@@ -75,7 +76,7 @@ def _clock_and_origin(process: Any, wear_of: Any, noisy: bool, records: Readings
     within = average(wear.gains(), later) / average(span, later, 1.0)
     speed = jnp.where(later.any(), within, across)
     guess = average(level - speed * span, first)
-    unit = positive(jnp.abs(speed) * average(span, first), 1.0)
+    unit = regular(jnp.abs(speed) * average(span, first), 1.0)
     if noisy or not process._monotone:
         return begin(process, initial=(sign * guess, unit))
     least = jnp.where(first.any(), jnp.min(jnp.where(first, level, jnp.inf)), 0.0)
@@ -88,7 +89,7 @@ def _step_start(process: Any, wear: Wear, noisy: bool) -> tuple[Any, Chart]:
     typical = average(span, counted, 1.0)
     speed = average(gain, counted) / typical
     surprise = gain - speed * span
-    scatter = positive(average(surprise**2, counted), positive((speed * typical) ** 2 / 100, 1.0))
+    scatter = regular(average(surprise**2, counted), regular((speed * typical) ** 2 / 100, 1.0))
     # Noise makes successive steps pull in opposite directions.
     paired = counted & previous(counted, False) & ~wear.records._first
     blur = jnp.clip(
@@ -113,9 +114,9 @@ def _slopes_and_noise(wear: Wear) -> tuple[Array, Array, Array]:
     lines = wear.lines()
     mean = average(lines.slope, lines.sloped)
     spread = jnp.sqrt(average((lines.slope - mean) ** 2, lines.sloped))
-    spread = positive(spread, positive(jnp.abs(mean) / 10, 1.0))
+    spread = regular(spread, regular(jnp.abs(mean) / 10, 1.0))
     size = spread * jnp.sqrt(average(lines.leverage, lines.sloped, 1.0))
-    return mean, spread, positive(jnp.sqrt(lines.squares / lines.freedom), size / 4)
+    return mean, spread, regular(jnp.sqrt(lines.squares / lines.freedom), size / 4)
 
 
 def _line_start(process: Any, wear: Wear, noisy: bool) -> tuple[Any, Array]:
@@ -130,7 +131,7 @@ def _line_start(process: Any, wear: Wear, noisy: bool) -> tuple[Any, Array]:
 def _trend_start(process: Any, wear_of: Any, records: Readings) -> tuple[Any, Array]:
     trend, age = process.trend, jnp.max(records.time)
     if has_unknown(trend):
-        speed = positive(
+        speed = regular(
             average(records.value, records._used) / average(records.time, records._used), 1.0
         )
         stress = age ** known(getattr(trend, "power", 1.0), 1.0)
@@ -149,7 +150,7 @@ def _linked_to_power(whole: Whole, records: Readings) -> Whole:
         return whole
     index = next(own.start for _, other, own in charts_of(whole) if other is power)
     # Wear by the last readings is what the data fix best.
-    log_age = average(jnp.log(positive(records.time, 1.0)), records._used & records._last)
+    log_age = average(jnp.log(regular(records.time, 1.0)), records._used & records._last)
 
     def linked(node: Any, exponents: dict[str, float]) -> Any:
         rates = {}

@@ -14,7 +14,7 @@ from ..templates import Whole
 from .base import average
 
 
-class Steps(NamedTuple):
+class Increments(NamedTuple):
     """For each row, the step that ends there. A row at age 0 ends none and is not `counted`.
 
     Readings at age 0 that are all alike are a nominal level, which has no error. If they differ,
@@ -89,9 +89,11 @@ class Wear:
         typical = jax.lax.stop_gradient(average(jnp.abs(gain), self.counted, 1.0))
         return jnp.where(self.counted, gain, typical)
 
-    def steps(self) -> Steps:
+    def steps(self) -> Increments:
         from_exact = self.records._first | previous(self.origin & ~self.measured, False)
-        return Steps(self.span(*self.when()), self.gains(), self.counted, from_exact, self.measured)
+        return Increments(
+            self.span(*self.when()), self.gains(), self.counted, from_exact, self.measured
+        )
 
     def _clock(self) -> Array:
         start, end, temperature = self.when()

@@ -8,6 +8,7 @@ from jax import Array
 from ..._numerics.batching import map_batch
 from ..._numerics.module import replace
 from ..._numerics.tracing import as_float, compiled, is_traced
+from ..._numerics.trees import select
 from ...laws import Weibull
 from ...models.wear_monitoring import WearCurve
 from ..records.columns import warn
@@ -84,7 +85,7 @@ def _gains(initial: Array, records: Readings) -> _Gains:
         sxx, sxy = sxx + dx * (2 * sx + count * dx), sxy + dx * sy + dy * (sx + count * dx)
         moved = (count + 1, x, y, sx + count * dx, sy + count * dy, sxx, sxy)
         found = usable & (sxy > 0)
-        state = tuple(jnp.where(usable, new, old) for new, old in zip(moved, state, strict=True))
+        state = select(usable, moved, state)
         return state, 0.0, jnp.where(found, sxy / jnp.where(found, sxx, 1.0), 0.0)
 
     logs = (jnp.log(jnp.where(usable, column, 1.0)) for column in (records.time, wear))

@@ -11,6 +11,7 @@ from jax import Array
 
 from ..._numerics.module import NON_NEGATIVE, VECTOR, Condition, Module
 from ..._numerics.tracing import as_float, is_traced
+from ..._numerics.trees import select, take
 from .columns import Column, as_index, namespace, refuse_negative, warn
 
 _UNUSED = np.iinfo(np.int32).max
@@ -89,11 +90,9 @@ class Histories(Module):
         fresh = self._last if reverse else self._first
 
         def lane(carry: Any, at: Array) -> tuple[Any, Array, Any]:
-            row, new, used = jax.tree.map(
-                lambda column: column[jnp.minimum(at, size - 1)], (rows, fresh, self._used)
-            )
+            row, new, used = take((rows, fresh, self._used), jnp.minimum(at, size - 1))
             live = used & (at < size)
-            carry = jax.tree.map(lambda a, b: jnp.where(new | ~live, a, b), state, carry)
+            carry = select(new | ~live, state, carry)
             carry, term, output = step(carry, row)
             return carry, jnp.where(live, term, 0.0), output
 

@@ -10,15 +10,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jax import Array
 
-from ..._numerics.derivatives import any_mode
+from ..._numerics.derivatives import any_mode, when_any
 from ..._numerics.elementary import log
-from ..._numerics.quadrature import gauss_legendre, integrate
+from ..._numerics.polynomials import gauss_legendre, to_legendre
+from ..._numerics.quadrature import integrate
 from ..._numerics.tracing import as_float, by_precision
-from ..._numerics.trees import select
-from .noise import AnyNoise, NormalNoise, landmarks
+from .noise import AnyNoise, NormalNoise, panel_cuts
 from .unit import Unit
 
 _ORDER = 20
@@ -48,10 +47,7 @@ def expect(kernel: Kernel, unit: Unit, noise: Noise, threshold: Array) -> tuple[
     if not (unit.is_certain and isinstance(noise, NormalNoise)):
         return adaptively()
     first = completed(*_on_fixed_panels(kernel, *problem))
-    wanted = ~first[1] & ~jnp.isnan(edges[0])
-    return jax.lax.cond(
-        unvmap_any(wanted), lambda: select(wanted, adaptively(), first), lambda: first
-    )
+    return when_any(~first[1] & ~jnp.isnan(edges[0]), adaptively, first)
 
 
 def _negligible() -> float:
@@ -72,10 +68,10 @@ def _variable(unit: Unit, place: Array) -> tuple[Array, Array]:
 
 def _edges(unit: Unit, noise: Noise, threshold: Array) -> Array:
     """The places at which the integrand jumps or turns, in order."""
-    advances = jnp.concatenate([unit.boundaries(), threshold - noise.landmarks()])
+    advances = jnp.concatenate([unit.boundaries(), threshold - noise.panel_cuts()])
     known = jnp.isfinite(advances)
     points = jnp.where(known, jnp.where(known, advances, 0.0) / unit.factor, jnp.inf)
-    points = jnp.concatenate([points, landmarks(unit.law)])
+    points = jnp.concatenate([points, panel_cuts(unit.law)])
     if isinstance(noise, NormalNoise) and not unit.law.signed:
         # On a logarithmic axis, the kernel turns where the advance grows to the size of the noise.
         turn = jax.lax.stop_gradient(noise.deviation / jnp.abs(unit.factor))
@@ -114,8 +110,7 @@ def _on_fixed_panels(
 ) -> tuple[Array, Array, Array]:
     """One Gauss rule between each two edges, for a state that is constant there."""
     nodes, weights = gauss_legendre(_ORDER)
-    last_terms = np.linalg.inv(np.polynomial.legendre.legvander(2 * nodes - 1, _ORDER - 1))[-2:]
-    rows = as_float(np.vstack([weights, last_terms]).T)
+    rows = as_float(np.vstack([weights, to_legendre(nodes)[-2:]]).T)
     low, width = edges[:-1], jnp.diff(edges)
     variable, stretch = _variable(unit, low[:, None] + width[:, None] * as_float(nodes))
     density = unit.law._pdf(variable) * (stretch * width[:, None])

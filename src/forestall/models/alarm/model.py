@@ -1,6 +1,6 @@
 """The alarm threshold of one noisy inspection."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -10,16 +10,13 @@ from jax import Array
 from jaxtyping import ArrayLike
 
 from ..._numerics.batching import map_batch
-from ..._numerics.module import FINITE, NON_NEGATIVE, POSITIVE, Condition, is_valid
+from ..._numerics.module import FINITE, NON_NEGATIVE, POSITIVE, Condition, expecting, is_valid
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float, compiled
-from ...decisions.constraints import Constraint, as_constraints
 from ...decisions.costs import PRICE
 from ...decisions.model import Model
-from ...decisions.optimiser import Hints
-from ...decisions.outcomes import Optimum
-from ...decisions.policies import Policy
-from ...decisions.spaces import AnySchedule, Between
+from ...decisions.optimiser import Hints, Solver
+from ...decisions.spaces import Between
 from ...degradation import LinearPath, NormalTrend, Process
 from ...laws import Law, Normal
 from ...laws.edges import is_regular, regular
@@ -30,15 +27,6 @@ from .search import least_risk
 from .unit import Unit, initial_level, unit_of
 
 
-def _as_process(process: Any) -> Process | NormalTrend:
-    if not isinstance(process, Process | NormalTrend):
-        raise TypeError(
-            "Alarm.process must be a degradation process such as LinearPath, "
-            f"got {type(process).__name__}"
-        )
-    return process
-
-
 class Alarm(Model[AlarmOutcome]):
     """At what reading to take a unit out of service (Raza and Ulansky 2015).
 
@@ -47,6 +35,8 @@ class Alarm(Model[AlarmOutcome]):
     those of none on a unit that is about to fail or has failed,
 
         risk = false_alarm_loss H2 + miss_loss (H3 + H5).
+
+    `optimize` searches by default from the initial level to the failure level.
 
     Attributes:
         process: Any degradation process. It may rise or fall towards `failure_level`.
@@ -64,7 +54,9 @@ class Alarm(Model[AlarmOutcome]):
         >>> Alarm(voltage, Normal(0.0, 0.2), 25.0, now=1000, until=1500).optimize().policy.level
     """
 
-    process: Process | NormalTrend = eqx.field(converter=_as_process)
+    process: Process | NormalTrend = eqx.field(
+        metadata=expecting("a degradation process such as LinearPath")
+    )
     noise: Law | Array = eqx.field(converter=as_noise, metadata=NON_NEGATIVE)
     failure_level: Array = eqx.field(converter=as_float, metadata=FINITE)
     now: Array = eqx.field(converter=as_float, metadata=POSITIVE)
@@ -85,25 +77,6 @@ class Alarm(Model[AlarmOutcome]):
             yield from self.process._level_conditions("failure_level", self.failure_level)
         else:
             yield Condition("failure_level", self.failure_level, self.failure_level > 0, "above 0")
-
-    def optimize(
-        self,
-        space: Policy | AnySchedule | None = None,
-        *,
-        objective: Callable[[AlarmOutcome], Array] | None = None,
-        subject_to: Constraint | Sequence[Constraint] = (),
-        allow_never: bool = True,
-    ) -> Optimum[AlarmOutcome]:
-        """Find the threshold of least risk, by default from the initial to the failure level.
-
-        The arguments are those of every model's `optimize`. A threshold is always finite, so
-        `allow_never` has nothing to allow.
-        """
-        ranged = isinstance(space, Threshold) and isinstance(space.level, Between)
-        normal = isinstance(self.noise, Normal) or not isinstance(self.noise, Law)
-        if (space is None or ranged) and normal and not (objective or as_constraints(subject_to)):
-            return least_risk(self, space)  # pyright: ignore[reportArgumentType]
-        return super().optimize(space, objective=objective, subject_to=subject_to)
 
     def error_density(self, policy: Threshold, error: ArrayLike, failure_time: ArrayLike) -> Array:
         """The density of the error in the estimated failure time, given the true one (Theorem 2).
@@ -164,6 +137,11 @@ class Alarm(Model[AlarmOutcome]):
 
     def _hints(self, space: Any) -> Hints:
         return Hints(never=False)
+
+    def _solver(self, space: Any) -> tuple[Solver, int] | None:
+        normal = isinstance(self.noise, Normal) or not isinstance(self.noise, Law)
+        ranged = space is None or isinstance(space.level, Between)
+        return (least_risk, self._chunk(None)) if normal and ranged else None
 
     def _chunk(self, policy: Any) -> int:
         return 128 if isinstance(self.process, LinearPath | NormalTrend) else 16

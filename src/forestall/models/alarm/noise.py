@@ -27,10 +27,10 @@ def scores() -> np.ndarray:
     return np.linspace(-1, 1, 5) * by_precision(8.4, 7.4)
 
 
-def landmarks(law: Law) -> Array:
+def panel_cuts(law: Law) -> Array:
     """Points between which the density is smooth and has no narrow peak, inf where unused."""
     if isinstance(law, Mixture):
-        return jnp.concatenate([landmarks(component) for component in law.components])
+        return jnp.concatenate([panel_cuts(component) for component in law.components])
     fixed = jax.lax.stop_gradient(law)
     if isinstance(fixed, NormalScoreLaw):
         quantiles = fixed._at_score(as_float(scores()))
@@ -61,7 +61,7 @@ class NormalNoise(eqx.Module):
     def pdf(self, error: Array) -> Array:
         return Normal(self.mean, self.deviation).pdf(error)
 
-    def landmarks(self) -> Array:
+    def panel_cuts(self) -> Array:
         return self.mean + jax.lax.stop_gradient(self.deviation) * as_float(scores())
 
     def sample(self, key: Array) -> Array:
@@ -79,8 +79,8 @@ class AnyNoise(eqx.Module):
     def pdf(self, error: Array) -> Array:
         return self.law.pdf(error)
 
-    def landmarks(self) -> Array:
-        return self.law._times_factor(landmarks(self.law.law))
+    def panel_cuts(self) -> Array:
+        return self.law._times_factor(panel_cuts(self.law.law))
 
     def sample(self, key: Array) -> Array:
         return self.law.sample(key)

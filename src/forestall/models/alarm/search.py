@@ -6,20 +6,18 @@ rise with the reading, so the risk has one minimum, and a root search finds it.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.batching import map_batch
 from ..._numerics.derivatives import call_isolated, isolate
-from ..._numerics.module import is_valid, replace
+from ..._numerics.module import is_valid, unchecked
+from ..._numerics.roots import follow_root, secant_root
 from ..._numerics.special import log_or_minus_inf, ndtri
 from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import as_float, by_precision, compiled
-from ..._numerics.trees import select
-from ...decisions.outcomes import Optimum, blank_failures
+from ..._numerics.tracing import as_float, by_precision
 from ...laws import Normal
 from ...laws.edges import regular
 from .expectation import expect
@@ -30,23 +28,14 @@ from .unit import Unit, initial_level
 if TYPE_CHECKING:
     from .model import Alarm
 
-_MAX_TRIALS = 150
+
+def least_risk(model: "Alarm", space: Threshold, never: bool) -> tuple[Threshold, Status]:
+    """The best threshold in `space` for one element, and its status."""
+    return call_isolated(lambda inputs: _best(*inputs), (model, space), is_valid((model, space)))
 
 
-@compiled
-def least_risk(model: "Alarm", space: Threshold | None) -> Optimum[Any]:
-    """The optimum of every element, over the default space or a `Between`."""
-    chunk = model._chunk(None)
-    return blank_failures(map_batch(_checked, model, space, chunk=chunk), (model, space))
-
-
-def _checked(model: "Alarm", space: Any) -> Optimum[Any]:
-    return call_isolated(lambda inputs: _optimum(*inputs), (model, space), is_valid((model, space)))
-
-
-def _optimum(model: "Alarm", space: Any) -> Optimum[Any]:
-    valid = is_valid((model, space))
-    between: Any = (model._default_space() if space is None else space).level
+def _best(model: "Alarm", space: Any) -> tuple[Threshold, Status]:
+    valid, between = is_valid((model, space)), space.level
     unit, noise = model._parts()
     assert isinstance(noise, NormalNoise)
     ends = model._advance(jnp.stack([between.low, between.high]))
@@ -59,16 +48,11 @@ def _optimum(model: "Alarm", space: Any) -> Optimum[Any]:
     early, late = root <= ends.min(), root >= ends.max()
     bound = jnp.where(early == (unit.toward > 0), between.low, between.high)
     level = jnp.where(early | late, bound, initial_level(model.process) + unit.toward * root)
-    policy = replace(object.__new__(Threshold), level=level)
-    outcome = model.evaluate(policy)
-    status = first_status(
-        (~valid, Status.INVALID_INPUT),
+    return unchecked(Threshold, level=level), first_status(
         (jnp.isnan(level), Status.NOT_CONVERGED),
-        (~outcome.status.ok, outcome.status),
         (early | late, Status.ON_BOUND),
         otherwise=Status.OPTIMAL,
     )
-    return Optimum(policy, replace(outcome, status=select(status.ok, Status.OK, status)), status)
 
 
 def _root(unit: Unit, noise: NormalNoise, false_alarm: Array, miss: Array, ends: Array) -> Array:
@@ -87,17 +71,15 @@ def _root(unit: Unit, noise: NormalNoise, false_alarm: Array, miss: Array, ends:
         value = log_or_minus_inf(miss * (soon + failed)) - log_or_minus_inf(false_alarm * good)
         return jnp.where(converged | exact, value, jnp.nan)
 
-    def solve(function: Callable[[Array], Array], _: Array) -> Array:
+    def solve(function: Callable[[Array], Array]) -> Array:
         fixed, blur, *losses = jax.lax.stop_gradient((unit, noise, false_alarm, miss))
         below, middle, above = fixed.law.ppf(as_float([0.16, 0.5, 0.84]))
         start, spread = _normal_root(fixed, blur, middle, (above - below) / 2, *losses)
-        return _secant(function, start, spread, *jax.lax.stop_gradient((ends.min(), ends.max())))
+        low, high = jax.lax.stop_gradient((ends.min(), ends.max()))
+        start = jnp.where(jnp.isnan(start), high, start)
+        return secant_root(lambda x: (function(x), None), start, spread, low, high)[0]
 
-    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
-        slope = linear(jnp.ones_like(change))
-        return jnp.where(slope > 0, change, 0.0) / regular(slope)
-
-    root = jax.lax.custom_root(log_odds, as_float(0.0), solve, divide)
+    root = follow_root(log_odds, solve, as_float(0.0))
     if unit.is_certain:
         return jnp.where(noise.deviation == 0, unit.boundaries()[0] + noise.mean, root)
     return root
@@ -123,43 +105,3 @@ def _normal_root(
     return boundary + blur * (
         boundary - unit.factor * loc
     ) + score * spread + noise.mean, spread / 1.6
-
-
-class _Bracket(NamedTuple):
-    trial: Array
-    last: Array
-    last_value: Array
-    low: Array
-    high: Array
-    done: Array
-    trials: Array
-
-
-def _secant(
-    function: Callable[[Array], Array], start: Array, run: Array, low: Array, high: Array
-) -> Array:
-    """The root of a rising, nearly straight function, or the bound that comes closest. Or NaN.
-
-    From a good `start` and inverse slope `run`, it needs a third of the trials of `find_root`.
-    """
-    tolerance = by_precision(1e-11, 1e-6) * jnp.maximum(jnp.abs(low), jnp.abs(high))
-
-    def step(state: _Bracket) -> _Bracket:
-        x, value = state.trial, function(jnp.where(state.done, jnp.nan, state.trial))
-        below, above = jnp.where(value < 0, x, state.low), jnp.where(value < 0, state.high, x)
-        inverse = jnp.where(state.trials == 0, run, (x - state.last) / (value - state.last_value))
-        guess = x - value * inverse
-        trusted = (inverse > 0) & (guess >= below) & (guess <= above) & jnp.isfinite(guess)
-        trusted &= (state.trials < 10) | (state.trials % 2 == 0)
-        # A side that has had no trial yet is infinite, which sends the next one to its bound.
-        trial = jnp.clip(jnp.where(trusted, guess, (below + above) / 2), low, high)
-        done = trusted & (jnp.abs(value) < by_precision(1e-6, 1e-3))
-        done |= (above - below <= tolerance) | (below >= high) | (above <= low) | jnp.isnan(value)
-        trial = jnp.where(jnp.isnan(value), jnp.nan, trial)
-        return _Bracket(trial, x, value, below, above, done, state.trials + 1)
-
-    zero, inf, trials = as_float(0.0), as_float(jnp.inf), jnp.zeros((), int)
-    start = jnp.clip(jnp.where(jnp.isnan(start), high, start), low, high)
-    first = _Bracket(start, zero, zero, -inf, inf, jnp.isnan(start), trials)
-    end = jax.lax.while_loop(lambda state: ~state.done & (state.trials < _MAX_TRIALS), step, first)
-    return jnp.where(end.done, end.trial, jnp.nan)

@@ -13,7 +13,7 @@ from ..._numerics.tracing import as_float
 from ...degradation import LinearPath, NormalTrend, Process, WienerProcess
 from ...laws import Law, Normal
 from ...laws.edges import regular
-from .noise import landmarks
+from .noise import panel_cuts
 
 
 class Unit(eqx.Module):
@@ -91,7 +91,7 @@ class WanderingUnit(Unit):
         return works * lasts, works * jnp.where(self.span > 0, jnp.exp(fails), 0.0), failed
 
     def boundaries(self) -> Array:
-        gaps = jnp.abs(landmarks(self._next()))
+        gaps = jnp.abs(panel_cuts(self._next()))
         if isinstance(self.law, Normal):
             gaps = jnp.append(gaps, jax.lax.stop_gradient(15 * self.law.scale**2 / self.distance))
         return self.distance - jnp.append(gaps, 0.0)

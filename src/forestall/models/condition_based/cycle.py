@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._numerics.derivatives import clip_rounding
 from ..._numerics.tracing import by_precision
 from ...laws import Law
 from ...laws.edges import clamp
@@ -26,10 +26,10 @@ class Cycle(NamedTuple):
     overrun: Array
 
     def bounded(self) -> "Cycle":
-        """Within the ranges that rounding can leave, with the derivatives untouched."""
+        """Within the ranges that rounding can leave."""
         limits = (1.0, 1.0, jnp.inf, jnp.inf, jnp.inf)
         pairs = zip(self, limits, strict=True)
-        return Cycle(*(x + jax.lax.stop_gradient(jnp.clip(x, 0.0, top) - x) for x, top in pairs))
+        return Cycle(*(clip_rounding(x, 0.0, top) for x, top in pairs))
 
 
 class Plan(NamedTuple):

@@ -10,7 +10,6 @@ where f = −Q' and g = −G'. Every term is positive, so rare failures keep the
 integrals need densities only, which cost far less than distribution functions.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,9 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial import legendre
 
-from ..._numerics.quadrature import gauss_legendre
+from ..._numerics.polynomials import gauss_legendre, to_integrals
 from ..._numerics.tracing import as_float, by_precision
 from ...degradation.jumps import JumpProcess
 
@@ -151,6 +149,7 @@ class Interval(NamedTuple):
         `units` is V, which bounds W. `baseline` is V Q(L), which tells what is negligible.
         """
         nodes, weights = map(as_float, gauss_legendre(_WEAR_NODES))
+        running = as_float(to_integrals(*[gauss_legendre(_WEAR_NODES)[0]] * 2))
         width, gap = band.high - band.low, self.failure - band.high
         # A fused multiply-add can leave a residue of either sign where the two are equal.
         gap = jnp.where(band.high < self.failure, gap, 0.0)
@@ -182,7 +181,7 @@ class Interval(NamedTuple):
             f, g = self._densities(gain, gap + width * state.done, gap + width * done)
             found = band.density(wear, band.low + width * left, band.low + width * state.left)
             found = width * share * found
-            shares = width * share * weights * (above + jnp.sum(_running() * found, axis=1))
+            shares = width * share * weights * (above + jnp.sum(running * found, axis=1))
             failures += jnp.sum(shares * f)
             overrun += jnp.sum(shares * g)
             # Past the mean increment, f falls at least exponentially, which bounds the rest.
@@ -212,15 +211,3 @@ class _Sweep(NamedTuple):
     # The last value of f.
     edge: Array
     panels: Array
-
-
-def _running() -> Array:
-    return as_float(_running_matrix())
-
-
-@functools.cache
-def _running_matrix() -> np.ndarray:
-    """The integral from 0 to each Gauss node, as weights on the values at all of them."""
-    points = 2 * gauss_legendre(_WEAR_NODES)[0] - 1
-    coefficients = np.linalg.inv(legendre.legvander(points, _WEAR_NODES - 1))
-    return legendre.legvander(points, _WEAR_NODES) @ legendre.legint(coefficients, lbnd=-1) / 2

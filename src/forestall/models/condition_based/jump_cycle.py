@@ -149,7 +149,7 @@ def _all_at_once(first: Interval, window: Window, verdicts: tuple[Array, Array] 
         early = jnp.maximum(jnp.floor(shape_short_of(low, depth()) / step) - 1, 0.0)
         count = jnp.ceil(process._shape_past(high, depth()) / step) + 1 - early
         index, weights = sum_rule(jnp.maximum(count, _SUM_NODES), _SUM_NODES)
-        return early, ((early + 1 + index) * shape), (weights)
+        return early, (early + 1 + index) * shape, weights
 
     def density(wear: Array, low: Array, high: Array) -> Array:
         _, shapes, weights = inspections(low, high)

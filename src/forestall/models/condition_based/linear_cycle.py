@@ -40,7 +40,7 @@ class Lives:
     def tails(self, life: Array) -> tuple[Array, Array]:
         """The chances of a shorter life, and of a longer but finite one."""
         longer, shorter = self.slope._tails(self.slope_at(life))
-        return (shorter), (longer - self.endless)
+        return shorter, longer - self.endless
 
     def pdf(self, life: Array) -> Array:
         life = jnp.where(life > 0, life, 1.0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.derivatives import any_mode
-from ..._numerics.module import FINITE, POSITIVE_OR_INFINITE, Condition, is_valid
+from ..._numerics.module import FINITE, POSITIVE_OR_INFINITE, Condition, expecting, is_valid
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float
 from ...decisions.costs import PRICE, Costs, RepairTimes
@@ -54,23 +54,6 @@ class ConditionBasedOutcome(Outcome):
     cycle_cost: Array
 
 
-def _as_process(process: Any) -> Any:
-    if not isinstance(process, JumpProcess | LinearPath):
-        raise TypeError(
-            "ConditionBased.process must be a GammaProcess, an InverseGaussianProcess or a "
-            f"LinearPath, whose wear cannot recover, got {type(process).__name__}"
-        )
-    return process
-
-
-def _as_noise(noise: Any) -> Any:
-    if not isinstance(noise, Law | None):
-        raise TypeError(
-            f"ConditionBased.noise must be None or a law, such as Normal(0, 0.1), got {noise!r}"
-        )
-    return noise
-
-
 def _sweep_length(model: Any, policy: Any) -> Array:
     process = model.process
     gap = jnp.maximum(model._distance(model.failure_level) - model._distance(policy.threshold), 0.0)
@@ -101,11 +84,17 @@ class ConditionBased(Model[ConditionBasedOutcome]):
         >>> outcome = model.evaluate(fs.ControlLimit(interval=0.5, threshold=8.5))
     """
 
-    process: JumpProcess | LinearPath = eqx.field(converter=_as_process)
+    process: JumpProcess | LinearPath = eqx.field(
+        metadata=expecting(
+            "a GammaProcess, an InverseGaussianProcess or a LinearPath, whose wear cannot recover"
+        )
+    )
     failure_level: Array = eqx.field(converter=as_float, metadata=FINITE)
     costs: Costs = eqx.field(metadata=PRICE)
     hidden_failure: bool = eqx.field(default=False, converter=bool, static=True, kw_only=True)
-    noise: Law | None = eqx.field(default=None, converter=_as_noise, kw_only=True)
+    noise: Law | None = eqx.field(
+        default=None, metadata=expecting("None or a law, such as Normal(0, 0.1)"), kw_only=True
+    )
     repair_times: RepairTimes = eqx.field(default_factory=RepairTimes, metadata=PRICE, kw_only=True)
 
     _policies = (ControlLimit,)
@@ -180,17 +169,11 @@ class ConditionBased(Model[ConditionBasedOutcome]):
     def _outcome(self, policy: Any, integrals: Cycle) -> ConditionBasedOutcome:
         cycle, costs, times = integrals, self.costs, self.repair_times
         idle = jnp.isinf(policy.interval)
-        inspections, downtime = cycle.readings, times.preventive * cycle.p_detected
-        downtime += times.failure * cycle.p_failure
+        inspections, downtime = cycle.readings, times._total(cycle.p_detected, cycle.p_failure)
         if self.hidden_failure:
             inspections, downtime = inspections + cycle.p_failure, downtime + cycle.overrun
         inspections = jnp.where(idle, 0.0, inspections)
-        cost = (
-            costs.inspection * inspections
-            + costs.preventive * cycle.p_detected
-            + costs.failure * cycle.p_failure
-            + costs.downtime * downtime
-        )
+        cost = costs._total(inspections, cycle.p_detected, cycle.p_failure, downtime)
         length = cycle.uptime + downtime
         # A hidden failure that nobody looks for lasts for ever.
         lost = idle & self.hidden_failure

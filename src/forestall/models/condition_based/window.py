@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.quadrature import gauss_legendre
+from ..._numerics.polynomials import gauss_legendre, to_values
 from ..._numerics.tracing import as_float, by_precision
 from .interval import MAX_PANELS, Density, Interval, depth, shape_short_of, step_up
 
@@ -170,13 +170,8 @@ def _overlaps() -> np.ndarray:
     nodes, weights = gauss_legendre(_ORDER)
     shift = gauss_legendre(2 * _ORDER)[0][:, None]
 
-    def legendre(place: np.ndarray) -> np.ndarray:
-        return np.polynomial.legendre.legvander(2 * place - 1, _ORDER - 1)
-
-    to_lagrange = np.linalg.inv(legendre(nodes))
-
     def overlap(source: np.ndarray, target: np.ndarray, length: np.ndarray) -> np.ndarray:
-        old, new = (legendre(start + length * nodes) @ to_lagrange for start in (source, target))
+        old, new = (to_values(nodes, start + length * nodes) for start in (source, target))
         return np.einsum("sq,sqm,sqn->smn", length * weights, new, old) / weights
 
     return np.concatenate(

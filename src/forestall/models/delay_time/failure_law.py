@@ -10,6 +10,7 @@ from ..._numerics.module import is_valid
 from ..._numerics.special import log_or_minus_inf
 from ..._numerics.tracing import by_precision
 from ...laws import Law
+from ...laws.edges import log_share
 from .intervals import interval_cycle
 from .unit import Unit
 
@@ -36,8 +37,7 @@ class FailureTime(Law):
 
     def _logsf(self, t: Array) -> Array:
         below, above = self._tails(t)
-        early = below < 0.5
-        return jnp.where(early, jnp.log1p(-jnp.where(early, below, 0.0)), log_or_minus_inf(above))
+        return log_share(above, below)
 
     def _pdf(self, t: Array) -> Array:
         values, slopes = jax.jvp(self._until, (t,), (jnp.ones_like(t),))

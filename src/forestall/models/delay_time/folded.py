@@ -11,9 +11,10 @@ from jax import Array
 
 from ..._numerics.panels import Panel, Piece, integrate_panels
 from ...decisions.errors import is_constant
+from .._onset import Onset, weigh
 from .defect import Fate, follow_defect, negligible, periodic_escape
 from .folded_onset import FoldedOnset, fold_onset
-from .onset import Onset, integrate_fate, weigh
+from .share import integrate_fate
 from .unit import Cycle, Unit
 
 
@@ -52,7 +53,7 @@ def _constant_miss(
         cuts=cuts,
         floor=negligible() * jnp.array([1, 1, interval, interval, 1]),
         extras=3,
-        smooth=unit.is_smooth(),
+        smooth=unit.declares_kinks(),
         active=active,
     )
     p_born_defective = unit.onset.cdf(jnp.zeros(())) * active

@@ -14,12 +14,13 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre, polynomial
 
-from ..._numerics.panels import Panel, apply_rule
+from ..._numerics.panels import Panel
+from ..._numerics.polynomials import apply_rule, to_legendre
 from ..._numerics.series import sum_series
 from ..._numerics.tracing import by_precision
 from ...decisions.errors import is_constant
+from .._onset import Onset
 from .defect import negligible, truncation
-from .onset import Onset
 from .unit import Unit
 
 _NODES = 8
@@ -167,6 +168,6 @@ def _rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     Legendre coefficients, and to the coefficients of powers."""
     nodes = legendre.legroots([0] * (_NODES - 1) + [1, 1]).real
     nodes[0] = -1.0
-    coefficients = np.linalg.inv(legendre.legvander(nodes, _NODES - 1))
+    coefficients = to_legendre((nodes + 1) / 2)
     powers = np.linalg.inv(polynomial.polyvander(nodes, _NODES - 1))
     return (nodes + 1) / 2, coefficients[[0, -1, -2]], powers

@@ -9,8 +9,9 @@ from jax import Array
 
 from ..._numerics.panels import Panel
 from ...decisions.policies import Periodic, Schedule, inspection_age, inspection_count
+from .._onset import Onset
 from .defect import Fate, follow_defect, negligible, truncation
-from .onset import Onset, integrate_fate
+from .share import integrate_fate
 from .unit import Cycle, Unit
 
 _BLOCK = 4

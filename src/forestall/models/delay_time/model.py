@@ -12,7 +12,7 @@ from jaxtyping import Float
 from ..._numerics.batching import map_batch
 from ..._numerics.derivatives import any_mode
 from ..._numerics.elementary import log
-from ..._numerics.module import PROBABILITY, is_valid, replace
+from ..._numerics.module import PROBABILITY, as_count, is_valid, replace
 from ..._numerics.status import Status
 from ..._numerics.tracing import compiled
 from ...decisions.costs import PRICE, Costs, RepairTimes
@@ -23,10 +23,13 @@ from ...decisions.outcomes import Outcome
 from ...decisions.policies import Periodic, Schedule, inspection_age, inspection_count
 from ...decisions.spaces import Between
 from ...laws import Law
+from .._lives import inspection_hints
 from .cycle import expected_cycle, never_ends
 from .failure_law import FailureTime
 from .simulator import draw_cycle
 from .unit import Cycle, Unit
+
+_MAX_COUNTED = 1_000_000
 
 
 class DelayTimeOutcome(Outcome):
@@ -92,9 +95,7 @@ class DelayTime(Model[DelayTimeOutcome]):
         What they leave of 1 is the probability of more.
         """
         self._check_policy(policy)
-        if up_to < 0 or up_to != int(up_to):
-            raise ValueError(f"up_to must be a whole number of at least 0, got {up_to}")
-        return _inspection_counts(self, policy, up_to=int(up_to))
+        return _inspection_counts(self, policy, up_to=as_count("up_to", up_to, 0, _MAX_COUNTED))
 
     def _unit(self) -> Unit:
         return Unit(self.onset, self.delay, self.miss, self.false_alarm)
@@ -119,15 +120,10 @@ class DelayTime(Model[DelayTimeOutcome]):
         return cycle._replace(uptime=jnp.where(endless, jnp.nan, cycle.uptime))
 
     def _outcome(self, policy: Any, integrals: Cycle) -> DelayTimeOutcome:
-        cycle, costs, times = integrals, self.costs, self.repair_times
+        cycle = integrals
         p_preventive = cycle.p_detected + cycle.p_false_alarm + cycle.p_planned
-        downtime = times.preventive * p_preventive + times.failure * cycle.p_failure
-        cost = (
-            costs.inspection * cycle.inspections
-            + costs.preventive * p_preventive
-            + costs.failure * cycle.p_failure
-            + costs.downtime * downtime
-        )
+        downtime = self.repair_times._total(p_preventive, cycle.p_failure)
+        cost = self.costs._total(cycle.inspections, p_preventive, cycle.p_failure, downtime)
         length = cycle.uptime + downtime
         return DelayTimeOutcome(
             cost_rate=cost / length,
@@ -148,15 +144,7 @@ class DelayTime(Model[DelayTimeOutcome]):
 
         if not isinstance(space, Periodic | Schedule):
             return Hints(ages=ages, starts=2)
-        ranges = [part for part in (vars(space).values()) if isinstance(part, Between)]
-        if not ranges:
-            return Hints()
-        # The cost dips wherever an inspection falls just after the likely onset, so the scan's
-        # step follows the onset's relative spread where it is most concentrated.
-        quantiles = self.onset.ppf(jnp.linspace(0.02, 0.98, 25))
-        spread = 10 * jnp.nanmin(jnp.diff(jnp.log(quantiles)), initial=1.0)
-        points = jnp.log(ranges[0].high / ranges[0].low) / jnp.clip(spread / 2, 1e-3, 0.12)
-        return Hints(points=16 * jnp.clip(jnp.ceil(points / 16), 2, 512), starts=4 * len(ranges))
+        return inspection_hints(self.onset, space, 0.12)
 
 
 def _periodic_effort(model: DelayTime, policy: Periodic) -> Array:

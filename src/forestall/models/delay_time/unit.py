@@ -28,12 +28,12 @@ class Unit(NamedTuple):
         """Whether an error probability is the user's own function, which may leave [0, 1]."""
         return callable(self.miss) or callable(self.false_alarm)
 
-    def is_smooth(self) -> bool:
+    def declares_kinks(self) -> bool:
         """Whether every kink is declared, which holds for the library's own laws and errors."""
 
         def is_own(node: Any) -> bool:
             parts = jax.tree.leaves(node, is_leaf=lambda x: x is not node and isinstance(x, Law))
-            ours = not isinstance(node, Law) or type(node).__module__.startswith("forestall.")
+            ours = not isinstance(node, Law) or node._is_built_in()
             return ours and all(is_own(part) for part in parts if isinstance(part, Law))
 
         return not callable(self.miss) and is_own((self.onset, self.delay))

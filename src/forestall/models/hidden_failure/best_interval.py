@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..._numerics.derivatives import any_mode, isolate
+from ..._numerics.roots import follow_root
 from ..._numerics.series import sum_series
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
@@ -21,7 +22,7 @@ from ...decisions.optimiser.score import tie
 from ...decisions.policies import Periodic
 from ...laws import Law
 from .._lives import is_plain, landmarks, scan_points
-from .._turning import Lowest, follow_root, lowest_point
+from .._turning import Lowest, lowest_point
 
 _CELLS = 12
 
@@ -109,9 +110,9 @@ def cheapest_interval(model: Any, space: Periodic, never: bool) -> tuple[Periodi
     interior = found & ~(idle | at_low | at_high)
 
     moving = _Tests(isolate(model, interior))
-    time = follow_root(lambda interval: moving.curve(interval)[1], time, interior)
-    time = jnp.select([idle, at_low, at_high], [jnp.inf, bounds.low, bounds.high], time)
-    return Periodic(time), first_status(
+    root = follow_root(lambda interval: moving.curve(interval)[1], lambda _: time, time)
+    interval = jnp.select([idle, at_low, at_high], [jnp.inf, bounds.low, bounds.high], root)
+    return Periodic(interval), first_status(
         (tests.mean == jnp.inf, Status.INFINITE_CYCLE),
         (idle, Status.DO_NOTHING),
         (~found, Status.NOT_CONVERGED),

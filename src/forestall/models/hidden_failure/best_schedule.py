@@ -61,7 +61,7 @@ class _Chain:
     def closing(self, end: _Curves, uptime: Array) -> tuple[Array, Array]:
         """The cost and the time that depend on the replacement age alone."""
         cost = self.on_failure * end.failed + self.on_survival * end.working
-        repair = self.times.failure * end.failed + self.times.preventive * end.working
+        repair = self.times._total(end.working, end.failed)
         return cost - self.costs.downtime * uptime, repair
 
     def rate(self, at: _Curves, uptime: Array) -> tuple[Array, Array]:

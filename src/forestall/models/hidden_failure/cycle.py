@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.series import sum_series
+from ..._numerics.special import chance_power
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
 from ...decisions.errors import is_constant
 from .._lives import cancels, restore_digits, smallest_difference, time_failed
-from .misses import Missed, missed_by_quadrature, missed_in_list, missed_in_steps, power
+from .misses import Missed, missed_by_quadrature, missed_in_list, missed_in_steps
 from .timetable import Timetable
 from .unit import Cycle, Unit
 
@@ -81,7 +82,7 @@ class _Sums:
         alarms = None
         if unit.false_alarm is not None:
             parts = self.life.sf(stop), self.life.cdf(stop), self.mean_up_to(stop)
-            alarms = _Alarms(*(unit.alarm(stop) * part for part in parts))
+            alarms = _Alarms(*(unit.false_alarm_at(stop) * part for part in parts))
         if missed is not None:
             missed = Missed(*(unit.failing(start, stop) * part for part in missed))
         elif unit.miss is not None:
@@ -105,7 +106,7 @@ class _Sums:
         missed = missed_in_list(unit.miss, table) if is_constant(unit.miss) else None
         # A number past the count skips the quadrature of an interval that is only padding.
         terms = jax.vmap(self.term)(jnp.where(made, number, table.total), starts, gaps, missed)
-        passes = jnp.where(made, 1 - unit.alarm(starts + gaps), 1.0)
+        passes = jnp.where(made, 1 - unit.false_alarm_at(starts + gaps), 1.0)
         passed = jnp.cumprod(jnp.append(1.0, passes))
         total = jax.tree.map(lambda leaf: jnp.where(made, passed[:-1] * leaf, 0.0).sum(), terms)
         return _Progress(total, table.listed, passed[-1], jnp.asarray(True))
@@ -125,7 +126,7 @@ class _Sums:
         def guide(index: Array) -> tuple[Array, ...]:
             curves = unit.working(origin + index * step), life.cdf(origin + index * step)
             if is_constant(unit.miss) and table.end is not None:
-                return *curves, power(unit.miss, table.repeats - index)
+                return *curves, chance_power(unit.miss, table.repeats - index)
             return curves
 
         def negligible(index: Array, last: _Terms, total: _Terms) -> Array:
@@ -134,13 +135,13 @@ class _Sums:
             return last.begun <= by_precision(1e-11, 1e-7) * scale
 
         def keep(index: Array) -> Array:
-            return 1 - unit.alarm(origin + (index + 1) * step)
+            return 1 - unit.false_alarm_at(origin + (index + 1) * step)
 
         # A callable need not be smooth from one test to the next, so it is summed term by term.
         smooth = not callable(unit.miss) and (
             unit.false_alarm is None or is_constant(unit.false_alarm)
         )
-        alarm = unit.alarm(step)
+        alarm = unit.false_alarm_at(step)
         series = sum_series(
             term,
             keep=1 - alarm if smooth else keep,
@@ -156,8 +157,8 @@ class _Sums:
     def _keeps_survivors(self) -> Array:
         """Whether a unit that goes on working may stay in place for ever."""
         table = self.table
-        alarms = (self.unit.alarm(table.age(table.listed + 1e6)) > 0) & (table.total == jnp.inf)
-        return ~table.replaces & ~alarms
+        alarms = self.unit.false_alarm_at(table.age(table.listed + 1e6)) > 0
+        return ~table.replaces & ~(alarms & (table.total == jnp.inf))
 
     def close(self, progress: _Progress) -> tuple[Cycle, Status]:
         """Add what comes after the last term: the wait for the replacement, or a far tail."""
@@ -182,13 +183,15 @@ class _Sums:
         # Survivors of a sum that stopped early work on until they fail or raise an alarm.
         tail = jnp.where(longest < jnp.inf, longest - worked, 0.0)
         if table.step is not None:
-            alarm = jnp.where(complete, 0.0, unit.alarm(last + table.step))
+            alarm = jnp.where(complete, 0.0, unit.false_alarm_at(last + table.step))
             tail /= 1 + jnp.where(alarm > 0, alarm * tail / (working * table.step + 1e-30), 0.0)
         tests = zero if table.step is None else jnp.where(complete, 0.0, tail / table.step)
 
         survives = passed
         if is_constant(unit.false_alarm):
-            survives = power(1 - unit.false_alarm, jnp.where(table.replaces, table.total, 0.0))
+            survives = chance_power(
+                1 - unit.false_alarm, jnp.where(table.replaces, table.total, 0.0)
+            )
         tested = jnp.where(complete, jnp.where(last > 0, self.life.cdf(last), 0.0), self.p_fails)
         unfound = missed.p_undetected + jnp.where(complete, passed * working, 0.0)
         cycle = Cycle(

@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ..._numerics.special import exprel
+from ..._numerics.panels import Panel, Piece, integrate_panels
+from ..._numerics.special import chance_power, exprel
 from ..._numerics.tracing import by_precision
 from ..._numerics.trees import select
 from ...decisions.errors import miss_probability
+from .._onset import Onset, weigh
 from .timetable import Timetable
 from .unit import Unit
 
 _MAX_TESTS = 20_000
-_MAX_PANELS = 2_000
 
 
 class Missed(NamedTuple):
@@ -26,14 +26,6 @@ class Missed(NamedTuple):
     p_undetected: Array
 
 
-def power(base: Array, exponent: Array) -> Array:
-    """`base ** exponent` for a probability, with two derivatives at 0. `exponent` may be inf."""
-    inside = (base > 0) & (exponent < jnp.inf)
-    value = jnp.exp(jnp.where(inside, exponent, 0.0) * jnp.log(jnp.where(inside, base, 1.0)))
-    cases = [inside, exponent <= 0, exponent == 1, exponent == 2]
-    return jnp.select(cases, [value, 1.0, base, base * base], 1.0 * (base == 1))
-
-
 def missed_in_steps(miss: Array, table: Timetable, left: Array) -> Missed:
     """For a constant `miss` and a failure with `left` ≥ 1 tests to come, all a step apart."""
     assert table.step is not None
@@ -41,7 +33,7 @@ def missed_in_steps(miss: Array, table: Timetable, left: Array) -> Missed:
     # The sum of miss ** k over 0 < k < left, in a form that holds up to miss = 1.
     rate, more = jnp.log(jnp.where(likely, miss, 1.0)), jnp.where(finite, left - 1, 0.0)
     near_one = miss * more * exprel(more * rate) / exprel(rate)
-    undetected = power(miss, left)
+    undetected = chance_power(miss, left)
     geometric = (miss - undetected) / jnp.where(miss < 1, 1 - miss, 1.0)
     tests = jnp.where(finite & likely, near_one, geometric)
     return Missed(tests, tests * table.step + undetected * table.closing_gap(), undetected)
@@ -65,49 +57,29 @@ def missed_in_list(miss: Array, table: Timetable) -> Missed:
 
 
 def missed_by_quadrature(unit: Unit, table: Timetable, number: Array, wanted: Array) -> Missed:
-    """For a callable miss, summed over the failures between tests `number` and `number + 1`.
+    """For a callable miss, summed over the failures between tests `number` and `number + 1`."""
+    start, gap, life = table.age(number), table.gap(number), unit.life._prepared()
+    failed_when_new = jnp.where(number == 0, life.cdf(start), 0.0)
 
-    Panels march across the interval. Each weighs its nodes by the density and takes its mass
-    from the law, so a peak or a pole of the density only has to be located, not resolved.
-    """
-    start, gap = table.age(number), table.gap(number)
-    nodes, weights, tails = _rule()
-    everything = unit.life.cdf(jnp.inf if table.end is None else table.end)
-    allowed = by_precision(2e-8, 2e-5) * jnp.maximum(
-        unit.failing(start, start + gap), everything / 1e3
+    def piece(panel: Panel) -> Piece:
+        ages = start + panel.remainder
+        fates = jnp.stack(_follow(unit, table, number + 1, ages))
+        values, errors = weigh(panel, Onset.of(life, ages, jnp.ones(())), fates, fates[:0])
+        return Piece(values, errors, jnp.where(panel.is_last, failed_when_new * fates[:, -1], 0.0))
+
+    # An error counts against the one test and the half interval that every failure costs.
+    everything = life.cdf(jnp.inf if table.end is None else table.end)
+    failing = jnp.maximum(unit.failing(start, start + gap), everything / 1e3)
+    total, converged = integrate_panels(
+        piece,
+        span=gap,
+        cuts=start + gap - life._breakpoints(),
+        floor=by_precision(5e-9, 5e-6) * failing * jnp.array([1, gap / 2, 1, 1]),
+        extras=3,
+        smooth=False,
+        active=wanted,
     )
-
-    def try_panel(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        position, width, total, tries = state
-        ages = start + gap * (position + width * nodes)
-        mass = unit.failing(start + gap * position, start + gap * (position + width))
-        density = unit.life.pdf(ages) * (gap * width)
-        values = jnp.stack(_follow(unit, table, number + 1, ages))
-        seen = jnp.sum(weights * density)
-        counts = seen > by_precision(1e-100, 1e-15)
-        density = jnp.where(counts, density / jnp.where(counts, seen, 1.0), 1.0)
-        mean = jnp.sum(values * (weights * density), axis=1)
-
-        spread = values - mean[:, None]
-        roughness = jnp.abs(jnp.sum((spread * density)[:, None] * tails, axis=-1)).sum(axis=1)
-        worst = jnp.abs(spread).max(axis=1)
-        error = (
-            mass * jnp.minimum(roughness, worst) + jnp.minimum(jnp.abs(seen - mass), mass) * worst
-        )
-        sizes = mean + jnp.stack([jnp.ones(()), gap / 2, jnp.ones(())])
-        fits = ~jnp.any(error > allowed * sizes) | (width < by_precision(1e-13, 1e-6))
-        position += jnp.where(fits, width, 0.0)
-        aligned = position % (2 * width) == 0
-        width = jnp.where(fits, jnp.where(aligned, 2 * width, width), width / 2)
-        return position, width, total + jnp.where(fits, mass * mean, 0.0), tries + 1
-
-    def goes_on(state: tuple[Array, Array, Array, Array]) -> Array:
-        position, _, total, tries = state
-        return (position < 1) & (tries < _MAX_PANELS) & ~jnp.isnan(total.sum())
-
-    state = (1.0 - wanted.astype(float), jnp.ones(()), jnp.zeros(3), jnp.zeros(()))
-    position, _, total, _ = jax.lax.while_loop(goes_on, try_panel, state)
-    return Missed(*jnp.where(position < 1, jnp.nan, total))
+    return Missed(*jnp.where(converged, total.values[:3] + total.extras, jnp.nan))
 
 
 def _follow(unit: Unit, table: Timetable, first: Array, failed_at: Array) -> Missed:
@@ -134,15 +106,3 @@ def _follow(unit: Unit, table: Timetable, first: Array, failed_at: Array) -> Mis
     number, missed = state
     missed = missed._replace(p_undetected=missed.p_undetected * (number > table.total))
     return jax.tree.map(lambda leaf: jnp.where(is_open(state), jnp.nan, leaf), missed)
-
-
-def _rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes, weights, and the rows that give the last two Chebyshev coefficients.
-
-    The outer nodes lie just inside the ends, where they still see a short-lived miss.
-    """
-    inset = by_precision(1e-10, 1e-5)
-    u = -np.cos(np.linspace(0, np.pi, 13)) * (1 - 2 * inset)
-    to_chebyshev = np.linalg.inv(np.polynomial.chebyshev.chebvander(u, 12))
-    means = np.array([0.0 if n % 2 else 1 / (1 - n * n) for n in range(13)])
-    return (u + 1) / 2, means @ to_chebyshev, to_chebyshev[-2:]

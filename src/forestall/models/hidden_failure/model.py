@@ -1,6 +1,5 @@
 """The hidden-failure model's public face."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,16 +10,15 @@ from ..._numerics.derivatives import any_mode
 from ..._numerics.module import PROBABILITY, recast, replace
 from ..._numerics.status import Status
 from ..._numerics.tracing import by_precision, is_exactly
-from ...decisions.constraints import Constraint
 from ...decisions.costs import PRICE, Costs, RepairTimes
 from ...decisions.errors import FadingMiss, as_false_alarm, as_miss
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints, Solver
 from ...decisions.outcomes import Optimum, Outcome
-from ...decisions.policies import Periodic, Policy, Schedule
+from ...decisions.policies import Periodic, Schedule
 from ...decisions.spaces import AnySchedule, Between
 from ...laws import Law
-from .._lives import age_range, is_plain, is_smooth, landmarks, scan_points
+from .._lives import age_range, inspection_hints, is_plain, is_smooth, landmarks
 from .best_interval import cheapest_interval
 from .best_schedule import cheapest_schedule
 from .cycle import expected_cycle
@@ -59,7 +57,8 @@ class HiddenFailure(Model[HiddenFailureOutcome]):
     (Gong 1983). It takes `Periodic`, `Schedule` and `RepeatingSchedule`.
 
     A policy that stops testing and never replaces leaves a failed unit in place for good. Its
-    availability is then 0, and its cost rate is `costs.downtime`.
+    availability is then 0, and its cost rate is `costs.downtime`. So `optimize` answers
+    `AnySchedule(n, replace=False)` with a `RepeatingSchedule` of `n` free ages.
 
     Attributes:
         life: The law of the age at failure.
@@ -100,25 +99,9 @@ class HiddenFailure(Model[HiddenFailureOutcome]):
                 "which needs a delay law"
             )
 
-    def optimize(
-        self,
-        space: Policy | AnySchedule | None = None,
-        *,
-        objective: Callable[[HiddenFailureOutcome], Array] | None = None,
-        subject_to: Constraint | Sequence[Constraint] = (),
-        allow_never: bool = True,
-    ) -> Optimum[HiddenFailureOutcome]:
-        """Find the best policy in `space`, with the options of every model's `optimize`.
-
-        Without a replacement age the tests must never stop, so `AnySchedule(n, replace=False)`
-        gives a `RepeatingSchedule` with `n` free ages.
-        """
+    def _posed(self, space: Any) -> tuple[Any, Any]:
         repeats = isinstance(space, AnySchedule) and not space.replace
-        model = recast(self, _Repeating) if repeats else self
-        best = Model.optimize(
-            model, space, objective=objective, subject_to=subject_to, allow_never=allow_never
-        )
-        return replace(best, policy=recast(best.policy, RepeatingSchedule)) if repeats else best
+        return (recast(self, _Repeating) if repeats else self)._reduced(), space
 
     def _unit(self) -> Unit:
         return Unit(self.life, self.miss, self.false_alarm)
@@ -136,18 +119,11 @@ class HiddenFailure(Model[HiddenFailureOutcome]):
         cycle, costs, times = integrals, self.costs, self.repair_times
         table = self._timetable(policy)
         p_preventive = cycle.p_false_alarm + cycle.p_planned
-        downtime = (
-            cycle.downtime + times.preventive * p_preventive + times.failure * cycle.p_failure
-        )
+        downtime = cycle.downtime + times._total(p_preventive, cycle.p_failure)
         charged = cycle.inspections
         if self.as_published:
             charged -= jnp.where(table.replaces, table.total, 0.0) * cycle.p_planned
-        cost = (
-            costs.inspection * charged
-            + costs.preventive * p_preventive
-            + costs.failure * cycle.p_failure
-            + costs.downtime * downtime
-        )
+        cost = costs._total(charged, p_preventive, cycle.p_failure, downtime)
         length = cycle.uptime + downtime
 
         # Sooner or later one unit is left failed, and it then decides every long-run rate.
@@ -179,13 +155,7 @@ class HiddenFailure(Model[HiddenFailureOutcome]):
     def _hints(self, space: Any) -> Hints:
         if isinstance(space, AnySchedule):
             return Hints(ages=lambda share: landmarks(self.life, -jnp.log1p(-share)), starts=2)
-        ranges = [part for part in vars(space).values() if isinstance(part, Between)]
-        if not ranges:
-            return Hints()
-        # The cost dips wherever a test falls just after the likely failure.
-        low, high = ranges[0].low, ranges[0].high
-        step = 0.5 if space.replace_at is None else 0.12
-        return Hints(points=scan_points(self.life, low, high, step), starts=4 * len(ranges))
+        return inspection_hints(self.life, space, 0.5 if space.replace_at is None else 0.12)
 
     def _chunk(self, policy: Any) -> int:
         if callable(self.miss):
@@ -212,3 +182,6 @@ class _Repeating(HiddenFailure):
 
     def _timetable(self, policy: Any) -> Timetable:
         return Timetable.of(recast(policy, RepeatingSchedule))
+
+    def _finished(self, best: Optimum[Any]) -> Optimum[Any]:
+        return replace(best, policy=recast(best.policy, RepeatingSchedule))

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..._numerics.batching import map_batch
-from ..._numerics.module import POSITIVE, POSITIVE_OR_INFINITE, Module, is_valid, within
+from ..._numerics.module import POSITIVE, POSITIVE_OR_INFINITE, Module, as_count, is_valid, within
 from ..._numerics.quadrature import Antiderivative
 from ..._numerics.roots import find_root
 from ..._numerics.special import one_minus_exp
@@ -106,13 +106,10 @@ Rule = Callable[[Spacing, Array], Array]
 
 
 def _schedule(rule: Rule, spacing: Spacing, inspections: int, pace: str | None = None) -> Schedule:
-    if not 0 <= inspections <= _MAX_INSPECTIONS or inspections != int(inspections):
-        raise ValueError(
-            f"inspections must be a whole number in [0, {_MAX_INSPECTIONS}], got {inspections}"
-        )
+    count = as_count("inspections", inspections, 0, _MAX_INSPECTIONS)
     if pace and getattr(spacing, pace) is None and is_exactly(spacing.replace_at, math.inf):
         raise ValueError(f"give {pace} or a finite replace_at, to set the inspections' spacing")
-    return Schedule(_times(spacing, rule=rule, count=int(inspections)), spacing.replace_at)
+    return Schedule(_times(spacing, rule=rule, count=count), spacing.replace_at)
 
 
 @compiled

@@ -29,7 +29,7 @@ def draw_cycle(unit: Unit, table: Timetable, key: Array) -> Cycle:
         return 1 - miss_probability(unit.miss, None, age, age - life)
 
     def alarms(number: Array) -> Array:
-        return unit.alarm(table.age(number))
+        return unit.false_alarm_at(table.age(number))
 
     alarm = _first_success(alarms, is_constant(unit.false_alarm), 0.0, sound, alarm_key)
     condemned = alarm < jnp.inf

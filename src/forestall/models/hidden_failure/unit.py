@@ -16,7 +16,7 @@ class Unit(NamedTuple):
     miss: Any
     false_alarm: Any
 
-    def alarm(self, age: Array) -> Array:
+    def false_alarm_at(self, age: Array) -> Array:
         """The probability that a test condemns a working unit."""
         if self.false_alarm is None:
             return jnp.zeros_like(age)

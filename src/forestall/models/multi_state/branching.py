@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.tracing import by_precision
+from ..._numerics.trees import select, take
 from .iteration import Solution, iterate, visited_origins
 from .problems import Problem
 
-MOST_NODES = 500_000
-_MOST_PRICES = 16
+MAX_NODES = 500_000
+_MAX_PRICES = 16
 
 # The objective and then the excesses of a solution to one of the problems.
 Measure = Callable[[Array, Solution], Array]
@@ -40,14 +41,6 @@ class _Node(NamedTuple):
     bound: Array
 
 
-def _take(tree: Any, index: Array) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def _pick(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
 def _cutoff(board: Board) -> Array:
     """What a map must beat to enter the board."""
     worst = board.value.max()
@@ -59,7 +52,7 @@ def best_maps(problems: Problem, usable: Array, measure: Measure, count: int) ->
     size, origins, starts = problems.allowed.shape
     # Without a bound every map must be listed, which is refused at once if there are too many.
     listed = jnp.maximum((problems.allowed & _occurring(problems)).sum(axis=2), 1.0).prod(axis=1)
-    hopeless = jnp.where(usable & ~problems.is_ratio, 2 * listed, 0.0).sum() > MOST_NODES
+    hopeless = jnp.where(usable & ~problems.is_ratio, 2 * listed, 0.0).sum() > MAX_NODES
 
     def visit(state: tuple[Any, ...]) -> tuple[Any, ...]:
         board, roots, guesses, stack, height, step = state
@@ -68,8 +61,8 @@ def best_maps(problems: Problem, usable: Array, measure: Measure, count: int) ->
         index = jnp.where(surveying, step, jnp.argmin(roots))
         root = _Node(index, problems.allowed[index], guesses[index], roots[index])
         base = jnp.maximum(height - 1, 0)
-        node = _pick(deep, _take(stack, base), root)
-        problem = _take(problems, node.problem)
+        node = select(deep, take(stack, base), root)
+        problem = take(problems, node.problem)
         board, solution, bound, contested = _solve(problem, node, measure, board)
 
         roots = roots.at[index].set(
@@ -98,12 +91,12 @@ def best_maps(problems: Problem, usable: Array, measure: Measure, count: int) ->
     stack = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], origins * starts + 2, 0), blank)
     state = (board, jnp.where(usable, -jnp.inf, jnp.inf), guesses, stack, 0, 0)
     state = jax.lax.while_loop(
-        lambda state: has_work(state) & state[0].converged & (state[-1] < MOST_NODES), visit, state
+        lambda state: has_work(state) & state[0].converged & (state[-1] < MAX_NODES), visit, state
     )
     board = state[0]
     order = jnp.argsort(board.value)
-    board = Board._make([*_take(board[:4], order), board.least, board.converged & ~has_work(state)])
-    settled = jax.lax.map(lambda own: _settle(_take(problems, own[0]), *own[1:]), board[1:4])
+    board = Board._make([*take(board[:4], order), board.least, board.converged & ~has_work(state)])
+    settled = jax.lax.map(lambda own: _settle(take(problems, own[0]), *own[1:]), board[1:4])
     return board._replace(targets=settled)
 
 
@@ -161,8 +154,8 @@ def _solve(
         tied = over.value + price * over.excess
         progress = relaxed < tied - by_precision(1e-12, 1e-6) * jnp.abs(tied)
         goes_on = jnp.where(stage == 0, breaks & problem.is_ratio, (stage == 1) | progress)
-        goes_on &= (bound < _cutoff(board)) & (stage < _MOST_PRICES)
-        over, under = _pick(breaks | (stage == 0), point, over), _pick(breaks, under, point)
+        goes_on &= (bound < _cutoff(board)) & (stage < _MAX_PRICES)
+        over, under = select(breaks | (stage == 0), point, over), select(breaks, under, point)
         return board, solution, bound, broken, over, under, stage + 1, goes_on
 
     solution = Solution(node.targets, jnp.zeros(rows.size), jnp.array(True))

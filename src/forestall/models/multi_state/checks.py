@@ -13,7 +13,7 @@ from .policy import MultiLevel, OneCycle, by_state
 from .stacking import Offers
 from .states import Price, State
 
-MOST_STATES = 64
+MAX_STATES = 64
 
 _OBTAINABLE = "a state that has a purchase price, or a repair price from there"
 
@@ -21,8 +21,8 @@ _OBTAINABLE = "a state that has a purchase price, or a repair price from there"
 def check_structure(states: Sequence[State], transitions: Any) -> None:
     """Refuse a model whose parts do not fit together, whatever their values."""
     size = len(states)
-    if not 2 <= size <= MOST_STATES:
-        raise ValueError(f"MultiState.states must hold 2 to {MOST_STATES} states, got {size}")
+    if not 2 <= size <= MAX_STATES:
+        raise ValueError(f"MultiState.states must hold 2 to {MAX_STATES} states, got {size}")
     if transitions.shape[-2:] != (size, size):
         raise ValueError(
             f"MultiState.transitions must have a row and a column for each of the {size} states, "

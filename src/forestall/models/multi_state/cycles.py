@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._numerics.derivatives import clip_rounding
+from ...decisions.costs import annuity
 from .inspections import Stay
-from .money import Restorations, annuity, present_value
-from .outcomes import Mixture, Totals
+from .money import Restorations, present_value
+from .outcomes import Averages, Totals
 from .stacking import Tariff
 from .states import Diagnosis, State
 
@@ -65,9 +67,9 @@ def runs(
     inspections, actions = jnp.sum(transitions * stay.inspections, axis=1), aided.sum(axis=1)
     stopped = inspections * inspection.time + actions * preventive.time + mended @ mending.time
     stopped_worth = (
-        inspections_worth * annuity(inspection.time, rate)
-        + action_worth * annuity(preventive.time, rate)
-        + mended_worth @ annuity(mending.time, rate)
+        inspections_worth * annuity(rate, inspection.time)
+        + action_worth * annuity(rate, preventive.time)
+        + mended_worth @ annuity(rate, mending.time)
     )
     refunds = (claims[0] + claims[1]).sum(axis=1) * present_value(tariff.warranty_refund, rate)[:-1]
     salvage = present_value(tariff.salvage, rate).reshape(size, 2) * ~goes_on[:, None]
@@ -85,13 +87,8 @@ def runs(
         warranty_recovery=visits_worth @ refunds,
         restoration_cost=jnp.zeros(size - 1),
         salvage=visits_worth @ (working_worth @ salvage[:, 0] + failed_worth @ salvage[:, 1]),
-        # Rounding may leave an impossible exit a little below 0.
-        p_exit=_not_negative(jnp.tensordot(visits, exits, 1)),
+        p_exit=clip_rounding(jnp.tensordot(visits, exits, 1), 0.0, 1.0),
     )
-
-
-def _not_negative(value: Array) -> Array:
-    return value - jax.lax.stop_gradient(jnp.minimum(value, 0.0))
 
 
 def _visits(steps: Array, goes_on: Array) -> Array:
@@ -123,19 +120,19 @@ def cycle(
     )
 
 
-def unmixed(totals: Totals, start: Array) -> Mixture:
+def unmixed(totals: Totals, start: Array) -> Averages:
     """Each of some kinds of cycle, as a long run of that kind alone."""
     length = jnp.where(totals.length == 0, 1.0, totals.length)
     p_start = jax.nn.one_hot(start, totals.p_exit.shape[-2] - 1)
-    return Mixture(totals, p_start, totals.cost / length, totals.uptime / length)
+    return Averages(totals, p_start, totals.cost / length, totals.uptime / length)
 
 
-def mix(kinds: Mixture, shares: Array) -> Mixture:
+def mix(kinds: Averages, shares: Array) -> Averages:
     """The average over kinds of cycle."""
     return jax.tree.map(lambda leaf: jnp.tensordot(shares, leaf, 1), kinds)
 
 
-def long_run(run: Totals, restorations: Restorations, rate: Array, targets: Array) -> Mixture:
+def long_run(run: Totals, restorations: Restorations, rate: Array, targets: Array) -> Averages:
     """The averages when each origin is restored to its entry of `targets`."""
     starts = len(run.uptime)
     exits = run.p_exit.reshape(starts, -1)

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from ..._numerics.polynomials import to_legendre
 from ..._numerics.tracing import by_precision
-from .tables import Table, joint_survival, lobatto_nodes, survivals
+from .tables import Table, joint_survival, panel_nodes, survivals
 
 _BATCH = 8
 _DEPTH = 64
@@ -178,7 +179,7 @@ def _mass_rules(nodes: tuple[float, ...]) -> np.ndarray:
 
     def rule(kept: np.ndarray) -> np.ndarray:
         basis = np.zeros((kept.size, len(nodes)))
-        basis[:, kept] = np.linalg.inv(legendre.legvander(np.array(nodes)[kept], kept.size - 1))
+        basis[:, kept] = to_legendre(np.array(nodes)[kept])
         return -(legendre.legval(x, basis) * weights) @ legendre.legval(x, legendre.legder(basis)).T
 
     every = np.arange(len(nodes))
@@ -190,11 +191,11 @@ def _integrate_pieces(
     route: Route, terms: Terms, ages: Array, intervals: Array, piece: _Piece
 ) -> tuple[Array, Array]:
     """Each piece's part of a `Stay`, and its error."""
-    nodes = lobatto_nodes()
+    nodes = panel_nodes()
     rules = _mass_rules(tuple(nodes))
 
     def at_nodes(ends: Array) -> Array:
-        between = ends[:, :1] + (ends[:, 1:] - ends[:, :1]) * (nodes + 1) / 2
+        between = ends[:, :1] + (ends[:, 1:] - ends[:, :1]) * nodes
         return jnp.where(nodes == 1, ends[:, 1:], between)
 
     def masses(survival: Array) -> Array:

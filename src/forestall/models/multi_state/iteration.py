@@ -9,7 +9,7 @@ from jax import Array
 
 from ..._numerics.tracing import by_precision
 
-_MOST_STEPS = 200
+_MAX_STEPS = 200
 
 
 class Solution(NamedTuple):
@@ -53,7 +53,7 @@ def iterate(exits: Array, cost: Array, length: Array, allowed: Array, targets: A
     targets = jnp.where(allowed[rows, targets], targets, jnp.argmax(allowed, axis=1))
     state = (targets, jnp.zeros(starts), jnp.array(True), jnp.array(0))
     targets, p_start, changed, _ = jax.lax.while_loop(
-        lambda state: state[2] & (state[3] < _MOST_STEPS), improve, state
+        lambda state: state[2] & (state[3] < _MAX_STEPS), improve, state
     )
     # Starts that only the tiny probability keeps alive have no share in the long run.
     reach = _reach(exits, targets)

@@ -1,5 +1,6 @@
 """Multi-state, multi-level maintenance after Williams and Hirani (1997)."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
@@ -11,22 +12,31 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..._numerics.batching import Batched, batch_shape, batch_shapes, map_batch
-from ..._numerics.module import FINITE, MATRIX, Condition, is_valid, replace
+from ..._numerics.module import FINITE, MATRIX, Condition, as_count, is_valid, replace
 from ..._numerics.status import Status
 from ..._numerics.tracing import as_float, compiled, is_traced
-from ...decisions.constraints import Constraint, as_constraints
+from ..._numerics.trees import frozen
+from ...decisions.constraints import (
+    Constraint,
+    Objective,
+    as_constraints,
+    as_objective,
+    objective_value,
+)
 from ...decisions.model import Model
+from ...decisions.optimiser import known_outcome
 from ...decisions.outcomes import Optimum, Simulation, blank_failures
 from ...decisions.policies import Policy
-from ...decisions.spaces import AnySchedule, Between
+from ...decisions.spaces import Between
 from . import checks, money, search, simulator
 from .outcomes import CycleOutcome, MultiStateOutcome, outcome_of
-from .policy import MOST_INTERVALS, MultiLevel, OneCycle
+from .policy import MAX_INTERVALS, MultiLevel, OneCycle
 from .stacking import Offers
 from .states import Diagnosis, State
 from .system import System
 
 _DEFAULT_INTERVALS = 12
+_MAX_RANKED = 10_000
 _RECEIPTS = ("salvage", "salvage_failed", "warranty_refund")
 
 
@@ -39,6 +49,10 @@ class MultiState(Model[MultiStateOutcome]):
     and to which state the unit is then restored. The cost rate is
 
         E[net present cost of a cycle, at its start] / E[length of a cycle].
+
+    `optimize` is exact, and by default searches every policy with up to 12 intervals. Its outcome
+    is differentiable in the model, with the policy held. `simulate` shares its cycles among up to
+    400 independent units, each of which first runs at least 50 cycles that are not counted.
 
     Attributes:
         states: The `State`s, from best to worst. They count from 0.
@@ -68,8 +82,6 @@ class MultiState(Model[MultiStateOutcome]):
     _policies: ClassVar[tuple[type[Policy], ...]] = (MultiLevel,)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.diagnosis, Diagnosis):
-            raise TypeError(f"MultiState.diagnosis must be a Diagnosis, got {self.diagnosis!r}")
         checks.check_structure(self.states, self.transitions)
 
     def _conditions(self) -> Iterator[Condition]:
@@ -78,14 +90,6 @@ class MultiState(Model[MultiStateOutcome]):
             for name, price in state._prices():
                 label = f"{name} of state {index}"
                 yield from checks.price_conditions(label, price, name in _RECEIPTS)
-
-    def evaluate(self, policy: Policy) -> MultiStateOutcome:
-        """What following a `MultiLevel` policy leads to in the long run.
-
-        The parameters of the model and the policy broadcast together, as in NumPy.
-        """
-        self._check_policy(policy)
-        return _evaluate(self, policy)
 
     def cycle(
         self,
@@ -138,28 +142,6 @@ class MultiState(Model[MultiStateOutcome]):
             raise ValueError(f"time must be in [0, inf], got {time}")
         return _capital_recovery(self, as_float(time), start, 2 * state + failed)
 
-    def optimize(
-        self,
-        space: Policy | AnySchedule | None = None,
-        *,
-        objective: Callable[[MultiStateOutcome], Array] | None = None,
-        subject_to: Constraint | Sequence[Constraint] = (),
-        allow_never: bool = True,
-    ) -> Optimum[MultiStateOutcome]:
-        """Find the best control state, number of intervals, restoration map and purchase state.
-
-        The search is exact. The outcome is differentiable in the model, with the policy held.
-
-        Args:
-            space: A `MultiLevel` with `Between` or `OneOf` in the fields to search. By default,
-                every policy with up to 12 intervals.
-            objective: A function of the outcome to minimise, such as
-                `lambda outcome: -outcome.availability`. By default, the cost rate.
-            subject_to: One or more `AtMost` and `AtLeast` limits.
-            allow_never: It has no effect, since every policy inspects on entering a state.
-        """
-        return self._search(space, objective, subject_to, None)
-
     def rank(
         self,
         count: int,
@@ -174,22 +156,10 @@ class MultiState(Model[MultiStateOutcome]):
         long run never meets, such as the purchase state, count as one. If there are too few, the
         last places have the status `INFEASIBLE`.
         """
-        if not isinstance(count, int | np.integer) or not 1 <= count <= 10_000:
-            raise ValueError(f"count must be a whole number in [1, 10000], got {count}")
-        return self._search(space, objective, subject_to, int(count))
-
-    def simulate(
-        self, policy: Policy, *, key: Array, cycles: int = 100_000
-    ) -> Simulation[MultiStateOutcome]:
-        """Estimate the long run under `policy` by drawing events, with standard errors.
-
-        The cycles are shared among up to 400 independent units. Each is bought, runs at least 50
-        cycles that are not counted, and then its share, rounded up.
-        """
-        self._check_policy(policy)
-        if not cycles >= 2 or cycles != int(cycles):
-            raise ValueError(f"cycles must be a whole number of at least 2, got {cycles}")
-        return _simulate(self, policy, key, count=int(cycles))
+        if space is not None:
+            self._check_kind(space)
+        count = as_count("count", count, 1, _MAX_RANKED)
+        return self._search(space, as_objective(objective), as_constraints(subject_to), count)
 
     def simulate_cycle(
         self,
@@ -207,13 +177,43 @@ class MultiState(Model[MultiStateOutcome]):
         result: Any = self.simulate(request, key=key, cycles=cycles)
         return result
 
-    def _search(self, space: Any, objective: Any, subject_to: Any, count: int | None) -> Any:
-        space = self._default_space() if space is None else space
-        self._check_kind(space)
-        if not (objective is None or callable(objective)):
-            raise TypeError(f"objective must be a function of the outcome, got {objective!r}")
-        space, most = search.listed_intervals(space)
-        return _optimize(self, space, as_constraints(subject_to), objective, most=most, count=count)
+    # The base class checks and isolates a model leaf by leaf. This one has hundreds of leaves, so
+    # it stacks them into a `System` first, which compiles several times faster.
+
+    @compiled
+    def _evaluate(self, policy: Any) -> Any:
+        def element(model: MultiState, policy: Any) -> Any:
+            system = model._system()
+            return system.priced(*system.integrals(policy))
+
+        outcome = map_batch(element, self, policy, chunk=self._chunk(policy))
+        shape, leaves = outcome.status.code.shape, jax.tree.leaves(self)
+        own = [
+            leaf.reshape(*shape, -1)
+            for leaf, batch in zip(leaves, batch_shapes(self), strict=True)
+            if batch == shape and eqx.is_inexact_array(leaf)
+        ]
+        inputs = Batched([jnp.concatenate(own, -1)] if own else [], len(shape))
+        return blank_failures(outcome, inputs)
+
+    @compiled
+    def _simulate(self, policy: Any, key: Array, *, cycles: int) -> Simulation[Any]:
+        def element(model: MultiState, policy: Any) -> Simulation[Any]:
+            return simulator.simulate(model._system(), policy, key, cycles)
+
+        return map_batch(element, self, policy, chunk=1)
+
+    def _optimize(
+        self, space: Any, objective: Objective, constraints: tuple[Constraint, ...], never: bool
+    ) -> Optimum[Any]:
+        return self._search(space, objective, constraints, None)
+
+    def _search(self, space: Any, objective: Any, constraints: Any, count: int | None) -> Any:
+        space, most = search.listed_intervals(self._default_space() if space is None else space)
+        return _best_policies(self, space, constraints, objective, most=most, count=count)
+
+    def _posed(self, space: Any) -> tuple[Any, Any]:
+        return self, search.listed_choices(self._default_space() if space is None else space)
 
     def _default_space(self) -> MultiLevel:
         last = len(self.states) - 1
@@ -261,34 +261,14 @@ class MultiState(Model[MultiStateOutcome]):
 
 
 def _most(intervals: ArrayLike) -> int:
-    return MOST_INTERVALS if is_traced(intervals) else int(np.asarray(intervals).max())
-
-
-# The base class checks and isolates a model leaf by leaf. This one has hundreds of leaves, so
-# these functions stack them into a `System` first, which compiles several times faster.
-
-
-@compiled
-def _evaluate(model: MultiState, policy: Any) -> Any:
-    def element(model: MultiState, policy: Any) -> Any:
-        system = model._system()
-        return system.priced(*system.integrals(policy))
-
-    outcome = map_batch(element, model, policy, chunk=model._chunk(policy))
-    shape, leaves = outcome.status.code.shape, jax.tree.leaves(model)
-    own = [
-        leaf.reshape(*shape, -1)
-        for leaf, batch in zip(leaves, batch_shapes(model), strict=True)
-        if batch == shape and eqx.is_inexact_array(leaf)
-    ]
-    return blank_failures(outcome, Batched([jnp.concatenate(own, -1)] if own else [], len(shape)))
+    return MAX_INTERVALS if is_traced(intervals) else int(np.asarray(intervals).max())
 
 
 @compiled
 def _inspection_ages(model: MultiState, request: MultiLevel) -> Array:
     def element(model: MultiState, request: MultiLevel) -> Array:
         system = model._system()
-        stays = system.sojourns(request.intervals.astype(int)[None], MOST_INTERVALS, False)
+        stays = system.sojourns(request.intervals.astype(int)[None], MAX_INTERVALS, False)
         sound = is_valid((system, request)) & stays.status.ok
         return jnp.where(sound[:, None], stays.ages[:, 0], jnp.nan)
 
@@ -310,22 +290,13 @@ def _capital_recovery(model: MultiState, time: Array, start: Any, condition: Any
 
 
 @compiled
-def _simulate(model: MultiState, policy: Any, key: Array, *, count: int) -> Simulation[Any]:
-    def element(model: MultiState, policy: Any) -> Simulation[Any]:
-        return simulator.simulate(model._system(), policy, key, count)
-
-    return map_batch(element, model, policy, chunk=1)
-
-
-@compiled
-def _optimize(
+def _best_policies(
     model: MultiState, space: MultiLevel, limits: Any, objective: Any, *, most: int, count: Any
 ) -> Optimum[Any]:
-    numbers, rest = eqx.partition((objective, model, space, limits), eqx.is_array)
-    objective, *inputs = eqx.combine(jax.lax.stop_gradient(numbers), rest)
+    objective, *inputs = frozen((objective, model, space, limits))
 
     def element(model: MultiState, space: MultiLevel, limits: Any) -> Optimum[Any]:
-        aim = model._objective if objective is None else objective
+        aim = functools.partial(objective_value, model, objective)
         return search.search(model._system(), space, aim, limits, most, count or 1)
 
     rank = len(batch_shape(inputs))
@@ -333,17 +304,5 @@ def _optimize(
         lambda leaf: jnp.moveaxis(leaf, rank, 0) if count else leaf.squeeze(rank),
         map_batch(element, *inputs, chunk=model._search_chunk(space)),
     )
-    outcome = _following(model, best.policy, best.outcome)
+    outcome = known_outcome(best.outcome, model, best.policy)
     return replace(best, outcome=replace(outcome, status=best.outcome.status))
-
-
-@eqx.filter_custom_jvp
-def _following(model: MultiState, policy: MultiLevel, outcome: Any) -> Any:
-    """The known `outcome` of `policy`. Only its derivative has to evaluate the model again."""
-    return outcome
-
-
-@_following.def_jvp
-def _following_jvp(primals: Any, tangents: Any) -> Any:
-    model, policy, _ = primals
-    return eqx.filter_jvp(lambda model: _evaluate(model, policy), (model,), tangents[:1])

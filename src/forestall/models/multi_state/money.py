@@ -6,21 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...decisions.costs import annuity
 from .stacking import Offers, Prices, Tariff
 
 
 def present_value(prices: Prices, rate: Array) -> Array:
     """What the instalments are worth at the start of the work."""
     return prices.amount * jnp.sum(prices.instalments * jnp.exp(-rate * prices.due), axis=-1)
-
-
-def annuity(time: Array, rate: Array) -> Array:
-    """What one unit of money per unit of time is worth at the start of `time`."""
-    x = rate * time
-    small = jnp.abs(x) < 1e-3
-    safe = jnp.where(small, 1.0, x)
-    series = 1 - x / 2 * (1 - x / 3 * (1 - x / 4 * (1 - x / 5)))
-    return time * jnp.where(small, series, -jnp.expm1(-safe) / safe)
 
 
 class Restorations(NamedTuple):
@@ -41,7 +33,7 @@ def restorations(offers: Offers, tariff: Tariff, downtime: Array, rate: Array) -
     for_sale, repairable = offers
 
     def priced(prices: Prices, forgone: Array | float) -> tuple[Array, Array, Array]:
-        penalty = downtime[:-1] * annuity(prices.time, rate)
+        penalty = downtime[:-1] * annuity(rate, prices.time)
         return present_value(prices, rate) + forgone, penalty, prices.time
 
     purchase = priced(tariff.purchase.at(slice(-1)), 0.0)

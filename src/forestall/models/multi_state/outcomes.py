@@ -46,7 +46,7 @@ class Totals(NamedTuple):
         }
 
 
-class Mixture(NamedTuple):
+class Averages(NamedTuple):
     """Averages over the cycles of the long run."""
 
     totals: Totals
@@ -125,9 +125,9 @@ class MultiStateOutcome(CycleSummary):
     repaired: Array | None = None
 
 
-def outcome_of(means: Totals | Mixture, detail: Array | None = None) -> Any:
+def outcome_of(means: Totals | Averages, detail: Array | None = None) -> Any:
     """The outcome of one cycle, with its ages, or of the long run, with what is repaired."""
     if isinstance(means, Totals):
         return CycleOutcome(**means.summary(), inspection_ages=detail)
-    own: dict[str, Any] = dict(zip(Mixture._fields[1:], means[1:], strict=True))
+    own: dict[str, Any] = dict(zip(Averages._fields[1:], means[1:], strict=True))
     return MultiStateOutcome(**means.totals.summary(), **own, repaired=detail)

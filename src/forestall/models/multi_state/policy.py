@@ -16,11 +16,11 @@ from ..._numerics.tracing import as_float, is_number, is_traced
 from ...decisions.policies import Policy
 from ...decisions.spaces import Between, OneOf, is_searched
 
-MOST_INTERVALS = 100
+MAX_INTERVALS = 100
 
 _STATE = within(0, math.inf, "[)")
 _CONTROL_STATE = within(1, math.inf, "[)")
-_INTERVALS = within(1, MOST_INTERVALS, "[]")
+_INTERVALS = within(1, MAX_INTERVALS, "[]")
 
 
 def as_whole(value: Any) -> Any:

@@ -15,7 +15,7 @@ from jax import Array
 from ..._numerics.tracing import by_precision
 from .cycles import mix
 from .iteration import has_one_class
-from .outcomes import Mixture
+from .outcomes import Averages
 
 
 class Problem(NamedTuple):
@@ -36,7 +36,7 @@ class Problem(NamedTuple):
 
 
 def pose(
-    kinds: Mixture, exits: Array, allowed: Array, measure: Callable[[Mixture], Array]
+    kinds: Averages, exits: Array, allowed: Array, measure: Callable[[Averages], Array]
 ) -> Problem:
     """`kinds` has a cycle for each origin and start. `measure` gives objective, then excesses."""
     flat = jax.tree.map(lambda leaf: leaf.reshape(allowed.size, *leaf.shape[2:]), kinds)

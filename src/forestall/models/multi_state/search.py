@@ -12,14 +12,16 @@ from jax import Array
 from ..._numerics.module import is_valid, replace
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision, is_traced
+from ..._numerics.trees import take
 from ...decisions.constraints import Constraint
+from ...decisions.optimiser import as_optimum
 from ...decisions.outcomes import Optimum, blank_failures
-from ...decisions.spaces import Between, OneOf, is_searched
+from ...decisions.spaces import Between, OneOf, is_searched, ranges_of
 from . import cycles
 from .branching import best_maps
 from .iteration import Solution
-from .outcomes import Mixture, Totals, outcome_of
-from .policy import MOST_INTERVALS, MultiLevel, admits
+from .outcomes import Averages, Totals, outcome_of
+from .policy import MAX_INTERVALS, MultiLevel, admits
 from .problems import Problem, pose
 from .system import System
 
@@ -30,16 +32,30 @@ def listed_intervals(space: MultiLevel) -> tuple[MultiLevel, int]:
     """The space with a concrete range of intervals as a list, and a bound on their number."""
     field = space.intervals
     if is_traced(field):
-        return space, MOST_INTERVALS
+        return space, MAX_INTERVALS
     field = jax.device_get(field)
     most = max(np.max(leaf) for leaf in jax.tree.leaves(field))
     if isinstance(field, Between) and field.low.ndim == field.high.ndim == 0:
-        counts = np.arange(math.ceil(float(field.low)), int(most) + 1)
-        if counts.size == 0:
-            raise ValueError("MultiLevel.intervals must be a range that holds a whole number")
-        space = replace(space, intervals=OneOf(counts))
+        space = replace(space, intervals=_listed("intervals", field))
     # Two sizes only, so that a new value seldom recompiles.
-    return space, _FEW_INTERVALS if most <= _FEW_INTERVALS else MOST_INTERVALS
+    return space, _FEW_INTERVALS if most <= _FEW_INTERVALS else MAX_INTERVALS
+
+
+def listed_choices(space: MultiLevel) -> MultiLevel:
+    """The space with a list for each range, for a search that can only try every policy."""
+    if any(is_searched(targets) for _, targets in space._maps()):
+        raise TypeError(
+            "an Ensemble cannot search restoration maps: give a space with fixed ones, as in "
+            "MultiLevel(Between(1, 3), Between(1, 12), restore=0)"
+        )
+    return replace(space, **{name: _listed(name, part) for name, part in ranges_of(space).items()})
+
+
+def _listed(name: str, bounds: Between) -> OneOf:
+    counts = np.arange(math.ceil(float(bounds.low)), math.floor(float(bounds.high)) + 1)
+    if counts.size == 0:
+        raise ValueError(f"MultiLevel.{name} must be a range that holds a whole number")
+    return OneOf(counts)
 
 
 def _plans(space: MultiLevel, most: int) -> Array:
@@ -92,17 +108,14 @@ def search(
     control_states, intervals = np.repeat(levels, counts.size), jnp.tile(counts, starts)
     runs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jax.vmap(by_plan)(levels))
 
-    def measure(mixture: Mixture) -> Array:
-        outcome = outcome_of(mixture)
-        value = objective(outcome)
-        if jnp.size(value) != 1:
-            raise ValueError(f"the objective must be one number, got shape {jnp.shape(value)}")
+    def measure(averages: Averages) -> Array:
+        outcome = outcome_of(averages)
         # A limit that equals a policy's own value admits it, in spite of rounding.
         slack = by_precision(2e-9, 1e-6)
         excesses = [jnp.ravel(limit._excess(outcome) - slack) for limit in constraints]
-        return jnp.concatenate([jnp.ravel(value), *excesses]).astype(float)
+        return jnp.concatenate([objective(outcome)[None], *excesses]).astype(float)
 
-    def kinds(run: Totals, origin: Array, start: Array) -> Mixture:
+    def kinds(run: Totals, origin: Array, start: Array) -> Averages:
         totals = cycles.cycle(run, ways, rate, origin, start)
         return cycles.unmixed(totals, start)
 
@@ -116,7 +129,7 @@ def search(
         return pose(every, exits, _allowed(space, possible, control_state), measure)
 
     def measure_map(problem: Array, solution: Solution) -> Array:
-        run = jax.tree.map(lambda leaf: leaf[problem], runs)
+        run = take(runs, problem)
         return measure(
             cycles.mix(kinds(run, jnp.arange(origins), solution.targets), solution.shares)
         )
@@ -133,7 +146,7 @@ def search(
     fields = (control_state, chosen, maps[..., 0], maps[..., 1], board.targets[:, -1])
     policy = MultiLevel(*(field.astype(jnp.int32) for field in fields))
 
-    fewest, largest = jnp.where(intervals > 0, intervals, MOST_INTERVALS).min(), intervals.max()
+    fewest, largest = jnp.where(intervals > 0, intervals, MAX_INTERVALS).min(), intervals.max()
     on_bound = (fewest < largest) & ((chosen == largest) | ((chosen == fewest) & (fewest > 1)))
     held_back = board.value[0] - board.least > by_precision(1e-10, 1e-5) * jnp.abs(board.least)
     status = first_status(
@@ -147,12 +160,12 @@ def search(
     )
 
     def outcome(policy: MultiLevel, problem: Array, status: Status) -> Any:
-        run = jax.tree.map(lambda leaf: leaf[problem], runs)
+        run = take(runs, problem)
         status = first_status((status.ok, Status.OK), otherwise=status)
         return system.priced(system.long_run(run, policy), status)
 
     outcomes = blank_failures(jax.vmap(outcome)(policy, board.problem, status))
-    status = first_status((status.ok & ~outcomes.status.ok, outcomes.status), otherwise=status)
+    best = as_optimum(policy, outcomes, status)
     # Integers have no NaN: -1 marks the lack of a policy.
-    policy = jax.tree.map(lambda leaf: jnp.where(status.ok, leaf.T, -1).T, policy)
-    return Optimum(policy, outcomes, status)
+    policy = jax.tree.map(lambda leaf: jnp.where(best.status.ok, leaf.T, -1).T, policy)
+    return replace(best, policy=policy)

@@ -13,13 +13,13 @@ from jax import Array
 from ..._numerics.sampling import estimate
 from ..._numerics.status import Status
 from ...decisions.outcomes import Simulation, blank_failures
-from .outcomes import Mixture, Totals
+from .outcomes import Averages, Totals
 from .policy import OneCycle
 from .stacking import Packed, Prices
 from .system import System
 
-_LEAST_CHAINS, _MOST_CHAINS = 50, 400
-_LEAST_WARM_UP = 50
+_MIN_CHAINS, _MAX_CHAINS = 50, 400
+_MIN_WARM_UP = 50
 
 
 class _Books(NamedTuple):
@@ -185,11 +185,11 @@ class Simulator:
         return books, following, failed
 
 
-def _as_mixture(means: dict[str, Any]) -> Mixture:
+def _as_averages(means: dict[str, Any]) -> Averages:
     """The long run, from the means that `Simulator.chain` records."""
     share, cost, uptime, length = means["by_origin"]
     weight = share / jnp.where(share > 0, length, 1.0)
-    return Mixture(means["totals"], means["p_start"], weight @ cost, weight @ uptime)
+    return Averages(means["totals"], means["p_start"], weight @ cost, weight @ uptime)
 
 
 def draw(system: System, policy: Any, key: Array, length: int) -> tuple[Any, Status]:
@@ -200,14 +200,14 @@ def draw(system: System, policy: Any, key: Array, length: int) -> tuple[Any, Sta
     if isinstance(policy, OneCycle):
         origin = jnp.asarray(policy._origin(system.size), int)
         return simulator.cycle(origin, policy.start.astype(int), key)[0], status
-    warm_up = max(_LEAST_WARM_UP, length // 4)
+    warm_up = max(_MIN_WARM_UP, length // 4)
     return simulator.chain(policy._targets(system.size), key, warm_up, length), status
 
 
 def simulate(system: System, policy: Any, key: Array, cycles: int) -> Simulation[Any]:
     """One element's estimated outcome, from at least `cycles` cycles."""
     single = isinstance(policy, OneCycle)
-    draws = cycles if single else min(cycles, _MOST_CHAINS, _LEAST_CHAINS + cycles // 100)
+    draws = cycles if single else min(cycles, _MAX_CHAINS, _MIN_CHAINS + cycles // 100)
 
     def sample(key: Array) -> tuple[Any, Array]:
         drawn, status = draw(system, policy, key, math.ceil(cycles / draws))
@@ -216,7 +216,7 @@ def simulate(system: System, policy: Any, key: Array, cycles: int) -> Simulation
     def price(means: tuple[Any, Array]) -> Any:
         drawn, code = means
         status = Status(jnp.round(code).astype(jnp.int32))
-        return system.priced((drawn if single else _as_mixture(drawn), None), status)
+        return system.priced((drawn if single else _as_averages(drawn), None), status)
 
     outcome, error = estimate(sample, price, key, draws)
     return Simulation(blank_failures(outcome), blank_failures(error))

@@ -12,6 +12,7 @@ from ..._numerics.derivatives import any_mode
 from ..._numerics.roots import find_root
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
+from ..._numerics.trees import join, take
 from ...laws import Law
 from .inspections import Route, Stay, Terms, integrate_stay
 from .stacking import Faults, Kinds, Packed
@@ -61,7 +62,7 @@ def sojourns(
     numbers = (p_inherited[:-1], terms.inspection_time[:-1], terms.warranty_age[:-1])
     result = jax.lax.map(one_state, (faults, shares, *numbers))
     rows = np.arange(len(route))[:, None]
-    return result._replace(stay=jax.tree.map(lambda leaf: leaf[rows, route], result.stay))
+    return result._replace(stay=take(result.stay, (rows, route)))
 
 
 def _solve_state(
@@ -122,21 +123,16 @@ def _tabulate_routes(
         )
         return table, mean, kinks
 
-    laws = jax.tree.map(
-        lambda *parts: jnp.concatenate([parts[0][None], *parts[1:]]),
-        faults.onset,
-        faults.delay,
-        faults.inherited_delay,
-    )
+    laws = join(take(faults.onset, None), faults.delay, faults.inherited_delay)
     wanted = jnp.concatenate([used[:1], used, used])
     described = jax.lax.map(of_law, (laws, wanted))
     sound = jnp.all(described[0].converged | ~wanted)
-    onset, onset_mean, onset_kinks = jax.tree.map(lambda leaf: leaf[0], described)
+    onset, onset_mean, onset_kinks = take(described, 0)
     delays = jax.tree.map(lambda leaf: leaf[1:].reshape(2, -1, *leaf.shape[1:]), described)
 
     def of_route(own: Any) -> tuple[Route, Array]:
         (tables, means, kinks), wanted = own
-        delay, inherited = (jax.tree.map(lambda leaf, i=i: leaf[i], tables) for i in range(2))
+        delay, inherited = take(tables, 0), take(tables, 1)
         total = tabulate(
             functools.partial(sum_survival, onset, delay),
             (onset_kinks[:, None] + kinks[0]).ravel(),
@@ -164,7 +160,7 @@ def _equal_risk_ages(routes: Route, shares: Array, intervals: Array, size: int) 
     order = jnp.arange(size)
     inner = (order > 0) & (order < intervals[:, None])
     risk = jnp.where(inner, order / jnp.maximum(intervals[:, None], 1), 0.5)
-    both = jax.tree.map(lambda *parts: jnp.concatenate(parts), routes.total, routes.inherited_delay)
+    both = join(routes.total, routes.inherited_delay)
     weights = jnp.concatenate([shares * (1 - routes.p_inherited), shares * routes.p_inherited])
 
     def excess_risk(age: Array) -> Array:

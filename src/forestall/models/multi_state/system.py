@@ -13,10 +13,11 @@ from jax import Array
 from ..._numerics.derivatives import isolate
 from ..._numerics.module import FINITE, Condition, Module, is_valid, replace
 from ..._numerics.status import Status, first_status
+from ..._numerics.trees import take
 from . import checks, cycles, money
 from .inspections import Stay, Terms
-from .outcomes import Mixture, Totals, outcome_of
-from .policy import MOST_INTERVALS, MultiLevel, OneCycle
+from .outcomes import Averages, Totals, outcome_of
+from .policy import MAX_INTERVALS, MultiLevel, OneCycle
 from .sojourn import Sojourns, sojourns
 from .stacking import Faults, Kinds, Offers, Prices, Tariff, stack_faults, stack_field, stack_prices
 from .states import Diagnosis, Price, State
@@ -110,12 +111,12 @@ class System(Module):
 
     def planned(self, policy: Any, integrate: bool) -> tuple[Sojourns, Status]:
         """The stays under one policy, without the axis of plans, and whether it can use them."""
-        intervals = jnp.clip(policy.intervals.astype(int), 1, MOST_INTERVALS)
-        stays = self.sojourns(intervals[None], MOST_INTERVALS, integrate)
+        intervals = jnp.clip(policy.intervals.astype(int), 1, MAX_INTERVALS)
+        stays = self.sojourns(intervals[None], MAX_INTERVALS, integrate)
         below = jnp.arange(self.size - 1)[:, None] < policy.control_state
         stays = stays._replace(
             ages=jnp.where(below, stays.ages[:, 0], jnp.inf),
-            stay=jax.tree.map(lambda leaf: leaf[..., 0], stays.stay),
+            stay=take(stays.stay, (..., 0)),
         )
         return stays, self.status(policy, stays, policy.control_state)
 
@@ -123,7 +124,7 @@ class System(Module):
         parts = self.steps, self.states, self.diagnosis, self.tariff, self.rate
         return cycles.runs(stay, uptime, *parts, control_state)
 
-    def long_run(self, run: Totals, policy: MultiLevel) -> tuple[Mixture, Array]:
+    def long_run(self, run: Totals, policy: MultiLevel) -> tuple[Averages, Array]:
         """The averages over the chain of cycles, and which exits are repaired."""
         targets, ways = policy._targets(self.size), self.restorations
         repaired = ways.repaired[jnp.arange(2 * self.size), targets[:-1]].reshape(-1, 2)

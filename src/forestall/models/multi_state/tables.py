@@ -11,12 +11,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jax import Array
 from numpy.polynomial import legendre
 
-from ..._numerics.quadrature import gauss_legendre
+from ..._numerics.derivatives import in_any_element
+from ..._numerics.polynomials import gauss_legendre, lobatto, to_legendre
 from ..._numerics.tracing import as_float, by_precision
+from ..._numerics.trees import stack
 
 PANELS = 256
 
@@ -24,23 +25,18 @@ PANELS = 256
 _START, _STOP, _SCALE, _POWERS = range(4)
 
 
-def lobatto_nodes() -> np.ndarray:
-    """Interpolation nodes on [-1, 1]. With both ends among them, no drop in survival can hide."""
-    return _lobatto(by_precision(12, 8))
+def panel_nodes() -> np.ndarray:
+    """Where a panel's polynomial meets the function."""
+    return lobatto(by_precision(13, 9))
 
 
 @functools.cache
-def _lobatto(degree: int) -> np.ndarray:
-    return np.r_[-1.0, legendre.Legendre.basis(degree).deriv().roots().real, 1.0]
-
-
-@functools.cache
-def _transforms(degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """From values to Legendre coefficients, and from those to powers."""
-    to_powers = np.zeros((degree + 1, degree + 1))
-    for order in range(degree + 1):
-        to_powers[: order + 1, order] = legendre.leg2poly(np.eye(order + 1)[order])
-    return np.linalg.inv(legendre.legvander(_lobatto(degree), degree)), to_powers
+def _to_powers(size: int) -> np.ndarray:
+    """From Legendre coefficients to those of powers."""
+    matrix = np.zeros((size, size))
+    for order in range(size):
+        matrix[: order + 1, order] = legendre.leg2poly(np.eye(order + 1)[order])
+    return matrix
 
 
 class Table(NamedTuple):
@@ -103,8 +99,7 @@ def tabulate(
         floor: The weighted survival at which the table ends.
         wanted: If false, no work is done.
     """
-    nodes = lobatto_nodes()
-    to_legendre, to_powers = _transforms(nodes.size - 1)
+    nodes = panel_nodes()
     tolerance, info = by_precision(1e-9, 3e-6), jnp.finfo(float)
     scale, growth = jax.lax.stop_gradient((scale, growth))
 
@@ -114,9 +109,9 @@ def tabulate(
         least = jax.lax.stop_gradient(start * (16 * info.eps) + scale * info.tiny**0.5)
         widths = jnp.maximum(width * np.array(trials), least)
         stops = jnp.where(start + widths < kink, start + widths, kink)
-        ages = start + (stops - start)[:, None] * (nodes + 1) / 2
+        ages = start + (stops - start)[:, None] * nodes
         values = sf(ages.ravel()).reshape(ages.shape)
-        series = (values - values[:, :1]) @ to_legendre.T
+        series = (values - values[:, :1]) @ to_legendre(nodes).T
 
         damping = jnp.exp(-growth * stops)
         allowed = (tolerance * jnp.minimum(100 * values[:, 0], 1) + floor) * damping
@@ -125,7 +120,7 @@ def tabulate(
         fits = (jnp.abs(series[:, -2:]).sum(axis=1) <= allowed) | (widths <= least)
         found, best = fits.any(), jnp.argmax(fits)
         stop = jnp.where(found, stops[best], start)
-        powers = jnp.dot(to_powers, series[best]).at[0].add(values[best, 0])
+        powers = jnp.dot(_to_powers(nodes.size), series[best]).at[0].add(values[best, 0])
         row = jnp.concatenate([jnp.stack([start, stop, 2 / (stops[best] - start)]), powers])
         width = jnp.where(found, jnp.minimum(widths[best], 2 * (stop - start) + width), 0.0)
         width = jax.lax.stop_gradient(jnp.where(found, width, widths[-1] / trials[0] / 2))
@@ -176,7 +171,7 @@ def joint_survival(
 
     def unfinished(state: tuple[Array, Array]) -> Array:
         # A finished entry stands still, so a batch can share one test and need not copy its state.
-        return unvmap_any(state[1][1] <= last)
+        return in_any_element(state[1][1] <= last)
 
     zero = jnp.zeros_like(age)
     state = jnp.zeros(size * age.size), jnp.stack([zero, zero + 1, zero, delay.locate(age)])
@@ -185,8 +180,7 @@ def joint_survival(
 
 def survivals(tables: list[Table], age: Array) -> Array:
     """Several survival functions at the same ages, through one piece of code."""
-    together = jax.tree.map(lambda *parts: jnp.stack(parts), *tables)
-    return jax.vmap(Table.sf, (0, None))(together, age)
+    return jax.vmap(Table.sf, (0, None))(stack(tables), age)
 
 
 def sum_survival(onset: Table, delay: Table, age: Array) -> Array:

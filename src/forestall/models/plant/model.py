@@ -102,17 +102,8 @@ class Plant(Model[PlantOutcome]):
         # Rates per unit of running time stay finite when the plant is never inspected.
         inspections = jnp.where(never, 0.0, 1 / interval)
         repairs, failures = (self.defect_rate * share for share in integrals)
-        stopped = (
-            self.inspection_time * inspections
-            + times.preventive * repairs
-            + times.failure * failures
-        )
-        cost = (
-            costs.inspection * inspections
-            + costs.preventive * repairs
-            + costs.failure * failures
-            + costs.downtime * stopped
-        )
+        stopped = self.inspection_time * inspections + times._total(repairs, failures)
+        cost = costs._total(inspections, repairs, failures, stopped)
 
         def per_interval(rate: Array) -> Array:
             return jnp.where(never & (rate > 0), jnp.inf, rate * interval)

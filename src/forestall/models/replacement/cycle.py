@@ -9,10 +9,11 @@ from jax import Array
 from ..._numerics.renewal import expected_renewals
 from ..._numerics.status import Status, first_status
 from ..._numerics.trees import select
+from ...decisions.costs import annuity, discount
 from ...laws import Law
 from .._lives import age_range
 from .policies import AtAge, Block, MinimalRepair
-from .worth import Worth, age_worth, annuity, discount, repair_worth
+from .worth import Worth, age_worth, repair_worth
 
 
 class Cycle(NamedTuple):

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.roots import find_root
+from ...decisions.costs import annuity, discount
 from ...laws import Law
 from .cycle import Cycle
 from .policies import AtAge, Block, MinimalRepair, planned_time
-from .worth import Worth, annuity, discount
+from .worth import Worth
 
 _MAX_FAILURES = 100_000
 

@@ -13,12 +13,13 @@ from jax import Array
 
 from ..._numerics.derivatives import isolate
 from ..._numerics.elementary import log
+from ..._numerics.roots import follow_root
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
 from ...decisions.optimiser.score import tie
 from ...laws import Law
 from .._lives import is_plain, landmarks
-from .._turning import Curve, follow_root, lowest_point
+from .._turning import Curve, lowest_point
 from .policies import AtAge, MinimalRepair, planned_time
 from .worth import age_worth, repair_worth
 
@@ -47,7 +48,7 @@ def cheapest_time(model: Any, space: AtAge | MinimalRepair, never: bool) -> tupl
     smooth = found & ~(at_low | at_high | idle | on_kink.any())
 
     moving = _curve(isolate(model, smooth), kind, reach)
-    time = follow_root(lambda time: moving(time)[1], best.time, smooth)
+    time = follow_root(lambda time: moving(time)[1], lambda _: best.time, best.time)
     time = jnp.where(smooth, time, jnp.max(jnp.where(on_kink, kinks, 0.0), initial=0.0))
     time = jnp.select([idle, at_low, at_high], [jnp.inf, bounds.low, bounds.high], time)
     return kind(time), first_status(

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.quadrature import Antiderivative, find_mesh, panel_integrals
-from ..._numerics.special import exprel
 from ..._numerics.tracing import by_precision
+from ...decisions.costs import discount
 from ...laws import Law
 from .._lives import age_range
 
@@ -23,16 +23,6 @@ class Worth(NamedTuple):
     failures: Array
     planned: Array
     time: Array
-
-
-def discount(rate: Array | None, time: Array) -> Array:
-    """The worth now of a payment at a finite `time`."""
-    return jnp.ones_like(time) if rate is None else jnp.exp(-rate * time)
-
-
-def annuity(rate: Array | None, time: Array) -> Array:
-    """The worth now of a steady unit flow up to a finite `time`."""
-    return time if rate is None else time * exprel(-rate * time)
 
 
 def age_worth(life: Law, rate: Array | None, reach: Array) -> Callable[[Array], Worth]:

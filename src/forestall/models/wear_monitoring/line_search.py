@@ -20,7 +20,7 @@ _WINDOW = 60
 _MAX_TRIALS = 200
 
 # The objective of an interval and its events.
-Price = Callable[[Array, Events], Array]
+Pricer = Callable[[Array, Events], Array]
 
 
 class Scan(NamedTuple):
@@ -34,7 +34,7 @@ class Scan(NamedTuple):
 
 
 def scan(
-    outlook: Outlook, price: Price, low: Array, high: Array, beyond: Array, active: Array
+    outlook: Outlook, price: Pricer, low: Array, high: Array, beyond: Array, active: Array
 ) -> Scan:
     """Walk up to `high`, until a minimum is found and something later is known to be lower.
 
@@ -105,7 +105,7 @@ class _Descent(NamedTuple):
 
 
 def descend(
-    outlook: Outlook, price: Price, rough: Scan, low: Array, high: Array, active: Array
+    outlook: Outlook, price: Pricer, rough: Scan, low: Array, high: Array, active: Array
 ) -> tuple[Array, Array, Events, Array]:
     """Secant steps on the slope, kept in a bracket.
 

@@ -1,6 +1,6 @@
 """The next inspection of a unit whose wear is measured."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -11,16 +11,23 @@ from jaxtyping import ArrayLike
 
 from ..._numerics.batching import map_batch
 from ..._numerics.derivatives import isolate
-from ..._numerics.module import FINITE, NON_NEGATIVE, Condition, is_valid, replace
+from ..._numerics.module import (
+    FINITE,
+    NON_NEGATIVE,
+    Condition,
+    expecting,
+    is_valid,
+    replace,
+    unchecked,
+)
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float, compiled
-from ...decisions.constraints import Constraint, as_constraints
-from ...decisions.costs import PRICE, Costs, RepairTimes
+from ...decisions.constraints import Constraint, Objective
+from ...decisions.costs import PRICE, Costs, RepairTimes, priced
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints
 from ...decisions.outcomes import Optimum
-from ...decisions.policies import Policy
-from ...decisions.spaces import AnySchedule, Between, is_searched
+from ...decisions.spaces import Between, is_searched
 from ...degradation import Process
 from ...laws.edges import regular
 from .history import History, as_history
@@ -29,15 +36,6 @@ from .outlook import CurveOutlook, Outlook, ProcessOutlook
 from .search import first_minimum, is_risk_cap, replace_due_units
 from .simulator import draw_events
 from .weibull_wear import WeibullWear
-
-
-def _as_wear(wear: Any) -> WeibullWear | Process:
-    if not isinstance(wear, WeibullWear | Process):
-        raise TypeError(
-            "WearMonitoring.wear must be a WeibullWear or a process such as GammaProcess, "
-            f"got {type(wear).__name__}"
-        )
-    return wear
 
 
 class WearMonitoring(Model[WearOutcome]):
@@ -49,6 +47,12 @@ class WearMonitoring(Model[WearOutcome]):
 
         cost_rate = (inspection p_no_defect + (inspection + preventive) p_detected
                      + failure failures) / t.
+
+    `optimize` finds the first local minimum along the interval, by default up to a 90 % chance of
+    failure. Long intervals can look cheap, since no inspection is charged after a failure. If one
+    scores lower, the status is `LOCAL_OPTIMUM`. If there is no minimum, it is `DO_NOTHING` or
+    `ON_BOUND`: where failures matter, pass `subject_to=AtMost("p_failure", ...)`. A unit at or
+    past the defect level gets the interval 0 and `ACT_NOW`.
 
     Attributes:
         wear: A `WeibullWear`, which follows each unit's own trend, or a degradation process.
@@ -65,7 +69,9 @@ class WearMonitoring(Model[WearOutcome]):
         >>> model.given(times=[4, 8], readings=[3, 8]).optimize().policy.interval
     """
 
-    wear: WeibullWear | Process = eqx.field(converter=_as_wear)
+    wear: WeibullWear | Process = eqx.field(
+        metadata=expecting("a WeibullWear or a process such as GammaProcess")
+    )
     defect_level: Array = eqx.field(converter=as_float, metadata=FINITE)
     failure_level: Array = eqx.field(converter=as_float, metadata=FINITE)
     costs: Costs = eqx.field(metadata=PRICE)
@@ -100,34 +106,6 @@ class WearMonitoring(Model[WearOutcome]):
         """
         return replace(self, history=as_history(times, readings))
 
-    def optimize(
-        self,
-        space: Policy | AnySchedule | None = None,
-        *,
-        objective: Callable[[WearOutcome], Array] | None = None,
-        subject_to: Constraint | Sequence[Constraint] = (),
-        allow_never: bool = True,
-    ) -> Optimum[WearOutcome]:
-        """Find the first local minimum of the objective along the interval.
-
-        Long intervals can look cheap, since no inspection is charged after a failure. If one
-        scores lower, the status is `LOCAL_OPTIMUM`. If there is no minimum, it is `DO_NOTHING` or
-        `ON_BOUND`: where failures matter, pass `subject_to=AtMost("p_failure", ...)`. A unit at or
-        past the defect level gets the interval 0 and `ACT_NOW`.
-
-        The arguments are those of every model's `optimize`. The default space ends where the
-        chance of failure reaches 90 %.
-        """
-        limits = as_constraints(subject_to)
-        ranged = isinstance(space, NextInspection) and isinstance(space.interval, Between)
-        usable = objective is None or callable(objective)
-        if (space is None or ranged) and usable and all(map(is_risk_cap, limits)):
-            return first_minimum(self, space, limits, objective, never=allow_never)
-        best = super().optimize(
-            space, objective=objective, subject_to=limits, allow_never=allow_never
-        )
-        return replace_due_units(self, best)
-
     def p_failures(self, policy: NextInspection, count: ArrayLike) -> Array:
         """The chance of exactly `count` failures before the next inspection, (5) of the paper.
 
@@ -139,6 +117,17 @@ class WearMonitoring(Model[WearOutcome]):
         self._require(Condition("p_failures: count", count, _is_count(count), "0, 1, 2, ..."))
         return _p_failures(self, self._lean(policy), count)
 
+    def _optimize(
+        self, space: Any, objective: Objective, constraints: tuple[Constraint, ...], never: bool
+    ) -> Optimum[Any]:
+        ranged = space is None or isinstance(space.interval, Between)
+        if ranged and all(map(is_risk_cap, constraints)):
+            return first_minimum(self, space, constraints, objective, never=never)
+        return super()._optimize(space, objective, constraints, never)
+
+    def _finished(self, best: Optimum[Any]) -> Optimum[Any]:
+        return replace_due_units(self, best)
+
     def _outlook(self) -> Outlook:
         levels = (self.defect_level, self.failure_level)
         if isinstance(self.wear, WeibullWear):
@@ -148,31 +137,26 @@ class WearMonitoring(Model[WearOutcome]):
     def _lean(self, policy: Any) -> Any:
         if is_searched(policy.interval):
             return policy
-        return replace(object.__new__(Wait), interval=policy.interval)
+        return unchecked(Wait, interval=policy.interval)
 
     def _integrals(self, policy: NextInspection) -> tuple[Events, Status]:
         events, converged = self._outlook().events(policy.interval)
         return events, first_status((~converged, Status.NOT_CONVERGED))
 
     def _outcome(self, policy: NextInspection, integrals: Events) -> WearOutcome:
-        costs, repairs, outlook = self.costs, self.repair_times, self._outlook()
+        costs, times, outlook = self.costs, self.repair_times, self._outlook()
         # An endless interval is priced by one unit of time in its long run.
         endless = policy.interval == jnp.inf
         uptime = jnp.where(endless, 1.0, policy.interval)
         inspections = jnp.where(endless, 0.0, integrals.p_no_defect + integrals.p_detected)
         failures = jnp.where(endless, integrals.late_rate, integrals.failures)
 
-        def total(inspection: Array, preventive: Array, failure: Array) -> Array:
-            return inspection * inspections + preventive * integrals.p_detected + failure * failures
-
-        downtime = total(self.inspection_time, repairs.preventive, repairs.failure)
-        cost = total(costs.inspection, costs.preventive, costs.failure) + costs.downtime * downtime
+        downtime = self.inspection_time * inspections + times._total(integrals.p_detected, failures)
+        cost = costs._total(inspections, integrals.p_detected, failures, downtime)
         length = uptime + downtime
 
-        per_failure = costs.failure + costs.downtime * repairs.failure
-        unbounded = integrals.failures == jnp.inf
-        lifelong = per_failure * jnp.where(unbounded, 0.0, integrals.failures)
-        lifelong = jnp.where(unbounded & (per_failure > 0), jnp.inf, lifelong)
+        per_failure = costs.failure + costs.downtime * times.failure
+        lifelong = priced(per_failure, integrals.failures)
         lam, rho = outlook.curve() if isinstance(outlook, CurveOutlook) else (None, None)
         return WearOutcome(
             cost_rate=jnp.where(length > 0, cost / regular(length), jnp.inf),

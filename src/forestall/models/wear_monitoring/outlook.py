@@ -4,11 +4,10 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import Array
 
+from ..._numerics.derivatives import when_any
 from ..._numerics.renewal import expected_renewals, renewal_probability, sketch_renewals
 from ..._numerics.special import log_ndtr, normal_tails
 from ..._numerics.tracing import as_float, by_precision
@@ -225,7 +224,7 @@ class ProcessOutlook(Outlook):
             mean = self.life.mean()
             return jnp.where(mean == jnp.inf, 0.0, 1 / jnp.where(mean == jnp.inf, 1.0, mean))
 
-        return jax.lax.cond(unvmap_any(wanted), rate, lambda: as_float(0.0))
+        return when_any(wanted, rate, as_float(0.0))
 
     def _reach(self, law: Any) -> Array:
         return law.cdf(jnp.inf)

@@ -14,16 +14,17 @@ from jax import Array
 
 from ..._numerics.batching import Batched, map_batch
 from ..._numerics.derivatives import isolate
-from ..._numerics.module import is_valid, replace
+from ..._numerics.module import is_valid, unchecked
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float, by_precision, compiled
 from ..._numerics.trees import select
-from ...decisions.constraints import AtMost, Constraint
+from ...decisions.constraints import AtMost, Constraint, objective_value
+from ...decisions.optimiser import as_optimum
 from ...decisions.optimiser.implicit import track_optimum
 from ...decisions.optimiser.score import tie
 from ...decisions.outcomes import Optimum, blank_failures
 from ...laws.edges import is_regular, regular
-from .line_search import Price, descend, scan
+from .line_search import Pricer, descend, scan
 from .outcome import Events, NextInspection
 from .weibull_wear import WeibullWear
 
@@ -77,7 +78,7 @@ def _shallowness(model: "WearMonitoring", *_: Any) -> Array:
 
 
 def _policy(interval: Array) -> NextInspection:
-    return replace(object.__new__(NextInspection), interval=interval)
+    return unchecked(NextInspection, interval=interval)
 
 
 class _Bounds(NamedTuple):
@@ -105,12 +106,9 @@ def _just_before(time: Array) -> Array:
     return time * (1 - by_precision(1e-11, 1e-5))
 
 
-def _pricer(model: "WearMonitoring", objective: Any) -> Price:
+def _pricer(model: "WearMonitoring", objective: Any) -> Pricer:
     def price(interval: Array, events: Events) -> Array:
-        value = (objective or model._objective)(model._outcome(_policy(interval), events))
-        if jnp.size(value) != 1:
-            raise ValueError(f"the objective must be one number, got shape {jnp.shape(value)}")
-        return as_float(value).reshape(())
+        return objective_value(model, objective, model._outcome(_policy(interval), events))
 
     return price
 
@@ -154,9 +152,7 @@ def _search(inputs: Any, objective: Any, never: bool) -> tuple[Optimum[Any], Arr
 
 def _result(model: "WearMonitoring", interval: Array, events: Events, status: Status) -> Any:
     policy = _policy(interval)
-    outcome = isolate(model, status.ok)._outcome(policy, events)
-    outcome = replace(outcome, status=select(status.ok, outcome.status, status))
-    return Optimum(policy, outcome, status)
+    return as_optimum(policy, isolate(model, status.ok)._outcome(policy, events), status)
 
 
 @eqx.filter_custom_jvp

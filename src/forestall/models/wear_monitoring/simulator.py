@@ -13,7 +13,7 @@ from ...laws import InverseGaussian
 from .outcome import Events
 from .outlook import CurveOutlook, Outlook
 
-_MOST_FAILURES = 10_000
+_MAX_FAILURES = 10_000
 
 
 def draw_events(outlook: Outlook, interval: Array, key: Array) -> Events:
@@ -30,7 +30,7 @@ def draw_events(outlook: Outlook, interval: Array, key: Array) -> Events:
     over = as_float(outlook.failure_gap <= 0)
     finite = (interval < jnp.inf) & outlook.has_trend
     count, _, share, goes_on = jax.lax.while_loop(
-        lambda state: state[3] & (state[0] < _MOST_FAILURES),
+        lambda state: state[3] & (state[0] < _MAX_FAILURES),
         run_unit,
         (over, interval, as_float(0.0), finite & (interval > 0)),
     )

@@ -1,20 +1,17 @@
-"""Integration over the onset age within an interval between inspections.
+"""Integration over the age at which a defect or a hidden failure begins, within one interval.
 
-The variable is the defect's wait until the interval ends.
+A panel's offset is the wait from that age until the interval ends.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.panels import Panel, Piece, integrate_panels
-from ..._numerics.tracing import by_precision
-from ...laws import Law
-from .defect import Fate, negligible
-from .unit import Cycle, Unit
+from .._numerics.panels import Panel
+from .._numerics.tracing import by_precision
+from ..laws import Law
 
 
 class Onset(NamedTuple):
@@ -58,40 +55,3 @@ def weigh(panel: Panel, onset: Onset, fates: Array, plain: Array) -> tuple[Array
         jnp.concatenate([values + onset.mass * anchor, plain_values, onset.mass[None]]),
         jax.lax.stop_gradient(jnp.concatenate([errors, plain_errors, misfit[None]])),
     )
-
-
-def integrate_fate(
-    unit: Unit,
-    integrand: Callable[[Panel], tuple[Onset, Fate]],
-    *,
-    span: Array,
-    cuts: Array,
-    p_born_defective: Array,
-    active: Array,
-    floor: float | None = None,
-) -> tuple[Cycle, Array]:
-    """The share of a cycle that follows onset in an interval, and the defect-free time in it.
-
-    Also says whether it converged.
-    """
-
-    def piece(panel: Panel) -> Piece:
-        onset, fate = integrand(panel)
-        fates = jnp.stack(fate)
-        values, errors = weigh(panel, onset, fates, onset.sound[None])
-        from_birth = jnp.where(panel.is_last, p_born_defective * fates[:, -1], 0.0)
-        return Piece(values, errors, from_birth)
-
-    scales = jnp.array([1, 1, 1, 1, span, span, 1])
-    total, converged = integrate_panels(
-        piece,
-        span=span,
-        cuts=cuts,
-        floor=(negligible() if floor is None else floor) * scales,
-        extras=5,
-        smooth=unit.is_smooth(),
-        active=active,
-    )
-    fate = Fate(*(total.values[:5] + total.extras))
-    cycle = Cycle.empty()._replace(**fate._asdict())
-    return cycle._replace(uptime=fate.uptime + total.values[5]), converged

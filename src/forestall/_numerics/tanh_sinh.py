@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.tracing import as_float, by_precision
+from .tracing import as_float, by_precision
 
 NODES = 22
 _BLOCKS = 64
