@@ -137,3 +137,15 @@ def test_a_shared_policy_has_a_derivative_across_a_batch_of_models():
 
     close(jax.jit(jax.jacfwd(rates))(1.0), [-0.75, 0], atol=1e-12)
     close(jax.jit(jax.jacrev(rates))(1.0), [-0.75, 0], atol=1e-12)
+
+
+def test_rounding_in_a_constraint_leaves_the_optimum_on_its_safe_side():
+    def rounded(outcome):
+        noise = jax.lax.stop_gradient(jax.numpy.sin(1e9 * outcome.p_failure))
+        return outcome.p_failure * (1 + 5e-5 * noise)
+
+    limits = np.linspace(0.005, 0.03, 16)
+    with jax.enable_x64(False):
+        best = toy().optimize(subject_to=fs.AtMost(rounded, limits))
+        assert set(best.status.name) == {"CONSTRAINED"}
+    np.testing.assert_allclose(best.policy.interval, np.sqrt(limits / 0.01), rtol=3e-4)

@@ -62,3 +62,33 @@ def test_a_tight_cap_drops_assets_or_is_infeasible():
     close(plan.cost_rate.sum(), best, rtol=2e-4)
     assert plan.usage.sum() <= 5
     assert fs.allocate(fleet, cap=0.1, allow_never=False).status == fs.Status.INFEASIBLE
+
+
+def test_the_elasticity_to_a_lognormal_median_does_not_depend_on_the_unit():
+    def elasticities(day):
+        life = fs.LogNormal(np.log(42 * day), 0.4)
+        model = fs.Replacement(life, fs.Costs(preventive=1, failure=5))
+        table = fs.sensitivity(model, fs.AtAge(np.inf))
+        return [table[name]["elasticity"] for name in ("life.mu", "life.sigma")]
+
+    close([elasticities(1.0), elasticities(1 / 42)], [[-1, -(0.4**2)]] * 2)
+
+
+def test_an_ensembles_tail_follows_the_named_quantity_and_shares_ties():
+    rates, prices = np.array([0.01, 0.05, 0.02, 0.04]), np.array([9.0, 1.0, 1.0, 1.0])
+    limit = fs.AtMost("p_failure", 0.01)
+    riskiest = fs.Ensemble(toy(rates, prices), tail=0.25, by="p_failure")
+    close(riskiest.optimize(subject_to=limit).policy.interval, (0.01 / 0.05) ** 0.5)
+    same_cost = fs.Ensemble(toy(rates, failure=0.0), tail=0.25)
+    close(same_cost.evaluate(fs.Periodic(1.0)).p_failure, rates.mean())
+    with pytest.warns(UserWarning, match="need not be the riskiest"), pytest.raises(ValueError):
+        same_cost.optimize(fs.Periodic(1.0), subject_to=limit)
+
+
+def test_an_ensemble_of_one_valve_finds_that_valves_repeating_schedule():
+    # Under a constant hazard it is periodic, with (1 + x) exp(−x) = 1 − cost ratio / scale.
+    valves = fs.HiddenFailure(fs.Exponential([100.0, 100.0]), fs.Costs(inspection=1, downtime=1))
+    best = fs.Ensemble(valves).optimize(fs.AnySchedule(1, replace=False))
+    assert isinstance(best.policy, fs.RepeatingSchedule)
+    x = best.to_dict()["times_0"] / 100
+    close((1 + x) * np.exp(-x), 1 - 1 / 100, rtol=1e-8)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .memory import require_memory
 from .module import Module, dynamic_fields
 from .tracing import is_number
 
@@ -72,6 +73,7 @@ def map_batch(
     leaves, structure = jax.tree.flatten(args)
     shapes, shape = batch_shapes(args), batch_shape(args)
     size = math.prod(shape)
+    require_room(shape, 4)
     varying = {
         index: _flatten(leaves[index], len(own), shape) for index, own in enumerate(shapes) if own
     }
@@ -93,7 +95,18 @@ def map_batch(
         )
     else:
         flat = in_chunks(jax.vmap(element), varying, chunk)
+    require_room(
+        shape, sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(flat)) / max(size, 1)
+    )
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
+
+
+def require_room(shape: Shape, each: float) -> None:
+    """Refuse a batch of results of `each` bytes that cannot fit. An accelerator checks its own."""
+    size = math.prod(shape) * each
+    if size > 1e9 and jax.default_backend() == "cpu":
+        advice = "Check that the shapes broadcast as you meant, or use sweep with reduce."
+        require_memory(f"results of shape {shape}", size, advice)
 
 
 def _flatten(leaf: Any, rank: int, shape: Shape) -> Array:

@@ -169,6 +169,12 @@ def in_any_element(condition: Array) -> Array:
     return unvmap_any(condition)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def clip_rounding(value: Array, low: float, high: float) -> Array:
     """Clip a value that only rounding takes out of its range. Its derivatives stay as they are."""
-    return value + jax.lax.stop_gradient(jnp.clip(value, low, high) - value)
+    return jnp.clip(value, low, high)
+
+
+@clip_rounding.defjvp
+def _clip_rounding_jvp(low: float, high: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return clip_rounding(primals[0], low, high), tangents[0]

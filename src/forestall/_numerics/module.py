@@ -63,6 +63,9 @@ PROBABILITY = within(0, 1, "[]")
 VECTOR: dict[str, Any] = {"ndim": 1}
 MATRIX: dict[str, Any] = {"ndim": 2}
 
+# The field is the logarithm of a quantity, so 1 % more of that adds 0.01 to it.
+LOGARITHM: dict[str, Any] = {"logarithm": True}
+
 
 class Condition(NamedTuple):
     """A requirement, read as "`field` must be `expected`". `holds` is elementwise."""
@@ -84,6 +87,10 @@ class Module(eqx.Module):
         """
         return iter(())
 
+    def _nudges(self) -> dict[str, Array]:
+        """For each field that places a jump, a step of its own size and direction: see `ties`."""
+        return {}
+
     def _is_batchable(self) -> bool:
         """False if the arrays below this module are one element's data, whatever their shape."""
         return True
@@ -92,6 +99,11 @@ class Module(eqx.Module):
     def _is_built_in(cls) -> bool:
         """False for a user's subclass, whose annotations and kinks nothing vouches for."""
         return cls.__module__.startswith("forestall.")
+
+    @classmethod
+    def _described(cls) -> str:
+        """What to call the class in a message that asks for one."""
+        return f"a forestall {cls.__name__}"
 
     def __check_init__(self) -> None:
         if self._is_built_in():
@@ -144,9 +156,7 @@ def _check_classes(module: Module) -> None:
         classes: Any = get_args(field.type) if is_union else (field.type,)
         named = all(isinstance(cls, type) and issubclass(cls, Module | None) for cls in classes)
         if named and not isinstance(value, classes):
-            names = (
-                "None" if cls is type(None) else f"a forestall {cls.__name__}" for cls in classes
-            )
+            names = ("None" if cls is type(None) else cls._described() for cls in classes)
             expected = field.metadata.get("expected", " or ".join(names))
             got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
             raise TypeError(f"{type(module).__name__}.{field.name} must be {expected}, got {got}")

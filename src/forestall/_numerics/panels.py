@@ -126,6 +126,10 @@ def integrate_panels(
         split = jnp.any(piece.errors > tolerance * scale + floor)
         split &= state.width > by_precision(2.0**-48, 2.0**-21)
 
+        if cuts.size:
+            # Between two cuts that all but coincide, the integrand is mostly rounding.
+            sliver = jnp.diff(edges)[state.segment] < by_precision(1e-6, 1e-3) * span
+            split &= ~sliver | state.repeating
         total = jax.tree.map(lambda old, new: old + jnp.where(split, 0, new), state.total, piece)
         low = jnp.where(split, state.low, state.low + state.width)
         segment, low = state.segment + (low == 1), jnp.where(low == 1, 0.0, low)

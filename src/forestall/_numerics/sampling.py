@@ -9,13 +9,23 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from .derivatives import when_any
+
 _BLOCK = 1 << 13
 
 
 def estimate(
-    draw: Callable[[Array], Any], summarise: Callable[[Any], Any], key: Array, count: int
+    draw: Callable[[Array], Any],
+    summarise: Callable[[Any], Any],
+    key: Array,
+    count: int,
+    *,
+    pilot: bool = False,
 ) -> tuple[Any, Any]:
-    """`summarise` of the mean of `count` draws, and its standard error by the delta method."""
+    """`summarise` of the mean of `count` draws, and its standard error by the delta method.
+
+    With `pilot`, one draw goes first. If that is NaN so is the result, and the rest are not made.
+    """
     blocks = -(-count // _BLOCK)
     size = -(-count // blocks)
     shapes = jax.eval_shape(draw, key)
@@ -35,7 +45,15 @@ def estimate(
         return (total, mean + shift * (added / total), scatter), None
 
     start = (jnp.zeros(()), zeros, jnp.outer(zeros, zeros))
-    (_, mean, scatter), _ = jax.lax.scan(add_block, start, jnp.arange(blocks))
+
+    def add_all() -> Any:
+        return jax.lax.scan(add_block, start, jnp.arange(blocks))[0]
+
+    if pilot:
+        ends = ~jnp.isnan(ravel_pytree(draw(jax.random.fold_in(key, blocks)))[0]).any()
+        _, mean, scatter = when_any(ends, add_all, jax.tree.map(lambda x: x + jnp.nan, start))
+    else:
+        _, mean, scatter = add_all()
     covariance = scatter / (count * (count - 1.0))
 
     def summary(mean: Array) -> tuple[Any, Any]:

@@ -24,7 +24,7 @@ from .tracing import by_precision
 
 _MIN_TERMS = 3  # A weight of zero still has a first and second derivative.
 _EXACT_TERMS = 128
-_MAX_EXACT_TERMS = 1 << 20
+MAX_TERMS = 1 << 20
 _MAX_STRETCHES = 4096
 _NODES = 12
 _LEVELS = 30  # Beyond this the rule is Gauss-Legendre's to rounding.
@@ -62,7 +62,7 @@ def sum_series(
         count: The number of terms. Zero skips the loops.
         log_keep: The logarithm of `keep`, where that is more accurate than taking it.
     """
-    exact_terms = _MAX_EXACT_TERMS if callable(keep) or guide is None else _EXACT_TERMS
+    exact_terms = MAX_TERMS if callable(keep) or guide is None else _EXACT_TERMS
 
     def finished(index: Array, last: Any, total: Any) -> Array:
         return (index >= count) | ((index >= _MIN_TERMS) & negligible(index, last, total))

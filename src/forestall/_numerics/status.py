@@ -24,8 +24,8 @@ _FAILED = {
     "INFEASIBLE": "No policy in the search space meets the constraints. Relax them or widen it.",
     "INVALID_INPUT": "A parameter is NaN or out of range. Build it outside jit to learn which.",
     "NOT_CONVERGED": "A sum, integral or search did not converge. See the limits in the manual.",
-    "INFINITE_CYCLE": "A cycle has no finite mean length. Give a finite replacement age.",
-    "NO_TREND": "The readings do not determine a wear curve. Add readings or a new-unit curve.",
+    "INFINITE_CYCLE": "Some units last for ever. Bound their lives, or give a replacement age.",
+    "NO_TREND": "The readings given show no wear curve. Add readings or a new-unit curve.",
     "NO_MAXIMUM": "The data do not determine every parameter. Add data or fit a simpler model.",
 }
 _MESSAGES = _USABLE | _FAILED

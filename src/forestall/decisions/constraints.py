@@ -5,10 +5,13 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._numerics.doubts import warn
 from .._numerics.module import FINITE, Module, dynamic_fields
-from .._numerics.tracing import as_float
+from .._numerics.tracing import as_float, is_traced
+from .outcomes import is_share
 
 Objective = Callable[[Any], Array] | None
 
@@ -19,18 +22,18 @@ class Constraint(Module):
     quantity: str | Callable[[Any], Array] = eqx.field(static=True)
     limit: Array = eqx.field(converter=as_float, metadata=FINITE)
 
+    def __check_init__(self) -> None:
+        name = self.quantity
+        bounded = isinstance(name, str) and is_share(name)
+        if bounded and not is_traced(self.limit) and np.any(np.asarray(self.limit) > 1):
+            warn(f"{name} is at most 1, but its limit is {self.limit}. Write 2 % as 0.02")
+
     def _excess(self, outcome: Any) -> Array:
         """By how much the limit is broken, relative to its size. Negative if it is met."""
         raise NotImplementedError
 
     def _gap(self, outcome: Any) -> Array:
-        if callable(self.quantity):
-            value = self.quantity(outcome)
-        elif hasattr(outcome, self.quantity):
-            value = getattr(outcome, self.quantity)
-        else:
-            names = ", ".join(field.name for field in dynamic_fields(type(outcome))[1:])
-            raise ValueError(f"no outcome is named {self.quantity!r}: choose from {names}")
+        value = quantity_of(outcome, self.quantity)
         return (value - self.limit) / jnp.where(self.limit == 0, 1.0, jnp.abs(self.limit))
 
 
@@ -56,6 +59,16 @@ class AtLeast(Constraint):
 
     def _excess(self, outcome: Any) -> Array:
         return -self._gap(outcome)
+
+
+def quantity_of(outcome: Any, quantity: str | Callable[[Any], Array]) -> Array:
+    """An outcome's field by its name, or a function of the outcome."""
+    if callable(quantity):
+        return quantity(outcome)
+    if not hasattr(outcome, quantity):
+        names = ", ".join(field.name for field in dynamic_fields(type(outcome))[1:])
+        raise ValueError(f"no outcome is named {quantity!r}: choose from {names}")
+    return getattr(outcome, quantity)
 
 
 def as_objective(objective: Objective) -> Objective:

@@ -10,7 +10,8 @@ from jax import Array
 
 from .._numerics.callables import as_number_or_callable
 from .._numerics.module import PROBABILITY, Module
-from .._numerics.tracing import as_float, is_number
+from .._numerics.tracing import as_float, is_exactly, is_number
+from ..laws import Law, Normal
 
 
 class FadingMiss(Module):
@@ -41,6 +42,13 @@ def as_false_alarm(value: Any) -> Any:
     return (
         value if isinstance(value, RisingFalseAlarm) else as_number_or_callable(value, arguments=1)
     )
+
+
+def as_reading_error(value: Any) -> Any:
+    """Converter for a law, the standard deviation of a normal error, or None or 0 for no error."""
+    if value is None or isinstance(value, Law | type):
+        return value
+    return None if is_exactly(value, 0.0) else Normal(0.0, value)
 
 
 def is_constant(error: Any) -> bool:

@@ -1,6 +1,7 @@
 """The base of every model: `evaluate`, `optimize` and `simulate` from one element's formulas."""
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Generic, Self
 
@@ -13,10 +14,11 @@ from .._numerics.derivatives import call_isolated, isolate
 from .._numerics.module import Module, as_count, dynamic_fields, is_valid, replace
 from .._numerics.sampling import estimate
 from .._numerics.status import Status, first_status
+from .._numerics.ties import untied
 from .._numerics.tracing import compiled, is_exactly
 from .constraints import Constraint, Objective, as_constraints, as_objective
 from .optimiser import Hints, Solver, optimize
-from .outcomes import Optimum, OutcomeT, Simulation, blank_failures
+from .outcomes import Optimum, OutcomeT, Simulation, blank_failures, within_range
 from .policies import Periodic, Policy, Schedule
 from .spaces import AnySchedule, is_space
 
@@ -147,6 +149,8 @@ class Model(Module, Generic[OutcomeT]):
         All elements of a batch use the same random numbers, which sharpens their comparison.
         """
         self._check_policy(policy)
+        if not hasattr(key, "shape"):
+            raise TypeError(f"key must be a JAX random key, as in jax.random.key(0), got {key!r}")
         return self._simulate(policy, key, cycles=as_count("cycles", cycles, 2, _MAX_CYCLES))
 
     @compiled
@@ -170,10 +174,12 @@ class Model(Module, Generic[OutcomeT]):
             def price(means: Any) -> Any:
                 return _priced(model, policy, (means, Status.OK))
 
-            outcome, error = estimate(lambda key: model._draw(policy, key), price, key, cycles)
+            # A cycle too long to follow is found by the pilot, and not by thousands at once.
+            draw = functools.partial(model._draw, policy)
+            outcome, error = estimate(draw, price, key, cycles, pilot=True)
             return Simulation(blank_failures(outcome), blank_failures(error))
 
-        return map_batch(element, self, policy, chunk=4)
+        return map_batch(element, self, policy, chunk=1)
 
     def _check_kind(self, policy: Any) -> None:
         kind = Schedule if isinstance(policy, AnySchedule) else type(policy)
@@ -194,14 +200,19 @@ def _without_prices(model: Model[Any]) -> Model[Any]:
 
 def _checked_integrals(model: Model[Any], policy: Policy) -> tuple[Any, Status]:
     inputs = (model, policy)
-    return call_isolated(lambda inputs: inputs[0]._integrals(inputs[1]), inputs, is_valid(inputs))
+
+    def integrals(inputs: Any) -> tuple[Any, Status]:
+        model, policy = untied(inputs)
+        return model._integrals(policy)
+
+    return call_isolated(integrals, inputs, is_valid(inputs))
 
 
 def _priced(model: Model[Any], policy: Policy, expected: tuple[Any, Status]) -> Any:
     integrals, status = expected
     status = first_status((~is_valid((model, policy)), Status.INVALID_INPUT), otherwise=status)
     model, policy, integrals = isolate((model, policy, integrals), status.ok)
-    outcome = model._outcome(policy, integrals)
+    outcome = within_range(model._outcome(policy, integrals))
     # A last guard: a NaN never goes out under a good status.
     has_nan = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(outcome)]).any()
     status = first_status(

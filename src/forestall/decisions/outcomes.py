@@ -4,13 +4,16 @@ from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._numerics.batching import batch_shapes
-from .._numerics.derivatives import spoil
-from .._numerics.module import Module, dynamic_fields
+from .._numerics.derivatives import clip_rounding, spoil
+from .._numerics.module import Module, dynamic_fields, replace
 from .._numerics.status import Status
-from .._numerics.tracing import is_number, is_traced
+from .._numerics.tracing import by_precision, is_number, is_traced
+from ..laws.edges import is_regular, regular
 
 
 class Outcome(Module):
@@ -23,16 +26,7 @@ class Outcome(Module):
 
         One element gives plain numbers. A field with axes of its own gives a column per entry.
         """
-        shape = np.shape(self.status.code)
-        columns: dict[str, Any] = {}
-        for name, value in _named_leaves(self):
-            value = np.asarray(value)
-            for index in np.ndindex(value.shape[len(shape) :]):
-                column = value[(..., *index)]
-                label = "_".join([name, *map(str, index)])
-                columns[label] = column.ravel() if shape else column.item()
-        columns["status"] = self.status.name.ravel() if shape else self.status.name
-        return columns
+        return _columns(_named_leaves(self), self.status)
 
     def __repr__(self) -> str:
         return as_table(type(self).__name__, [*_named_leaves(self), ("status", self.status)])
@@ -47,6 +41,10 @@ class Optimum(Module, Generic[OutcomeT]):
     policy: Any
     outcome: OutcomeT
     status: Status
+
+    def to_dict(self) -> dict[str, Any]:
+        """Columns for a data frame: the policy's fields, and then those of `Outcome.to_dict`."""
+        return _columns([*_named_leaves(self.policy), *_named_leaves(self.outcome)], self.status)
 
     def __repr__(self) -> str:
         rows = [*_named_leaves(self.policy), *_named_leaves(self.outcome), ("status", self.status)]
@@ -63,6 +61,29 @@ class Simulation(Module, Generic[OutcomeT]):
         pairs = zip(_named_leaves(self.outcome), _named_leaves(self.standard_error), strict=True)
         rows = [(name, f"{_show(mean)} ± {_show(error, 2)}") for (name, mean), (_, error) in pairs]
         return as_table("Simulation", [*rows, ("status", self.outcome.status)])
+
+
+def is_share(name: str) -> bool:
+    """Whether the outcome's field of this name lies in [0, 1]."""
+    return name.startswith(("p_", "probabilities")) or name.endswith("availability")
+
+
+def within_range(outcome: OutcomeT) -> OutcomeT:
+    """The outcome, with no share that rounding has taken past 0 or 1."""
+
+    def clipped(share: Array) -> Array:
+        rounding = jnp.abs(share - 0.5) < 0.5 + by_precision(1e-6, 1e-3)
+        return jnp.where(rounding, clip_rounding(share, 0.0, 1.0), share)
+
+    shares = {name: value for name, value in vars(outcome).items() if is_share(name)}
+    return replace(outcome, **jax.tree.map(clipped, shares))
+
+
+def per_time(count: Array, time: Array) -> Array:
+    """`count / time`, with finite derivatives where either is 0 or infinite. 0 / 0 is 0."""
+    usable = is_regular(time) & (count < jnp.inf)
+    edge = jnp.where((count > 0) & (time < jnp.inf), jnp.inf, 0.0)
+    return jnp.where(usable, jnp.where(usable, count, 0.0) / regular(time), edge)
 
 
 def blank_failures(result: Any, inputs: Any = ()) -> Any:
@@ -88,6 +109,21 @@ def _named_leaves(module: Module) -> list[tuple[str, Any]]:
         if field.name != "status"
         for path, leaf in jax.tree.leaves_with_path(getattr(module, field.name))
     ]
+
+
+def _columns(leaves: list[tuple[str, Any]], status: Status) -> dict[str, Any]:
+    shape = np.shape(status.code)
+    columns: dict[str, Any] = {}
+    for name, value in leaves:
+        for label, column in split_entries(name, np.asarray(value), len(shape)).items():
+            columns[label] = column.ravel() if shape else column.item()
+    return columns | {"status": status.name.ravel() if shape else status.name}
+
+
+def split_entries(name: str, value: np.ndarray, rank: int) -> dict[str, np.ndarray]:
+    """A column for each entry of a field, whose own axes follow the first `rank`."""
+    entries = np.ndindex(value.shape[rank:])
+    return {"_".join([name, *map(str, index)]): value[(..., *index)] for index in entries}
 
 
 def as_table(title: str, rows: list[tuple[str, Any]]) -> str:

@@ -24,7 +24,7 @@ class LinearPath(Process):
     Example: `LinearPath(19.645, slope=Normal(0.0028, 0.0012)).first_passage(25.0).cdf(1500.0)`.
     """
 
-    slope: Law = eqx.field(metadata=expecting("a law, such as Normal(...)"))
+    slope: Law = eqx.field(metadata=expecting("a law, such as Normal(0.2, 0.05)"))
 
     def __init__(
         self,

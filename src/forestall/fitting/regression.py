@@ -75,6 +75,7 @@ class AcceleratedLife(Regression):
     A positive coefficient lengthens life. `fit` sets `reference` to the mean covariates.
 
     Example:
+        >>> records = Lifetimes.censored([9, 7, 8, 4], covariates={"load": [1, 1, 2, 2]})
         >>> fitted = fit(AcceleratedLife, records, baseline=Weibull)
         >>> fitted.model.at({"load": 1.2}).mean()
     """
@@ -89,6 +90,7 @@ class ProportionalHazards(Regression):
     A positive coefficient shortens life. `fit` sets `reference` to the mean covariates.
 
     Example:
+        >>> records = Lifetimes.censored([9, 7, 8, 4], covariates={"load": [1, 1, 2, 2]})
         >>> fitted = fit(ProportionalHazards, records, baseline=Weibull)
         >>> fitted.model.at({"load": 1.2}).mean()
     """

@@ -68,3 +68,8 @@ def log_share(share: Array, rest: Array) -> Array:
 def cumulative_hazard_at(p: Array, q: Array) -> Array:
     """The cumulative hazard at the quantile with p below it and q above."""
     return jnp.where(p < q, -jnp.log1p(-jnp.where(p < q, p, 0.0)), -jnp.log(q))
+
+
+def inward(width: Array) -> dict[str, Array]:
+    """`_nudges` for the ends of a support. What was impossible stays so."""
+    return {"low": width, "high": -0.618 * width}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.batching import Batched, batch_shape, map_batch
+from .._numerics.batching import Batched, batch_shape, map_batch, require_room
 from .._numerics.module import Module, dynamic_fields, is_valid
 from .._numerics.roots import find_root
 from .._numerics.special import log_one_minus_exp, log_or_minus_inf, one_minus_exp
@@ -50,6 +50,10 @@ class Law(Module):
         for name, function in written.items():
             cls._formula = Formula(function, is_log=name == "logsf")
             delattr(cls, name)
+
+    @classmethod
+    def _described(cls) -> str:
+        return f"{super()._described()}, such as Weibull(shape=3.0, scale=45.0)"
 
     @classmethod
     def _has_kernels(cls) -> bool:
@@ -252,7 +256,7 @@ def where_valid(module: Module, value: Array, known: ArrayLike = True) -> Array:
 
 @compiled
 def _at(law: Law, argument: Array, *, kernel: str) -> Array:
-    batch_shape((law, argument))
+    require_room(batch_shape((law, argument)), argument.dtype.itemsize)
     return where_valid(law, getattr(law._prepared(), kernel)(argument), argument == argument)
 
 
@@ -263,7 +267,9 @@ def _mean(law: Law) -> Array:
 
 @compiled
 def _sample(law: Law, key: Array, *, shape: tuple[int, ...]) -> Array:
-    return where_valid(law, law._prepared()._draw(key, shape + batch_shape(law)))
+    shape += batch_shape(law)
+    require_room(shape, 4)
+    return where_valid(law, law._prepared()._draw(key, shape))
 
 
 _tabulate = compiled(Law._tabulate)

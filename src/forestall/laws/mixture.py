@@ -14,10 +14,17 @@ from .._numerics.tracing import as_float
 from .edges import clamp
 from .law import Law
 
+_MAX_COMPONENTS = 1000
+
 
 def _as_laws(components: Sequence[Law]) -> tuple[Law, ...]:
     if not isinstance(components, Sequence) or not all(isinstance(c, Law) for c in components):
         raise TypeError(f"Mixture.components must be a list of laws, got {components!r}")
+    if len(components) > _MAX_COMPONENTS:
+        raise ValueError(
+            f"Mixture.components must be at most {_MAX_COMPONENTS:,} laws, since each is compiled "
+            f"on its own, got {len(components):,}"
+        )
     return tuple(components)
 
 

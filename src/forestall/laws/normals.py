@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.elementary import log, stored
-from .._numerics.module import FINITE, POSITIVE
+from .._numerics.module import FINITE, LOGARITHM, POSITIVE
 from .._numerics.quadrature import gauss
 from .._numerics.special import (
     log_ndtr,
@@ -129,7 +129,7 @@ class LogNormal(NormalScoreLaw):
     Its median is exp(mu). Example: `LogNormal(mu=jnp.log(42.0), sigma=0.5).mean()`.
     """
 
-    mu: Array = eqx.field(converter=as_float, metadata=FINITE)
+    mu: Array = eqx.field(converter=as_float, metadata=FINITE | LOGARITHM)
     sigma: Array = eqx.field(converter=as_float, metadata=POSITIVE)
 
     def _score(self, t: Array) -> Array:

@@ -13,7 +13,7 @@ from .._numerics.module import FINITE, POSITIVE, Condition, within
 from .._numerics.quadrature import gauss
 from .._numerics.special import Tails
 from .._numerics.tracing import as_float, by_precision
-from .edges import clamp, far_reach
+from .edges import clamp, far_reach, inward
 from .normals import standardised
 from .tail_law import TailLaw
 
@@ -102,6 +102,9 @@ class TruncatedNormal(TailLaw):
 
     def _breakpoints(self) -> Array:
         return jnp.stack([jnp.where(self.low > -jnp.inf, self.low, jnp.inf), self.high])
+
+    def _nudges(self) -> dict[str, Array]:
+        return inward(jnp.minimum(self.high - self.low, self.scale))
 
     def _mean(self) -> Array:
         return self._whole().mean

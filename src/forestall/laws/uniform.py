@@ -10,7 +10,7 @@ from jax import Array
 from .._numerics.module import FINITE, Condition
 from .._numerics.special import log_or_minus_inf
 from .._numerics.tracing import as_float
-from .edges import clamp, log_share
+from .edges import clamp, inward, log_share
 from .law import Law
 
 
@@ -51,6 +51,9 @@ class Uniform(Law):
 
     def _breakpoints(self) -> Array:
         return jnp.stack([self.low, self.high])
+
+    def _nudges(self) -> dict[str, Array]:
+        return inward(self.high - self.low)
 
     def _quantile(self, p: Array, q: Array) -> Array:
         width = self.high - self.low

@@ -59,13 +59,23 @@ def scan_points(law: Law, low: Array, high: Array, step: float, multiple: int = 
     return multiple * jnp.clip(jnp.ceil(points / multiple), 1, 8192 // multiple)
 
 
-def inspection_hints(law: Law, space: Any, step: float) -> Hints:
-    """For a cost that dips wherever an inspection falls just after the likely age under `law`."""
+def inspection_hints(space: Any, step: float, *laws: Law) -> Hints:
+    """For a cost that dips wherever a whole number of intervals matches a likely duration."""
     ranges = list(ranges_of(space).values())
     if not ranges:
         return Hints()
-    points = scan_points(law, ranges[0].low, ranges[0].high, step)
-    return Hints(points=points, starts=4 * len(ranges))
+    points = [scan_points(law, ranges[0].low, ranges[0].high, step) for law in laws]
+    return Hints(points=jnp.stack(points).max(), starts=4 * len(ranges))
+
+
+def outlasts(law: Law, age: Array, inspections: ArrayLike, endings: Array) -> Array:
+    """Whether a time with this law may outlast so many `inspections`, the last at `age`.
+
+    A sum that is limited to that many terms can then give up at once. `endings` holds, for some
+    of the inspections, the probability that it ends the cycle.
+    """
+    passing = jnp.exp(inspections * jnp.log1p(-jnp.max(endings)))
+    return jax.lax.stop_gradient(passing * law.sf(age)) > by_precision(1e-7, 1e-4)
 
 
 def time_failed(law: Law, start: Array, gap: Array, needed: Array) -> Array:

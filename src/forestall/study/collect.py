@@ -1,14 +1,13 @@
 """Store or reduce the rows of a sweep as they arrive."""
 
 import math
-import os
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._numerics.memory import require_memory
 from .._numerics.status import Status
 
 REDUCTIONS = {
@@ -40,12 +39,11 @@ class Collector:
         extra = 8 if reduce in ("argmin", "argmax") else 0
         widths = [math.prod(leaf.shape[1:]) for leaf in leaves]
         size = points * sum(w * (t.itemsize + extra) for w, t in zip(widths, types, strict=True))
-        if size > _USABLE_SHARE_OF_MEMORY * (memory := _memory()):
-            raise MemoryError(
-                f"the results of {points:,} points take {size / 1e9:,.1f} GB, and this machine has "
-                f"{memory / 1e9:,.1f} GB. Use fewer points, return fewer fields, or reduce an "
-                'axis, as in reduce="min", over="interval".'
-            )
+        advice = (
+            'Use fewer points, return fewer fields, or reduce an axis, as in reduce="min", '
+            'over="interval".'
+        )
+        require_memory(f"the results of {points:,} points", size, advice, _USABLE_SHARE_OF_MEMORY)
         self._values = [
             np.empty((points, *leaf.shape[1:]), dtype)
             for leaf, dtype in zip(leaves, types, strict=True)
@@ -112,15 +110,3 @@ def _kinds(rows: Any, reduce: str | None) -> list[str | None]:
     """Each leaf's reduction. Failures have the highest status codes."""
     nodes = jax.tree.leaves(rows, is_leaf=lambda node: isinstance(node, Status))
     return ["max" if reduce and isinstance(node, Status) else reduce for node in nodes]
-
-
-def _memory() -> float:
-    """The machine's memory in bytes, or the container's if that is less."""
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf.
-        return 16e9
-    try:
-        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return memory

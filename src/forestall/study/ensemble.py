@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.batching import batch_shape, batch_shapes, map_batch
+from .._numerics.doubts import warn
 from .._numerics.module import Condition, Module, expecting, replace, within
 from .._numerics.status import Status
-from .._numerics.tracing import as_float, compiled
-from ..decisions.constraints import Constraint, as_constraints, as_objective
+from .._numerics.tracing import as_float, compiled, is_traced
+from ..decisions.constraints import Constraint, as_constraints, as_objective, quantity_of
 from ..decisions.model import Model
 from ..decisions.optimiser import Hints, optimize
+from ..decisions.optimiser.score import tie
 from ..decisions.outcomes import Optimum, blank_failures
 from ..decisions.policies import Policy
 
@@ -22,13 +24,16 @@ from ..decisions.policies import Policy
 class Ensemble(Module):
     """Equally likely draws of one model, for which a single policy has to serve.
 
-    Its outcome is the model's, averaged over the `tail` share of draws with the highest cost
-    rate. With the default of 1 that is the plain average. With `tail=0.1` the cost rate is the
-    conditional value at risk (CVaR) of the worst tenth.
+    Its outcome is the model's, averaged over the worst `tail` share of the draws. With the default
+    of 1 that is the plain average. With `tail=0.1` the cost rate is the conditional value at risk
+    (CVaR) of the worst tenth.
 
     Attributes:
         models: A model with one batch axis, built from `Fit.sample` or from posterior draws.
         tail: The share of the draws that count.
+        by: What makes a draw worse, if not its cost rate: the name of an outcome's field, or a
+            function of the outcome. Name the quantity that you limit, or its limit is checked on
+            the dearest draws, which need not be the riskiest. Less is worse for "availability".
 
     Example:
         >>> import forestall as fs
@@ -39,6 +44,7 @@ class Ensemble(Module):
 
     models: Model = eqx.field(metadata=expecting("a batch of one model, such as DelayTime"))
     tail: Array = eqx.field(default=1.0, converter=as_float, metadata=within(0, 1, "(]"))
+    by: str | Callable[[Any], Array] | None = eqx.field(default=None, static=True, kw_only=True)
 
     def _conditions(self) -> Iterator[Condition]:
         shape = batch_shape(self.models)
@@ -61,9 +67,27 @@ class Ensemble(Module):
         """The policy with the best averaged outcome. The arguments are those of a model's."""
         if space is not None:
             self.models._check_kind(space)
-        return optimize(
-            self, space, as_objective(objective), as_constraints(subject_to), allow_never
-        )
+        constraints = as_constraints(subject_to)
+        if constraints and self.by is None and not is_traced(self.tail) and self.tail < 1:
+            warn(
+                "the limits are checked on the draws with the highest cost, which need not be the "
+                'riskiest. Name what makes a draw worse, as in Ensemble(..., by="p_failure")'
+            )
+        return optimize(self, space, as_objective(objective), constraints, allow_never)
+
+    def _weights(self, outcomes: Any) -> Array:
+        """Each draw's share of the average. Draws that tie on the tail's border share alike."""
+        scores = jax.vmap(self._badness)(jax.lax.stop_gradient(outcomes))
+        counted = self.tail * scores.size
+        border = jnp.sort(scores)[-jnp.clip(jnp.ceil(counted).astype(int), 1, scores.size)]
+        ties = (scores == border) | (jnp.abs(scores - border) < tie() * jnp.abs(border))
+        ties &= jnp.isinf(scores) == jnp.isinf(border)
+        worse = (scores > border) & ~ties
+        return jnp.where(ties, (counted - worse.sum()) / ties.sum(), worse) / counted
+
+    def _badness(self, outcome: Any) -> Array:
+        value = self._objective(outcome) if self.by is None else quantity_of(outcome, self.by)
+        return -value if self.by == "availability" else value
 
     # What the optimiser asks of a model. The median draw sets the scale of the search.
 
@@ -110,11 +134,7 @@ class Ensemble(Module):
 def _evaluate(ensemble: Ensemble, policy: Policy) -> Any:
     def average(policy: Policy) -> Any:
         outcomes = ensemble.models.evaluate(policy)
-        scores = jax.lax.stop_gradient(ensemble._objective(outcomes))
-        rank = jnp.argsort(jnp.argsort(-scores))
-        # The draw on the tail's border counts in part.
-        counted = ensemble.tail * scores.size
-        weights = jnp.clip(counted - rank, 0.0, 1.0) / counted
+        weights = ensemble._weights(outcomes)
 
         def mean(values: Array) -> Array:
             values = jnp.moveaxis(values, 0, -1)

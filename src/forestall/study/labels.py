@@ -7,6 +7,7 @@ import numpy as np
 
 from .._numerics.extras import require
 from .._numerics.status import Status
+from ..decisions.outcomes import split_entries
 
 
 def to_xarray(result: Any, axes: dict[str, Any]) -> Any:
@@ -23,8 +24,8 @@ def to_frame(result: Any, axes: dict[str, Any]) -> Any:
     grids = np.meshgrid(*_coordinates(axes).values(), indexing="ij")
     columns = {name: grid.ravel() for name, grid in zip(axes, grids, strict=True)}
     for name, values in _variables(result, axes).items():
-        for index in np.ndindex(values.shape[len(axes) :]):
-            columns["_".join([name, *map(str, index)])] = values[(..., *index)].ravel()
+        for label, column in split_entries(name, values, len(axes)).items():
+            columns[label] = column.ravel()
     return require("pandas", "pandas").DataFrame(columns)
 
 

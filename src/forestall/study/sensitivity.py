@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.batching import batch_shape
-from .._numerics.module import dynamic_fields
+from .._numerics.module import Module, dynamic_fields
 from .._numerics.status import Status
 from .._numerics.tracing import compiled
 from ..decisions.constraints import Constraint
@@ -31,7 +31,8 @@ class Sensitivity:
         parameter: The parameters' names.
         value: Their values.
         derivative: The quantity's change per unit of each parameter.
-        elasticity: Its change in percent for a change of 1 % in each parameter.
+        elasticity: Its change in percent for a change of 1 % in each parameter. For the `mu` of
+            a `LogNormal` that is 1 % in the median.
     """
 
     quantity: str
@@ -61,6 +62,8 @@ class Sensitivity:
         ]
         for name, value, slope, elasticity in zip(*self.to_dict().values(), strict=True):
             lines.append(f"  {name:<{width}}  {value:11.5g}  {slope:11.4g}  {elasticity:10.3f}")
+        if not np.isfinite(self.result):
+            return f"{lines[0]}\n  {self.status.message} So there is no derivative."
         return "\n".join(lines)
 
 
@@ -102,18 +105,19 @@ def sensitivity(
         model, policy, subject_to, of, objective, allow_never=allow_never
     )
 
-    names, values, slopes = [], [], []
+    names, values, sizes, slopes = [], [], [], []
     parameters = jax.tree.leaves_with_path(eqx.filter(model, eqx.is_inexact_array))
     for (path, value), slope in zip(parameters, jax.tree.leaves(gradient), strict=True):
         name = jax.tree_util.keystr(path).lstrip(".")
         names += [name + (str(list(at)) if at else "") for at in np.ndindex(value.shape)]
         values += np.ravel(value).tolist()
+        sizes += [1.0] * value.size if _is_logarithm(model, path) else np.ravel(value).tolist()
         slopes += np.ravel(slope).tolist()
     value = np.array(values)
     # "Never" has no derivative.
     derivative = np.where(np.isfinite(result), slopes, np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
-        elasticity = np.where(derivative == 0, 0.0, derivative * value / float(result)) + 0.0
+        elasticity = np.where(derivative == 0, 0.0, derivative * sizes / float(result)) + 0.0
     order = np.argsort(-np.abs(elasticity), kind="stable")
     quantity = of if isinstance(of, str) else getattr(of, "__name__", model._goal)
     parameter = tuple(names[index] for index in order)
@@ -126,6 +130,15 @@ def sensitivity(
         derivative[order],
         elasticity[order],
     )
+
+
+def _is_logarithm(model: Any, path: Any) -> bool:
+    holder = model
+    for key in path[:-1]:
+        index = getattr(key, "idx", getattr(key, "key", None))
+        holder = getattr(holder, key.name) if index is None else holder[index]
+    fields = dynamic_fields(type(holder)) if isinstance(holder, Module) else ()
+    return any(field.name == path[-1].name and "logarithm" in field.metadata for field in fields)
 
 
 @compiled

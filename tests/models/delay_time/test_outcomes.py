@@ -220,3 +220,16 @@ def test_bad_input_is_named(build, words):
 def test_a_scipy_law_is_refused_by_name():
     with pytest.raises(TypeError, match=r"DelayTime\.delay must be a forestall Law"):
         fs.DelayTime(fs.Exponential(1), stats.expon(), COSTS)
+
+
+def test_derivatives_are_right_where_round_numbers_make_jumps_coincide():
+    # Both ends of the onset, and both of the delay, lie 40 before an inspection.
+    def cost_rate(p):
+        model = fs.DelayTime(
+            fs.Uniform(*p[:2]), fs.Uniform(*p[2:4]), fs.Costs(1, 20, 200), miss=0.2
+        )
+        return model.evaluate(fs.Periodic(p[4])).cost_rate
+
+    point, with_slopes = np.array([110.0, 310, 40, 90, 50]), jax.jit(jax.value_and_grad(cost_rate))
+    rises = [with_slopes(point + h)[0] - with_slopes(point - h)[0] for h in 1e-3 * np.eye(5)]
+    np.testing.assert_allclose(with_slopes(point)[1], np.array(rises) / 2e-3, rtol=1e-4)

@@ -33,6 +33,8 @@ class _State(NamedTuple):
     inverse_hessian: Array
     calibrated: Array
     penalty: Array
+    # How far inside each limit to aim, which leaves the result on its safe side.
+    inset: Array
     step: Array
     radius: Array
     iteration: Array
@@ -83,6 +85,7 @@ def descend(
         inverse_hessian=jnp.eye(size),
         calibrated=jnp.asarray(False),
         penalty=jnp.zeros(constraints),
+        inset=jnp.asarray(by_precision(1e-10, 1e-6), float),
         step=jnp.zeros(size),
         radius=radius,
         iteration=jnp.zeros((), int),
@@ -105,8 +108,7 @@ def _tolerance(step: Array) -> float:
 
 
 def _excess(state: _State) -> Array:
-    # Aiming just inside a limit leaves the result on its safe side.
-    return state.result.values[1:] + by_precision(1e-10, 1e-6)
+    return state.result.values[1:] + state.inset
 
 
 def _learn(old: _State, new: _State, usable: Array) -> _State:
@@ -143,6 +145,15 @@ def _learn(old: _State, new: _State, usable: Array) -> _State:
 def _plan(state: _State, walls: Array, margins: Array, usable: Array) -> _State:
     """Choose the next step, or stop after a short one."""
     gradient, soft = state.jacobian[0], state.penalty.size
+    # Rounding can leave a short step just outside a limit. The next one then aims further in.
+    was_short = (state.iteration > 0) & (jnp.abs(state.step).max() < _tolerance(state.step))
+    broken = jnp.max(state.result.values[1:], initial=0.0)
+    inset = 2 * (state.inset + broken)
+    retry = was_short & usable & (broken > 0) & (inset < by_precision(1e-6, 1e-3))
+    state = state._replace(
+        inset=jnp.where(retry, inset, state.inset),
+        radius=jnp.where(retry, jnp.maximum(state.radius, _tolerance(state.step)), state.radius),
+    )
     # A far longer free step would cancel against the constraints' push, and lose digits.
     free = jnp.abs(jnp.sum(state.inverse_hessian * gradient, axis=1)).max()
     inverse = state.inverse_hessian / jnp.maximum(free / 10, 1.0)
@@ -157,8 +168,7 @@ def _plan(state: _State, walls: Array, margins: Array, usable: Array) -> _State:
     step *= jnp.minimum(share, state.radius / jnp.maximum(length, state.radius))
 
     next_length, feasible = jnp.abs(step).max(), jnp.all(state.result.values[1:] <= 0)
-    short = (state.iteration > 0) & (jnp.abs(state.step).max() < _tolerance(step))
-    short |= next_length < _tolerance(step) / 1000
+    short = (was_short | (next_length < _tolerance(step) / 1000)) & ~retry
     flat = feasible & (jnp.abs(jnp.sum(gradient * step)) < by_precision(1e-19, 1e-10))
     done = short | flat | ~jnp.isfinite(state.jacobian).all() | ~jnp.isfinite(length)
     result = state.result._replace(multipliers=multipliers, converged=(short | flat) & usable)

@@ -42,6 +42,9 @@ class Steps(Module):
         """The value at age t."""
         return map_batch(Steps._at, self, as_float(t))
 
+    def _nudges(self) -> dict[str, Array]:
+        return {"times": 0.414 * self.times}
+
     def _at(self, t: Array) -> Array:
         return self.values[jnp.searchsorted(self.times, t, side="right")]
 

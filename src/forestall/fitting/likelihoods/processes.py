@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..._numerics.derivatives import any_mode
+from ..._numerics.doubts import warn
 from ..._numerics.tracing import by_precision, is_number, is_traced
 from ...degradation import (
     ConstantRate,
@@ -17,7 +18,7 @@ from ...degradation import (
     WienerProcess,
 )
 from ...laws import Normal
-from ..records.columns import namespace, on_host, warn
+from ..records.columns import namespace, on_host
 from ..records.histories import previous
 from ..records.readings import Readings
 from ..regression import Arrhenius

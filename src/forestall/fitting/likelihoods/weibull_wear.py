@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.batching import map_batch
+from ..._numerics.doubts import warn
 from ..._numerics.module import replace
 from ..._numerics.tracing import as_float, compiled, is_traced
 from ..._numerics.trees import select
 from ...laws import Weibull
 from ...models.wear_monitoring import WearCurve
-from ..records.columns import warn
 from ..records.histories import previous
 from ..records.readings import Readings
 from ..templates import Whole, begin, has_unknown, template

@@ -2,10 +2,7 @@
 
 import datetime
 import decimal
-import inspect
 import numbers
-import os
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple, NoReturn
 
@@ -24,7 +21,6 @@ _SECONDS = {
     "month": 365.25 / 12 * 86400.0,
     "year": 365.25 * 86400.0,
 }
-_PACKAGE = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
 
 
 class Column(NamedTuple):
@@ -57,6 +53,11 @@ class Column(NamedTuple):
 
     def cells(self) -> np.ndarray:
         """The cells on the host. Those of a list keep their own types."""
+        if callable(self.source):
+            raise TypeError(
+                f"{self.title} is a function. For a data frame's column whose name is also a "
+                'method, write frame["name"]'
+            )
         if isinstance(self.source, np.ma.MaskedArray):
             return np.where(np.ma.getmaskarray(self.source), None, self.source.data.astype(object))  # pyright: ignore
         try:
@@ -208,18 +209,6 @@ def as_index(value: Any) -> jax.Array:
         return jnp.asarray(value, jnp.int32)
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.asarray(value, np.int32))
-
-
-def warn(message: str) -> None:
-    """Warn at the line of the user's code that led here."""
-    frames = inspect.stack(0)
-    inside = [level for level, frame in enumerate(frames) if frame.filename.startswith(_PACKAGE)]
-    outside = (
-        level
-        for level, frame in enumerate(frames)
-        if level > inside[-1] and "equinox" not in frame.filename
-    )
-    warnings.warn(message, stacklevel=next(outside, 0) + 1)
 
 
 def _calendar(column: Column, cells: np.ndarray) -> np.ndarray | None:

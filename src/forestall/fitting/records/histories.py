@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._numerics.doubts import doubt_calendar_years, warn
 from ..._numerics.module import NON_NEGATIVE, VECTOR, Condition, Module
 from ..._numerics.tracing import as_float, is_traced
 from ..._numerics.trees import select, take
-from .columns import Column, as_index, namespace, refuse_negative, warn
+from .columns import Column, as_index, namespace, refuse_negative
 
 _UNUSED = np.iinfo(np.int32).max
 _LANES = 512
@@ -143,6 +144,8 @@ class Table(NamedTuple):
         table = cls(unit, time, row, dict(zip(data, rest, strict=True)))
         if not is_traced(table) and np.all(blank):
             raise ValueError("every row has a blank cell, so no record is left")
+        if not is_traced(table):
+            doubt_calendar_years(time[~blank])
         return table.without(blank, "with a blank cell")
 
     def without(self, unwanted: Any, reason: str) -> "Table":

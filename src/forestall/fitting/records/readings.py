@@ -7,9 +7,10 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from ..._numerics.doubts import warn
 from ..._numerics.module import FINITE, POSITIVE, VECTOR, Condition
 from ..._numerics.tracing import as_float, is_traced
-from .columns import Column, align, namespace, origin_by_row, warn
+from .columns import Column, align, namespace, origin_by_row
 from .histories import Histories, Table, previous
 
 _SUSPICIOUSLY_COLD = 200.0

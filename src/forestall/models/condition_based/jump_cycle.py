@@ -233,6 +233,10 @@ def _one_by_one(
 ) -> _Sums:
     """With noise, each inspection's units depend on all the readings before."""
     skipped, early = _uneventful(first, window)
+    # Nearly all units get as far as the wear at which a reading may begin to stop them.
+    safe = jnp.max(jnp.where(verdicts[1] < 0.1 / _MAX_STEPS, window.nodes(), 0.0))
+    age = first.process._age(jnp.minimum(safe, window.high) / first.process._pace())
+    active &= age / first.length - skipped < 2 * _MAX_STEPS
 
     def add_interval(state: tuple[Any, ...]) -> tuple[Any, ...]:
         index, sums, removed, _ = state

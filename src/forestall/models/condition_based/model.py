@@ -13,9 +13,10 @@ from ..._numerics.module import FINITE, POSITIVE_OR_INFINITE, Condition, expecti
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float
 from ...decisions.costs import PRICE, Costs, RepairTimes
+from ...decisions.errors import as_reading_error
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints
-from ...decisions.outcomes import Outcome
+from ...decisions.outcomes import Outcome, per_time
 from ...decisions.policies import Policy
 from ...decisions.spaces import Between, as_decision
 from ...degradation.jumps import JumpProcess
@@ -52,6 +53,8 @@ class ConditionBasedOutcome(Outcome):
     uptime: Array
     cycle_length: Array
     cycle_cost: Array
+    unavailability: Array
+    failure_rate: Array
 
 
 def _sweep_length(model: Any, policy: Any) -> Array:
@@ -74,7 +77,8 @@ class ConditionBased(Model[ConditionBasedOutcome]):
         costs: `downtime` is charged while a failure lies hidden, and during replacements.
         hidden_failure: Whether a failure waits for the next inspection, which always reveals it.
             Otherwise it announces itself.
-        noise: The law of the error that is added to each reading, independently.
+        noise: The law of the error that is added to each reading, independently. A number is the
+            standard deviation of a normal error.
         repair_times: How long replacements take.
 
     Example:
@@ -92,9 +96,7 @@ class ConditionBased(Model[ConditionBasedOutcome]):
     failure_level: Array = eqx.field(converter=as_float, metadata=FINITE)
     costs: Costs = eqx.field(metadata=PRICE)
     hidden_failure: bool = eqx.field(default=False, converter=bool, static=True, kw_only=True)
-    noise: Law | None = eqx.field(
-        default=None, metadata=expecting("None or a law, such as Normal(0, 0.1)"), kw_only=True
-    )
+    noise: Law | None = eqx.field(default=None, converter=as_reading_error, kw_only=True)
     repair_times: RepairTimes = eqx.field(default_factory=RepairTimes, metadata=PRICE, kw_only=True)
 
     _policies = (ControlLimit,)
@@ -186,6 +188,8 @@ class ConditionBased(Model[ConditionBasedOutcome]):
             uptime=cycle.uptime,
             cycle_length=jnp.where(lost, jnp.inf, length),
             cycle_cost=jnp.where(lost, jnp.where(costs.downtime > 0, jnp.inf, 0.0), cost),
+            unavailability=jnp.where(lost, 1.0, downtime / length),
+            failure_rate=per_time(cycle.p_failure, cycle.uptime),
         )
 
     def _default_space(self) -> ControlLimit:

@@ -9,10 +9,12 @@ from jax import Array
 
 from ..._numerics.derivatives import when
 from ..._numerics.module import PROBABILITY, is_valid, replace
+from ..._numerics.series import MAX_TERMS
 from ..._numerics.status import Status, first_status
 from ...decisions.errors import is_constant
 from ...decisions.policies import Periodic, Schedule, inspection_age, inspection_count
-from .defect import negligible
+from .._lives import outlasts
+from .defect import MAX_INSPECTIONS, negligible
 from .folded import folded_cycle
 from .intervals import later_intervals
 from .unit import Cycle, Unit
@@ -31,6 +33,11 @@ def expected_cycle(unit: Unit, policy: Periodic | Schedule) -> tuple[Cycle, Stat
     unit = unit._replace(onset=unit.onset._prepared(), delay=unit.delay._prepared())
     immortal = endless & never_ends(unit)
     active = valid & ~immortal
+    if isinstance(policy, Periodic) and is_constant(unit.miss):
+        # A defect is followed for so many inspections, each of which it passes with `miss`.
+        most = jnp.where(endless, MAX_TERMS, MAX_INSPECTIONS)
+        unseen = outlasts(unit.delay, (most + 1) * policy.interval, most, 1 - unit.miss)
+        active &= ~(unseen & (count > 2 * most))
 
     cycle, passed, converged, folded = Cycle.empty(), jnp.ones(()), active, jnp.zeros(())
     if folds and isinstance(policy, Periodic):

@@ -12,7 +12,7 @@ from ..._numerics.series import sum_series
 from ..._numerics.tracing import by_precision
 from .unit import Unit
 
-_MAX_INSPECTIONS = 1 << 17
+MAX_INSPECTIONS = 1 << 17
 
 
 def negligible() -> float:
@@ -113,6 +113,6 @@ def follow_defect(
     zeros = jnp.zeros_like(panel.offset)
     start = (jnp.zeros(()), zeros + 1, Fate(*[zeros] * 5), jnp.asarray(False))
     _, _, fate, ended = jax.lax.while_loop(
-        lambda state: ~state[3] & (state[0] < _MAX_INSPECTIONS), visit, start
+        lambda state: ~state[3] & (state[0] < MAX_INSPECTIONS), visit, start
     )
     return fate._replace(inspections=jnp.where(ended, fate.inspections, jnp.nan))

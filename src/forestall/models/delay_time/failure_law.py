@@ -8,6 +8,7 @@ from ..._numerics.batching import map_batch
 from ..._numerics.derivatives import any_mode
 from ..._numerics.module import is_valid
 from ..._numerics.special import log_or_minus_inf
+from ..._numerics.ties import untied
 from ..._numerics.tracing import by_precision
 from ...laws import Law
 from ...laws.edges import log_share
@@ -23,7 +24,9 @@ class FailureTime(Law):
 
     def _until(self, t: Array) -> Array:
         """The cdf, the sf and the restricted mean at t, stacked last."""
-        return map_batch(lambda law, t: any_mode(_left_alone, law, t), self, t, chunk=256)
+        return map_batch(
+            lambda law, t: any_mode(_left_alone, *untied((law, t))), self, t, chunk=256
+        )
 
     def _sf(self, t: Array) -> Array:
         return self._until(t)[..., 1]

@@ -17,6 +17,7 @@ from numpy.polynomial import legendre, polynomial
 from ..._numerics.panels import Panel
 from ..._numerics.polynomials import apply_rule, to_legendre
 from ..._numerics.series import sum_series
+from ..._numerics.special import chance_power
 from ..._numerics.tracing import by_precision
 from ...decisions.errors import is_constant
 from .._onset import Onset
@@ -151,6 +152,9 @@ def _fold_far(
     )
     smooth &= misfit <= truncation() * least + rounding * entered + negligible()
 
+    # Two jumps can fold onto one wait and cancel there, but their derivatives do not.
+    smooth &= _largest_jump(unit, interval, near, count) <= truncation() * least + negligible()
+
     passed = before.passed
     totals = _Totals(
         before.inspections + passed * inspections,
@@ -160,6 +164,20 @@ def _fold_far(
     polynomial = passed * apply_rule(powers, density)
     converged = smooth & series.converged
     return FoldedOnset(near, polynomial, passed * inspections, totals, converged), series.converged
+
+
+def _largest_jump(unit: Unit, interval: Array, near: Array, count: Array) -> Array:
+    """A bound on the steps of the folded density that the intervals from `near` on hold."""
+    points = jax.lax.stop_gradient(unit.onset._breakpoints())
+    if not points.size:
+        return jnp.zeros(())
+    number = points / interval
+    ahead = (number >= near) & (number <= count) & (points < jnp.inf)
+    sides = jnp.where(ahead, points, 1.0) * (1 + by_precision(1e-12, 1e-6) * np.array([[-1], [1]]))
+    passing = 1 - unit.false_alarm if is_constant(unit.false_alarm) else jnp.ones(())
+    weight = chance_power(passing, jnp.where(ahead, number - near, 0.0))
+    step = jnp.abs(jnp.diff(unit.onset.pdf(sides), axis=0)[0])
+    return jnp.max(jnp.where(ahead, weight * step * interval, 0.0))
 
 
 @functools.cache

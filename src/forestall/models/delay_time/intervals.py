@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._numerics.panels import Panel
 from ...decisions.policies import Periodic, Schedule, inspection_age, inspection_count
+from .._lives import outlasts
 from .._onset import Onset
 from .defect import Fate, follow_defect, negligible, truncation
 from .share import integrate_fate
@@ -69,7 +70,12 @@ def later_intervals(
 
     left = passed * jnp.where(first > 0, unit.onset.sf(age_at(first)), 1.0)
     running = active & (first <= last) & (left * (first + 1) > negligible())
-    start = (first, Rest(Cycle.empty(), passed, jnp.asarray(True)), running)
+    hopeless = jnp.asarray(False)
+    if isinstance(policy, Periodic) and callable(unit.miss):
+        ages = policy.interval * jnp.geomspace(1, _MAX_INTERVALS, 64)
+        hopeless = outlasts(unit.onset, ages[-1], _MAX_INTERVALS, unit.false_alarm_at(ages))
+        hopeless &= running & (last > _MAX_INTERVALS)
+    start = (first, Rest(Cycle.empty(), passed, ~hopeless), running & ~hopeless)
     return jax.lax.while_loop(lambda state: state[2], add_block, start)[1]
 
 

@@ -19,7 +19,7 @@ from ...decisions.costs import PRICE, Costs, RepairTimes
 from ...decisions.errors import as_false_alarm, as_miss
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints
-from ...decisions.outcomes import Outcome
+from ...decisions.outcomes import Outcome, per_time
 from ...decisions.policies import Periodic, Schedule, inspection_age, inspection_count
 from ...decisions.spaces import Between
 from ...laws import Law
@@ -45,6 +45,8 @@ class DelayTimeOutcome(Outcome):
     uptime: Array
     cycle_length: Array
     cycle_cost: Array
+    unavailability: Array
+    failure_rate: Array
 
 
 class DelayTime(Model[DelayTimeOutcome]):
@@ -130,6 +132,8 @@ class DelayTime(Model[DelayTimeOutcome]):
             availability=cycle.uptime / length,
             cycle_length=length,
             cycle_cost=cost,
+            unavailability=downtime / length,
+            failure_rate=per_time(cycle.p_failure, cycle.uptime),
             **cycle._asdict(),
         )
 
@@ -144,7 +148,7 @@ class DelayTime(Model[DelayTimeOutcome]):
 
         if not isinstance(space, Periodic | Schedule):
             return Hints(ages=ages, starts=2)
-        return inspection_hints(self.onset, space, 0.12)
+        return inspection_hints(space, 0.12, self.onset, self.delay)
 
 
 def _periodic_effort(model: DelayTime, policy: Periodic) -> Array:

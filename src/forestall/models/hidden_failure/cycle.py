@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.series import sum_series
+from ..._numerics.series import MAX_TERMS, sum_series
 from ..._numerics.special import chance_power
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
 from ...decisions.errors import is_constant
-from .._lives import cancels, restore_digits, smallest_difference, time_failed
+from .._lives import cancels, outlasts, restore_digits, smallest_difference, time_failed
 from .misses import Missed, missed_by_quadrature, missed_in_list, missed_in_steps
 from .timetable import Timetable
 from .unit import Cycle, Unit
@@ -142,17 +142,23 @@ class _Sums:
             unit.false_alarm is None or is_constant(unit.false_alarm)
         )
         alarm = unit.false_alarm_at(step)
+        skipped = (life.sf(jnp.inf) > 0) & self._keeps_survivors()
+        hopeless = jnp.asarray(False)
+        if not smooth:
+            ages = origin + step * jnp.geomspace(1, MAX_TERMS, 64)
+            hopeless = outlasts(life, ages[-1], MAX_TERMS, unit.false_alarm_at(ages))
+            hopeless &= table.repeats > MAX_TERMS
         series = sum_series(
             term,
             keep=1 - alarm if smooth else keep,
             log_keep=jnp.log1p(-jnp.where(alarm < 1, alarm, 0.5)),
             guide=guide,
             negligible=negligible,
-            count=jnp.where((life.sf(jnp.inf) > 0) & self._keeps_survivors(), 0.0, table.repeats),
+            count=jnp.where(skipped | hopeless, 0.0, table.repeats),
         )
         total = jax.tree.map(lambda old, new: old + before.passed * new, before.total, series.total)
         passed = before.passed * series.weight
-        return _Progress(total, before.number + series.terms, passed, series.converged)
+        return _Progress(total, before.number + series.terms, passed, series.converged & ~hopeless)
 
     def _keeps_survivors(self) -> Array:
         """Whether a unit that goes on working may stay in place for ever."""

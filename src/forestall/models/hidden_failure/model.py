@@ -14,7 +14,7 @@ from ...decisions.costs import PRICE, Costs, RepairTimes
 from ...decisions.errors import FadingMiss, as_false_alarm, as_miss
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints, Solver
-from ...decisions.outcomes import Optimum, Outcome
+from ...decisions.outcomes import Optimum, Outcome, per_time
 from ...decisions.policies import Periodic, Schedule
 from ...decisions.spaces import AnySchedule, Between
 from ...laws import Law
@@ -47,6 +47,7 @@ class HiddenFailureOutcome(Outcome):
     downtime: Array
     cycle_length: Array
     cycle_cost: Array
+    failure_rate: Array
 
 
 class HiddenFailure(Model[HiddenFailureOutcome]):
@@ -145,6 +146,7 @@ class HiddenFailure(Model[HiddenFailureOutcome]):
             downtime=jnp.where(lost, jnp.inf, downtime),
             cycle_length=jnp.where(lost, jnp.inf, length),
             cycle_cost=jnp.where(lost & (idle_rate > 0), jnp.inf, cost),
+            failure_rate=per_time(cycle.p_failure, cycle.uptime),
         )
 
     def _default_space(self) -> Periodic:
@@ -155,7 +157,7 @@ class HiddenFailure(Model[HiddenFailureOutcome]):
     def _hints(self, space: Any) -> Hints:
         if isinstance(space, AnySchedule):
             return Hints(ages=lambda share: landmarks(self.life, -jnp.log1p(-share)), starts=2)
-        return inspection_hints(self.life, space, 0.5 if space.replace_at is None else 0.12)
+        return inspection_hints(space, 0.5 if space.replace_at is None else 0.12, self.life)
 
     def _chunk(self, policy: Any) -> int:
         if callable(self.miss):

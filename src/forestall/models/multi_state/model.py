@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from ..._numerics.batching import Batched, batch_shape, batch_shapes, map_batch
 from ..._numerics.module import FINITE, MATRIX, Condition, as_count, is_valid, replace
 from ..._numerics.status import Status
+from ..._numerics.ties import untied
 from ..._numerics.tracing import as_float, compiled, is_traced
 from ..._numerics.trees import frozen
 from ...decisions.constraints import (
@@ -183,7 +184,7 @@ class MultiState(Model[MultiStateOutcome]):
     @compiled
     def _evaluate(self, policy: Any) -> Any:
         def element(model: MultiState, policy: Any) -> Any:
-            system = model._system()
+            system = untied(model)._system()
             return system.priced(*system.integrals(policy))
 
         outcome = map_batch(element, self, policy, chunk=self._chunk(policy))

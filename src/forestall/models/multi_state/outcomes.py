@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ...decisions.outcomes import Outcome
+from ...decisions.outcomes import Outcome, per_time
 
 
 class Totals(NamedTuple):
@@ -36,13 +36,16 @@ class Totals(NamedTuple):
 
     def summary(self) -> dict[str, Any]:
         """The fields of a `CycleSummary`."""
+        p_exit_failed = self.p_exit[..., 1].sum(axis=-1)
         return self._asdict() | {
             "cost_rate": self.cost / self.length,
             "availability": self.uptime / self.length,
             "cycle_cost": self.cost,
             "cycle_length": self.length,
             "capital_cost": self.restoration_cost - self.salvage,
-            "p_exit_failed": self.p_exit[..., 1].sum(axis=-1),
+            "p_exit_failed": p_exit_failed,
+            "unavailability": self.downtime / self.length,
+            "failure_rate": per_time(self.minimal_repairs + p_exit_failed, self.uptime),
         }
 
 
@@ -77,6 +80,8 @@ class CycleSummary(Outcome):
     capital_cost: Array
     restoration_cost: Array
     salvage: Array
+    unavailability: Array
+    failure_rate: Array
 
 
 class CycleOutcome(CycleSummary):
@@ -97,6 +102,8 @@ class CycleOutcome(CycleSummary):
         p_exit: The probability of ending in each state (rows), working or failed (columns).
         capital_cost: `restoration_cost - salvage`, equation (27).
         restoration_cost: The purchase, or the repair and the salvage value that it gives up.
+        unavailability: `downtime / cycle_length`.
+        failure_rate: The failures, mended or not, per unit of `uptime`.
         inspection_ages: A row of ages for each state but the last. It is padded with inf, and
             states from the control state on have none. A simulation leaves it out.
     """

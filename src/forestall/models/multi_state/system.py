@@ -14,6 +14,7 @@ from ..._numerics.derivatives import isolate
 from ..._numerics.module import FINITE, Condition, Module, is_valid, replace
 from ..._numerics.status import Status, first_status
 from ..._numerics.trees import take
+from ...decisions.outcomes import within_range
 from . import checks, cycles, money
 from .inspections import Stay, Terms
 from .outcomes import Averages, Totals, outcome_of
@@ -148,4 +149,6 @@ class System(Module):
         means, detail = integrals
         finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(means)))
         status = first_status((status.ok & ~finite, Status.NOT_CONVERGED), otherwise=status)
-        return replace(outcome_of(*isolate((means, detail), status.ok)), status=status)
+        return replace(
+            within_range(outcome_of(*isolate((means, detail), status.ok))), status=status
+        )

@@ -14,7 +14,7 @@ from ..._numerics.tracing import as_float
 from ...decisions.costs import PRICE, Costs, priced
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints, Solver
-from ...decisions.outcomes import Outcome
+from ...decisions.outcomes import Outcome, per_time
 from ...decisions.spaces import Between
 from ...laws import Law
 from .._lives import age_range, is_plain, scan_points
@@ -39,6 +39,8 @@ class ReplacementOutcome(Outcome):
     failures: Array
     cycle_length: Array
     cycle_cost: Array
+    unavailability: Array
+    failure_rate: Array
 
 
 class Replacement(Model[ReplacementOutcome]):
@@ -91,6 +93,10 @@ class Replacement(Model[ReplacementOutcome]):
 
     def _outcome(self, policy: Any, integrals: Cycle) -> ReplacementOutcome:
         cycle = integrals
+        failure_rate = per_time(cycle.failures, cycle.length)
+        if isinstance(policy, MinimalRepair):
+            endless = cycle.length == jnp.inf
+            failure_rate = jnp.where(endless, self.life.hazard(jnp.inf), failure_rate)
         return ReplacementOutcome(
             cost_rate=self._cost_rate(cycle.worth),
             availability=jnp.ones(()),
@@ -99,6 +105,8 @@ class Replacement(Model[ReplacementOutcome]):
             failures=cycle.failures,
             cycle_length=cycle.length,
             cycle_cost=self._cost(cycle.failures, cycle.p_planned),
+            unavailability=jnp.zeros(()),
+            failure_rate=failure_rate,
         )
 
     def _default_space(self) -> AtAge:
