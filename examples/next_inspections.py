@@ -1,10 +1,12 @@
 """From a CSV of wall-thickness readings to a table of next inspections, one row per pipe.
 
-Usage: python examples/next_inspections.py [readings.csv]
+Usage: python examples/next_inspections.py [readings.csv] [--new 12 --replace 9 --burst 8]
 
-The file has the columns pipe, age_years and wall_mm. The one beside this script is invented.
+The file has the columns pipe, age_years and wall_mm. With a column of dates such as 2026-11-30,
+named date, the table is in the order of the due dates. The file beside this script is invented.
 """
 
+import argparse
 import codecs
 import io
 import sys
@@ -17,14 +19,14 @@ import forestall as fs
 
 jax.config.update("jax_enable_x64", True)
 
-NEW_WALL, REPLACE_AT, BURST_AT = 12.0, 9.0, 8.0  # mm
+LONGEST_WAIT = 10.0  # years: no line is trusted further ahead
 COSTS = fs.Costs(inspection=1.0, preventive=10.0, failure=100.0)
 RISK = fs.AtMost("p_failure", 0.001)
 COLUMNS = ["pipe", "age_years", "wall_mm"]
 
 
 def read(path: Path) -> pd.DataFrame:
-    """The three columns. Numbers are left for forestall to check, so "1,5" is never guessed at."""
+    """The columns in use. Numbers are left for forestall to check, so "1,5" is never guessed at."""
     raw = path.read_bytes()
     text = raw.decode(
         "utf-16" if raw[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
@@ -38,28 +40,43 @@ def read(path: Path) -> pd.DataFrame:
     separator = max(",;\t|", key=lines[start].count)
     table = io.StringIO("\n".join(line.strip(" ") for line in lines[start:]))
     frame = pd.read_csv(table, sep=separator, skipinitialspace=True, index_col=False)
-    frame = frame.rename(columns=lambda name: name.strip().lower())[COLUMNS].dropna(how="all")
+    frame = frame.rename(columns=lambda name: name.strip().lower())
+    frame = frame[COLUMNS + ["date"] * ("date" in frame)].dropna(how="all")
+    if "date" in frame:
+        dates = frame["date"].astype("string").str.strip()
+        frame["date"] = pd.to_datetime(dates, format="%Y-%m-%d")
     return frame.assign(pipe=frame["pipe"].astype("string").str.strip())
 
 
-def main() -> None:
-    path = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).with_name("pipe_readings.csv")
-    try:
-        frame = read(path)
-        readings = fs.Readings(*(frame[name] for name in COLUMNS))
-        fitted = fs.fit(fs.GammaProcess, readings, initial=NEW_WALL)
-    except (OSError, TypeError, ValueError) as error:
-        sys.exit(f"{path.name}: {error}")
+def plan(frame: pd.DataFrame, new: float, replace: float, burst: float) -> pd.DataFrame:
+    """Each pipe's last reading and next inspection, the most urgent first."""
+    readings = fs.Readings(*(frame[name] for name in COLUMNS))
+    fitted = fs.fit(fs.LinearPath, readings, initial=new)
     print(fitted, end="\n\n")
+    fleet = fs.WearMonitoring(fitted.model, replace, burst, COSTS, noise=fitted.noise)
+    best = fleet.given(readings).optimize(subject_to=RISK)
 
-    fleet = fs.WearMonitoring(fitted.model, REPLACE_AT, BURST_AT, COSTS).given(
-        *readings.histories()
-    )
-    best = fleet.optimize(subject_to=RISK)
-    last = frame.dropna().sort_values("age_years").groupby("pipe").last().reindex(readings.units)
-    table = last.assign(wait_years=best.policy.interval, status=best.status.name)
-    table.insert(3, "at_age", table["age_years"] + table["wait_years"])
-    print(table.sort_values("wait_years", kind="stable").round(2).to_string())
+    last = frame.dropna(subset=COLUMNS).sort_values("age_years").groupby("pipe").tail(1)
+    table = last.set_index("pipe").reindex(readings.units)
+    table["wait_years"] = best.policy.interval.clip(max=LONGEST_WAIT).round(2)
+    if "date" in table:
+        days = (365.25 * table["wait_years"]).round()
+        table["due"] = table["date"] + pd.to_timedelta(days, "D")
+    urgency = table.columns[-1]
+    return table.assign(status=best.status.name).sort_values(urgency, na_position="first")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Which pipe to inspect next, and when.")
+    sample = Path(__file__).with_name("pipe_readings.csv")
+    parser.add_argument("path", nargs="?", type=Path, default=sample)
+    for name, wall in (("new", 12.0), ("replace", 9.0), ("burst", 8.0)):
+        parser.add_argument(f"--{name}", type=float, default=wall, help=f"in mm (default {wall})")
+    given = parser.parse_args()
+    try:
+        print(plan(read(given.path), given.new, given.replace, given.burst).to_string())
+    except (OSError, TypeError, ValueError) as error:
+        sys.exit(f"{given.path.name}: {error}")
 
 
 if __name__ == "__main__":

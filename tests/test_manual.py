@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 import sys
 
 import matplotlib.pyplot as plt
@@ -19,6 +20,7 @@ def blocks(page):
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "examples" / "pipe_readings.csv", tmp_path)
     monkeypatch.setattr(sys, "argv", ["example"])
     yield
     plt.close("all")

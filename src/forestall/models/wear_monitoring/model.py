@@ -24,17 +24,21 @@ from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float, compiled
 from ...decisions.constraints import Constraint, Objective
 from ...decisions.costs import PRICE, Costs, RepairTimes, priced
+from ...decisions.errors import as_reading_error
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints
-from ...decisions.outcomes import Optimum
+from ...decisions.outcomes import Optimum, per_time
 from ...decisions.spaces import Between, is_searched
-from ...degradation import Process
+from ...degradation import LinearPath, Process
+from ...laws import Law, Normal
 from ...laws.edges import regular
+from .doubts import doubt_readings, doubt_waits
 from .history import History, as_history
 from .outcome import Events, NextInspection, Wait, WearOutcome
 from .outlook import CurveOutlook, Outlook, ProcessOutlook
 from .search import first_minimum, is_risk_cap, replace_due_units
 from .simulator import draw_events
+from .slope import SlopeOutlook
 from .weibull_wear import WeibullWear
 
 
@@ -62,6 +66,8 @@ class WearMonitoring(Model[WearOutcome]):
         repair_times: The downtime of each kind of replacement.
         inspection_time: The downtime of an inspection.
         history: The readings, which `given` sets. Without any, the unit is new.
+        noise: The `Normal` error of a reading, or its standard deviation. It needs a `LinearPath`
+            with a `Normal` slope, and each unit's slope is then learnt from all its readings.
 
     Example:
         >>> costs = Costs(inspection=20, preventive=80, failure=200)
@@ -80,8 +86,17 @@ class WearMonitoring(Model[WearOutcome]):
         default=0.0, converter=as_float, metadata=NON_NEGATIVE | PRICE, kw_only=True
     )
     history: History = eqx.field(default_factory=lambda: as_history([], []), kw_only=True)
+    noise: Law | None = eqx.field(default=None, converter=as_reading_error, kw_only=True)
 
     _policies = (NextInspection,)
+
+    def __check_init__(self) -> None:
+        laws = (getattr(self.wear, "slope", None), self.noise)
+        if self.noise is not None and not all(isinstance(law, Normal) for law in laws):
+            raise TypeError(
+                "WearMonitoring.noise must be a Normal law or a number, and needs a LinearPath "
+                "with a Normal slope as the wear: fit(LinearPath, readings) gives both"
+            )
 
     def _conditions(self) -> Iterator[Condition]:
         initial, defect, failure = self.wear.initial, self.defect_level, self.failure_level
@@ -96,15 +111,22 @@ class WearMonitoring(Model[WearOutcome]):
             "reading of a new unit)",
         )
 
-    def given(self, times: Any, readings: Any) -> "WearMonitoring":
+    def given(self, times: Any, readings: Any = None) -> "WearMonitoring":
         """The same model, for the unit or the fleet with these readings.
 
         Args:
             times: The unit's age at each reading, in any order. For a fleet, one row per unit, or
-                one row that all share. Rows may be lists of different lengths.
+                one row that all share. Rows may be lists of different lengths. Or pass `Readings`
+                alone, for a fleet in the order of its `units`.
             readings: The readings, laid out like `times`. NaN marks a missing one.
         """
-        return replace(self, history=as_history(times, readings))
+        if readings is None:
+            if not hasattr(times, "histories"):
+                raise TypeError("given takes times and readings, or one Readings")
+            times, readings = times.histories()
+        model = replace(self, history=as_history(times, readings))
+        doubt_readings(model)
+        return model
 
     def p_failures(self, policy: NextInspection, count: ArrayLike) -> Array:
         """The chance of exactly `count` failures before the next inspection, (5) of the paper.
@@ -122,8 +144,11 @@ class WearMonitoring(Model[WearOutcome]):
     ) -> Optimum[Any]:
         ranged = space is None or isinstance(space.interval, Between)
         if ranged and all(map(is_risk_cap, constraints)):
-            return first_minimum(self, space, constraints, objective, never=never)
-        return super()._optimize(space, objective, constraints, never)
+            best = first_minimum(self, space, constraints, objective, never=never)
+        else:
+            best = super()._optimize(space, objective, constraints, never)
+        doubt_waits(self, best.policy.interval)
+        return best
 
     def _finished(self, best: Optimum[Any]) -> Optimum[Any]:
         return replace_due_units(self, best)
@@ -132,6 +157,8 @@ class WearMonitoring(Model[WearOutcome]):
         levels = (self.defect_level, self.failure_level)
         if isinstance(self.wear, WeibullWear):
             return CurveOutlook.of(self.wear, levels, self.history)
+        if isinstance(self.wear, LinearPath) and isinstance(self.noise, Normal):
+            return SlopeOutlook.learnt(self.wear, self.noise, levels, self.history)
         return ProcessOutlook.of(self.wear, levels, self.history)
 
     def _lean(self, policy: Any) -> Any:
@@ -169,6 +196,8 @@ class WearMonitoring(Model[WearOutcome]):
             cycle_length=jnp.where(endless, jnp.inf, length),
             lam=lam,
             rho=rho,
+            unavailability=downtime / regular(length),
+            failure_rate=per_time(failures, uptime),
             status=first_status(
                 (~outlook.has_trend & (policy.interval > 0), Status.NO_TREND),
                 (outlook.is_due, Status.ACT_NOW),

@@ -53,6 +53,8 @@ class WearOutcome(Outcome):
         cycle_length: The interval and the expected downtime.
         lam: The factor of the unit's wear curve `lam * age**rho`. None for a process.
         rho: Its exponent, which is 0 where the readings give no curve.
+        unavailability: The share of `cycle_length` spent not working.
+        failure_rate: `failures` over the interval.
     """
 
     cost_rate: Array
@@ -65,3 +67,5 @@ class WearOutcome(Outcome):
     cycle_length: Array
     lam: Array | None
     rho: Array | None
+    unavailability: Array
+    failure_rate: Array

@@ -22,7 +22,7 @@ from ...decisions.constraints import AtMost, Constraint, objective_value
 from ...decisions.optimiser import as_optimum
 from ...decisions.optimiser.implicit import track_optimum
 from ...decisions.optimiser.score import tie
-from ...decisions.outcomes import Optimum, blank_failures
+from ...decisions.outcomes import Optimum, blank_failures, within_range
 from ...laws.edges import is_regular, regular
 from .line_search import Pricer, descend, scan
 from .outcome import Events, NextInspection
@@ -152,7 +152,8 @@ def _search(inputs: Any, objective: Any, never: bool) -> tuple[Optimum[Any], Arr
 
 def _result(model: "WearMonitoring", interval: Array, events: Events, status: Status) -> Any:
     policy = _policy(interval)
-    return as_optimum(policy, isolate(model, status.ok)._outcome(policy, events), status)
+    outcome = isolate(model, status.ok)._outcome(policy, events)
+    return as_optimum(policy, within_range(outcome), status)
 
 
 @eqx.filter_custom_jvp

@@ -12,6 +12,7 @@ from ...degradation import Process, WienerProcess
 from ...laws import InverseGaussian
 from .outcome import Events
 from .outlook import CurveOutlook, Outlook
+from .slope import SlopeOutlook
 
 _MAX_FAILURES = 10_000
 
@@ -21,7 +22,7 @@ def draw_events(outlook: Outlook, interval: Array, key: Array) -> Events:
 
     def run_unit(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, left, first_share, _ = state
-        run = _run_curve if isinstance(outlook, CurveOutlook) else _run_process
+        run = {CurveOutlook: _run_curve, SlopeOutlook: _run_slope}.get(type(outlook), _run_process)
         unit = select(count == over, select(over > 0, outlook.life, outlook.failure), outlook.life)
         share, life = run(unit, left, jax.random.fold_in(key, count.astype(int)))
         failed = life <= left
@@ -44,6 +45,13 @@ def _run_curve(unit: Any, duration: Array, key: Array) -> tuple[Array, Array]:
     log_weibull = jnp.log(jax.random.exponential(key)) / unit.beta
     needed = unit.log_distance - log_weibull
     return jnp.exp(unit.log_gain(duration) - needed), unit.time_to_gain(needed)
+
+
+def _run_slope(unit: Any, duration: Array, key: Array) -> tuple[Array, Array]:
+    """The same for a line whose slope is uncertain."""
+    score = jax.random.truncated_normal(key, -jnp.inf, unit.ceiling)
+    wear = (unit.mean + unit.deviation * score) * unit.process._clock(unit.time + duration)
+    return (wear - unit.worn) / (unit.distance - unit.worn), unit.life_at(score)
 
 
 def _run_process(unit: Any, duration: Array, key: Array) -> tuple[Array, Array]:
