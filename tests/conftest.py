@@ -17,3 +17,9 @@ os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILE))
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--every-case", action="store_true", help="test all of tests/cases, slowly")
+    parser.addoption("--seed", type=int, default=0, help="the seed of the cases' parameters")
+    parser.addoption("--draws", type=int, default=16, help="how many sets of them to draw")

@@ -1,12 +1,14 @@
 import forestall as fs
 
+WHOLES = [("p_exit",), ("p_start",)]
 
-def build(x=1.0, time=1.0, money=1.0):
+
+def usual(x, time, money, vary):
     def state(onset, delay, **own):
         return fs.State(
-            fs.Weibull(2.0, onset * time),
-            fs.Weibull(1.5, delay * time),
-            p_inherited=0.1,
+            fs.Weibull(vary(2.0, 4), vary(onset * time, 5)),
+            fs.Weibull(vary(1.5, 3), vary(delay * time, 30)),
+            p_inherited=vary(0.1, 9),
             inspection=fs.Price(5.0 * money, 0.2 * time),
             preventive=fs.Price(40.0 * money, time),
             downtime=3.0 * money / time,
@@ -21,7 +23,7 @@ def build(x=1.0, time=1.0, money=1.0):
     model = fs.MultiState(
         states,
         [[0.0, 0.8, 0.2], [0.0, 0.0, 1.0], [0.0, 0.0, 1.0]],
-        fs.Diagnosis(p_visible=0.95, p_detect=0.85, p_status=0.9, time_error=0.2),
+        fs.Diagnosis(0.95, p_detect=1 - vary(0.15, 6), p_status=0.9, time_error=vary(0.2, 10)),
         discount_rate=2e-4 / time,
     )
     return model, fs.MultiLevel(2, intervals=4, restore=1, restore_failed=0), None

@@ -1,0 +1,74 @@
+"""What every model promises under JAX, at its usual parameters."""
+
+import re
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from harness import BATCH, USUAL, X, goal, in_other_units, numbers
+
+STEP = 1e-4
+BAD = [USUAL - 2 * X, np.where(X, np.nan, USUAL)]
+
+
+def lowers_for_cuda(function, *args):
+    """Export a jitted function, whose trace is cached, and look for a call back to Python."""
+    text = jax.export.export(function, platforms=["cuda"])(*args).mlir_module()
+    return not re.search(r"custom_call @\w*callback", text)
+
+
+def test_a_bad_element_spoils_only_itself(case):
+    mixed, alone = case.outcomes([*BAD, USUAL]), case.outcomes([USUAL])
+    assert list(mixed.status.name) == ["INVALID_INPUT", "INVALID_INPUT", "OK"]
+    for name, values in numbers(mixed).items():
+        assert np.isnan(values[:2]).all(), name
+        assert np.isfinite(values[2]).all(), name
+        np.testing.assert_allclose(values[2:], numbers(alone)[name], rtol=1e-12, err_msg=name)
+    with pytest.raises(ValueError, match=r"must be .* got .*-"):
+        case.build(BAD[0])
+
+
+def test_the_hessian_matches_finite_differences(case):
+    curvature = eqx.filter_jit(jax.hessian(lambda x: goal(case.outcome((x, 1, 1)))))(jnp.ones(()))
+    values = goal(case.outcomes(USUAL + 0.01 * np.arange(-2, 3)[:, None] * X))
+    expected = np.dot([-1, 16, -30, 16, -1], values) / (12 * 0.01**2)
+    np.testing.assert_allclose(curvature, expected, rtol=1e-3)
+
+
+def test_new_values_and_integers_reuse_the_compiled_code(case, caplog):
+    with jax.enable_x64(False):
+        model, policy, _ = case.build(USUAL)
+        assert goal(model.evaluate(policy)).dtype == jnp.float32
+        model, policy, _ = case.build((2, 3, 1))
+        with jax.log_compiles():
+            model.evaluate(policy)
+    assert "Compiling" not in caplog.text
+
+
+def test_the_optimum_is_differentiable_and_ignores_units_and_bad_elements(searchable):
+    def decisions(*rows):
+        found = [searchable.optimize(row)[1] for row in rows]
+        return np.array([getattr(best.policy, searchable.field) for best in found]), found
+
+    slopes, best = searchable.optimize(USUAL)
+    assert best.status.name in ("OPTIMAL", "LOCAL_OPTIMUM")
+    below, usual, above = decisions(USUAL - STEP * X, USUAL, USUAL + STEP * X)[0]
+    np.testing.assert_allclose(slopes @ X, (above - below) / (2 * STEP), rtol=1e-3)
+    powers = np.log(decisions(*in_other_units(USUAL))[0] / usual) / np.log(1e6)
+    np.testing.assert_allclose(powers, np.round(powers), atol=1e-6)
+    spoilt, found = decisions(*BAD)
+    assert np.isnan(spoilt).all()
+    assert [best.status.name for best in found] == ["INVALID_INPUT"] * 2
+
+
+def test_everything_lowers_for_cuda_without_a_callback(case):
+    batch = np.tile(USUAL, (BATCH, 1))
+    assert lowers_for_cuda(jax.jit(lambda factors: goal(case.evaluate(factors))), batch)
+    assert lowers_for_cuda(jax.jit(lambda: jax.tree.leaves(case.gradient(case.model))))
+    if case.space is None:
+        search = jax.jit(lambda x: goal(case.build((x, 1, 1))[0].optimize().outcome))
+        assert lowers_for_cuda(search, 1.0)
+    else:
+        assert lowers_for_cuda(jax.jit(lambda factors: case.optimize(factors)[0]), USUAL)
