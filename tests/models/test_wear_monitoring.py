@@ -73,6 +73,7 @@ def test_the_papers_cases_match_the_reference():
     assert (best.status == fs.Status.LOCAL_OPTIMUM).all()
 
 
+@pytest.mark.filterwarnings("ignore:.* a wait of over twice")
 def test_random_units_get_the_first_minimum_of_an_independent_cost_rate():
     rng = np.random.default_rng(0)
     age, worn, rho = rng.uniform((1, 2, 0.6), (20, 17.9, 2.5), (UNITS, 3)).T
@@ -94,6 +95,7 @@ def test_random_units_get_the_first_minimum_of_an_independent_cost_rate():
             assert found == pytest.approx(true.x, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:2 of 24 units")
 def test_awkward_histories_get_an_answer_or_a_reason():
     histories = {
         "NO_TREND": [([], []), ([4], [3]), ([4, 8], [5, 5]), ([4, 8], [5, 4]), ([4, 8], [0, 0])],

@@ -231,5 +231,5 @@ def test_derivatives_are_right_where_round_numbers_make_jumps_coincide():
         return model.evaluate(fs.Periodic(p[4])).cost_rate
 
     point, with_slopes = np.array([110.0, 310, 40, 90, 50]), jax.jit(jax.value_and_grad(cost_rate))
-    rises = [with_slopes(point + h)[0] - with_slopes(point - h)[0] for h in 1e-3 * np.eye(5)]
-    np.testing.assert_allclose(with_slopes(point)[1], np.array(rises) / 2e-3, rtol=1e-4)
+    rises = [with_slopes(point + h)[0] - with_slopes(point - h)[0] for h in 1e-4 * np.eye(5)]
+    np.testing.assert_allclose(with_slopes(point)[1], np.array(rises) / 2e-4, rtol=1e-4)
