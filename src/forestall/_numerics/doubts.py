@@ -29,3 +29,8 @@ def doubt_calendar_years(ages: np.ndarray) -> None:
             f"the times run from {ages.min():g} to {ages.max():g}, like calendar years. They must "
             "be ages, counted from when each unit was new"
         )
+
+
+def first_few(rows: np.ndarray) -> str:
+    """Some positions, for a message."""
+    return ", ".join(map(str, rows[:5])) + ", ..." * (len(rows) > 5)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.doubts import doubt_calendar_years, warn
+from ..._numerics.doubts import doubt_calendar_years, first_few, warn
 from ..._numerics.module import NON_NEGATIVE, VECTOR, Condition, Module
 from ..._numerics.tracing import as_float, is_traced
 from ..._numerics.trees import select, take
@@ -153,7 +153,7 @@ class Table(NamedTuple):
         xp = namespace(self, unwanted)
         if xp is np and np.any(unwanted):
             rows = np.unique(self.row[unwanted])
-            listed = ", ".join(map(str, rows[:5])) + ", ..." * (len(rows) > 5)
+            listed = first_few(rows)
             count, plural = np.sum(unwanted), "s" * (len(rows) > 1)
             warn(f"dropped {count} row{'s' * int(count > 1)} {reason} (row{plural} {listed})")
         unit = xp.where(unwanted, _UNUSED, self.unit)

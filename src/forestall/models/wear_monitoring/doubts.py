@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..._numerics.doubts import doubt_calendar_years, warn
+from ..._numerics.batching import batch_shape
+from ..._numerics.doubts import doubt_calendar_years, first_few, warn
 from ..._numerics.tracing import is_traced
 from ...degradation import LinearPath, WienerProcess
 from ...laws import Normal
@@ -23,29 +24,25 @@ def doubt_readings(model: "WearMonitoring") -> None:
     if is_traced(model):
         return
     times, wear = _in_order(model)
-    used = times < np.inf
     doubt_calendar_years(times)
     if isinstance(model.wear, LinearPath):
-        clock = np.where(used, times, 0.0) ** _column(model.wear._power)
-        noise = model.noise if isinstance(model.noise, Normal) else None
-        wear = np.where(
-            used, wear - (0.0 if noise is None else _toward(model) * _column(noise.loc)), 0
-        )
-        with np.errstate(invalid="ignore"):
-            line = (
-                clock
-                * np.sum(clock * wear, -1, keepdims=True)
-                / np.sum(clock**2, -1, keepdims=True)
-            )
-        allowed = 1e-3 * np.abs(line) if noise is None else _OUTLIER * _column(noise.scale)
-        advice = (
-            _USE_NOISE if noise is None else "Check those readings, and the level of a new unit"
-        )
-        _count((np.abs(wear - line) > allowed).any(-1), "readings off any one path", advice)
+        _doubt_lines(model, model.wear, times, wear)
     elif not isinstance(model.wear, WienerProcess):
-        recovers = (np.diff(wear) < 0) & used[..., 1:]
+        recovers = (np.diff(wear) < 0) & (times[..., 1:] < np.inf)
         advice = f"The model takes readings as exact, and may plan far too late. {_USE_NOISE}"
         _count(recovers.any(-1), "a reading with less wear than the one before", advice)
+
+
+def _doubt_lines(model: "WearMonitoring", path: LinearPath, times: Any, wear: Any) -> None:
+    noise, used = model.noise, times < np.inf
+    bias = _toward(model) * _column(noise.loc) if isinstance(noise, Normal) else 0.0
+    clock, wear = np.where(used, times, 0.0) ** _column(path._power), used * (wear - bias)
+    with np.errstate(invalid="ignore"):
+        line = clock * _column(np.sum(clock * wear, -1) / np.sum(clock**2, -1))
+    allowed, advice = 1e-3 * np.abs(line), _USE_NOISE
+    if isinstance(noise, Normal):
+        allowed, advice = _OUTLIER * _column(noise.scale), "Check them, and the level of a new unit"
+    _count((np.abs(wear - line) > allowed).any(-1), "readings off any one path", advice)
 
 
 def doubt_waits(model: "WearMonitoring", interval: Any) -> None:
@@ -56,8 +53,9 @@ def doubt_waits(model: "WearMonitoring", interval: Any) -> None:
     age = np.max(times, axis=-1, where=times < np.inf, initial=0.0)
     worn = np.max(np.where(times == age[..., None], wear, 0.0), axis=-1)
     left = np.abs(np.asarray(model.failure_level) - np.asarray(model.wear.initial)) - worn
+    gained = worn - np.where(times[..., 0] == 0, wear[..., 0], 0.0)
     with np.errstate(invalid="ignore"):
-        late = (age > 0) & (left > 0) & (worn * np.asarray(interval) > 2 * left * age)
+        late = (age > 0) & (left > 0) & (gained * np.asarray(interval) > 2 * left * age)
     _count(
         late,
         "a wait of over twice the time to failure at the average pace so far",
@@ -75,6 +73,7 @@ def _toward(model: "WearMonitoring") -> np.ndarray:
 
 def _in_order(model: "WearMonitoring") -> tuple[np.ndarray, np.ndarray]:
     """The ages, with the empty places last, and the wear at them."""
+    batch_shape(model)  # Names the shapes that do not broadcast.
     history = jax.device_get(model.history)
     times, readings = np.broadcast_arrays(history.times, history.readings)
     order = np.argsort(times, axis=-1, kind="stable")
@@ -83,12 +82,8 @@ def _in_order(model: "WearMonitoring") -> tuple[np.ndarray, np.ndarray]:
 
 
 def _count(doubtful: Any, what: str, advice: str) -> None:
-    if np.any(doubtful):
-        rows = np.flatnonzero(doubtful)
-        listed = ", ".join(map(str, rows[:5])) + ", ..." * (rows.size > 5)
-        who = (
-            f"{rows.size} of {np.size(doubtful)} units ({listed})"
-            if np.ndim(doubtful)
-            else "the unit"
-        )
+    rows = np.flatnonzero(doubtful)
+    if rows.size:
+        units = f"{rows.size} of {np.size(doubtful)} units ({first_few(rows)})"
+        who = units if np.ndim(doubtful) else "the unit"
         warn(f"{who} {'has' if rows.size == 1 else 'have'} {what}. {advice}")
