@@ -44,7 +44,9 @@ def read(path: Path) -> pd.DataFrame:
     frame = frame[COLUMNS + ["date"] * ("date" in frame)].dropna(how="all")
     if "date" in frame:
         dates = frame["date"].astype("string").str.strip()
-        frame["date"] = pd.to_datetime(dates, format="%Y-%m-%d")
+        frame["date"] = pd.to_datetime(dates, format="%Y-%m-%d", errors="coerce")
+        if (unread := dates[dates.notna() & frame["date"].isna()]).size:
+            raise ValueError(f"the date {unread.iloc[0]!r} is not written like 2026-11-30")
     return frame.assign(pipe=frame["pipe"].astype("string").str.strip())
 
 
