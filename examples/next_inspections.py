@@ -51,7 +51,7 @@ def read(path: Path) -> pd.DataFrame:
 
 
 def plan(frame: pd.DataFrame, new: float, replace: float, burst: float) -> pd.DataFrame:
-    """Each pipe's last reading and next inspection, the most urgent first."""
+    """Each pipe's last reading and next inspection, in order, after those to be replaced now."""
     readings = fs.Readings(*(frame[name] for name in COLUMNS))
     fitted = fs.fit(fs.LinearPath, readings, initial=new)
     print(fitted, end="\n\n")
@@ -65,7 +65,8 @@ def plan(frame: pd.DataFrame, new: float, replace: float, burst: float) -> pd.Da
         days = (365.25 * table["wait_years"]).round()
         table["due"] = table["date"] + pd.to_timedelta(days, "D")
     urgency = table.columns[-1]
-    return table.assign(status=best.status.name).sort_values(urgency, na_position="first")
+    table = table.assign(status=best.status.name).sort_values(urgency, na_position="first")
+    return table.sort_values("status", key=lambda status: status != "ACT_NOW", kind="stable")
 
 
 def main() -> None:

@@ -56,6 +56,7 @@ def test_a_cap_on_risk_holds_in_a_fleet_with_known_slopes():
         (CURVE, [[1, 2], [2, 1]], [[11, 10], [11, 10.9]], r"1 of 2 units \(1\) has a reading with"),
         (CURVE, [2019, 2024], [11, 10], "like calendar years"),
         (PIPES, [1, 2, 3], [11.8, 11.6, 114], "off any one path. Check"),
+        (PIPES, [5, 10, 12], [11.6, 11.2, 10.2], "speeds up"),
         (fs.WearMonitoring(LINE, 9, 8, COSTS), [1, 2], [11.8, 11.5], "with noise="),
     ],
 )
@@ -75,3 +76,11 @@ def test_noise_needs_a_line_with_a_normal_slope():
     for wear in (CURVE.wear, fs.LinearPath(12.0, fs.Gamma(2.0, 0.1), falling=True)):
         with pytest.raises(TypeError, match="needs a LinearPath with a Normal slope"):
             fs.WearMonitoring(wear, 9.0, 8.0, COSTS, noise=0.1)
+
+
+def test_a_path_that_leads_away_from_its_level_is_doubted():
+    for slope in (LINE.slope, fs.Gamma(2.0, 0.1), fs.Uniform(0.1, 0.3)):
+        with pytest.warns(UserWarning, match="away from failure_level.* falling=True"):
+            fs.WearMonitoring(fs.LinearPath(12.0, slope), 9.0, 8.0, COSTS)
+    with pytest.warns(UserWarning, match="WienerProcess moves away from level"):
+        fs.WienerProcess(0.2, 0.1, initial=12.0).first_passage(8.0)

@@ -20,7 +20,7 @@ from .constraints import Constraint, Objective, as_constraints, as_objective
 from .optimiser import Hints, Solver, optimize
 from .outcomes import Optimum, OutcomeT, Simulation, blank_failures, within_range
 from .policies import Periodic, Policy, Schedule
-from .spaces import AnySchedule, is_space
+from .spaces import AnySchedule, is_searched, is_space
 
 _PRICING_CHUNK = 1 << 14
 _MAX_CYCLES = 10**10
@@ -185,7 +185,11 @@ class Model(Module, Generic[OutcomeT]):
         kind = Schedule if isinstance(policy, AnySchedule) else type(policy)
         if not issubclass(kind, self._policies):
             names = " or ".join(accepted.__name__ for accepted in self._policies)
-            raise TypeError(f"{type(self).__name__} takes {names}, got {type(policy).__name__}")
+            example = f"{self._policies[0].__name__}({type(policy).__name__}(...))"
+            hint = f". Put it in a field, as in {example}" if is_searched(policy) else ""
+            raise TypeError(
+                f"{type(self).__name__} takes {names}, got {type(policy).__name__}{hint}"
+            )
 
     def _check_policy(self, policy: Any) -> None:
         self._check_kind(policy)

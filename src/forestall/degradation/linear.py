@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -11,6 +12,7 @@ from .._numerics.module import FINITE, expecting
 from .._numerics.tracing import as_float
 from ..laws.edges import clamp, is_regular, regular
 from ..laws.law import Law
+from ..laws.normals import Normal
 from .process import Passage, Process
 
 
@@ -47,6 +49,11 @@ class LinearPath(Process):
 
     def _mean_wear(self) -> Array:
         return self.slope.mean()
+
+    def _heading(self) -> ArrayLike:
+        if isinstance(self.slope, Normal):
+            return self.slope.loc
+        return np.asarray(getattr(self.slope, "low", -1.0)) >= 0 if self.slope.signed else 1.0
 
     def _advance(self, level: Array, span: Array) -> Law:
         return Scaled(self.slope, self._sign * self._toward(level) * span)

@@ -2,18 +2,20 @@
 
 import abc
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics.batching import batch_shape
+from .._numerics.doubts import warn
 from .._numerics.module import FINITE, NON_NEGATIVE, POSITIVE, Condition, Module
 from .._numerics.special import log_or_minus_inf
-from .._numerics.tracing import as_float, as_optional_float, by_precision, compiled
+from .._numerics.tracing import as_float, as_optional_float, by_precision, compiled, is_traced
 from ..laws.edges import is_regular, power_at_zero, regular, with_edges
 from ..laws.law import Law, where_valid
 
@@ -113,12 +115,27 @@ class Process(Module):
 
     def _level_conditions(self, field: str, level: Array) -> Iterator[Condition]:
         if not self._monotone:
+            self._doubt_direction(field, level)
             yield Condition(field, level, level != self.initial, "other than the initial level")
         elif self.falling:
             yield Condition(field, level, level < self.initial, "below the initial level")
         else:
             expected = "above the initial level, unless the process has falling=True"
             yield Condition(field, level, level > self.initial, expected)
+
+    def _heading(self) -> Any:
+        """A number with the sign of the typical wear, if that is plain, and otherwise 0."""
+        return 1.0
+
+    def _doubt_direction(self, field: str, level: Array) -> None:
+        if is_traced((self, level)):
+            return
+        heading, ahead = np.asarray(self._heading()), np.asarray(level) - np.asarray(self.initial)
+        if np.all(self._sign * heading * ahead < 0):
+            warn(
+                f"this {type(self).__name__} moves away from {field}, so few units ever reach it. "
+                f"Did you mean falling={not self.falling}?"
+            )
 
     def _clock(self, t: Array) -> Array:
         return t if self.power is None else _raised(t, self.power)

@@ -29,6 +29,9 @@ class WienerProcess(Process):
     def _mean_wear(self) -> Array:
         return self.drift
 
+    def _heading(self) -> Array:
+        return self.drift
+
     def _approach(self, level: Array) -> Array:
         return self._sign * self._toward(level) * self.drift
 

@@ -116,6 +116,7 @@ class Fit(Module, Generic[ModelT]):
                 (name, f"{value:<11.6g} ± {error:<9.3g} 95 %: {low:.4g} to {high:.4g}")
                 for name, value, error, low, high in zip(*self.to_dict().values(), strict=True)
             ]
+            rows += [("falling", "True")] * getattr(self.model, "falling", False)
             rows += [("log_likelihood", f"{self.log_likelihood:.7g}"), ("aic", f"{self.aic:.7g}")]
         elif self.undetermined:
             rows = [("undetermined", ", ".join(self.undetermined))]

@@ -192,7 +192,8 @@ class Table(NamedTuple):
         column.fail(
             (*batch, int(self.row[this])),
             f"{values[this]} conflicts with {values[other]} in row {self.row[other]}, a duplicate "
-            f"for unit {names[self.unit[this]]} at time {self.time[this]:g}",
+            f"for unit {names[self.unit[this]]} at time {self.time[this]:g}. Keep one row, or "
+            "average repeated readings",
         )
 
     def sizes(self) -> Sizes:

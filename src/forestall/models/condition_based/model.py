@@ -22,6 +22,7 @@ from ...decisions.spaces import Between, as_decision
 from ...degradation.jumps import JumpProcess
 from ...degradation.linear import LinearPath, Scaled
 from ...laws import Law
+from ...laws.edges import regular
 from .cycle import Cycle, Plan
 from .interval import rough_panel_count
 from .jump_cycle import jump_cycle
@@ -193,7 +194,7 @@ class ConditionBased(Model[ConditionBasedOutcome]):
         )
 
     def _default_space(self) -> ControlLimit:
-        life, _ = self._typical_life()
+        life = regular(self._typical_life()[0])
         ends = (self.process.initial, self.failure_level)
         low, high = jnp.minimum(*ends), jnp.maximum(*ends)
         if self.noise is not None:
@@ -206,6 +207,6 @@ class ConditionBased(Model[ConditionBasedOutcome]):
             return Hints()
         # The cost dips wherever an inspection falls just before the likely failure, so the scan's
         # step follows the life's relative spread.
-        step = jnp.clip(self._typical_life()[1] / 2, 5e-3, 0.2)
+        step = jnp.clip(regular(self._typical_life()[1]) / 2, 5e-3, 0.2)
         points = jnp.ceil(jnp.log(space.interval.high / space.interval.low) / step)
         return Hints(points=jnp.clip(points, 16, 1024), side_points=32, starts=12)

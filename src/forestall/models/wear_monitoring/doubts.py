@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from scipy.special import chdtrc
 
 from ..._numerics.batching import batch_shape
 from ..._numerics.doubts import doubt_calendar_years, first_few, warn
@@ -15,8 +16,8 @@ if TYPE_CHECKING:
     from .model import WearMonitoring
 
 _USE_NOISE = "For readings with an error, use a LinearPath with noise="
-# A reading further from its unit's line than this many deviations of the noise is not noise.
-_OUTLIER = 6.0
+# The share of fleets in which noise alone raises a warning.
+_BY_CHANCE = 0.01
 
 
 def doubt_readings(model: "WearMonitoring") -> None:
@@ -39,10 +40,13 @@ def _doubt_lines(model: "WearMonitoring", path: LinearPath, times: Any, wear: An
     clock, wear = np.where(used, times, 0.0) ** _column(path._power), used * (wear - bias)
     with np.errstate(invalid="ignore"):
         line = clock * _column(np.sum(clock * wear, -1) / np.sum(clock**2, -1))
-    allowed, advice = 1e-3 * np.abs(line), _USE_NOISE
     if isinstance(noise, Normal):
-        allowed, advice = _OUTLIER * _column(noise.scale), "Check them, and the level of a new unit"
-    _count((np.abs(wear - line) > allowed).any(-1), "readings off any one path", advice)
+        squares = np.sum(((wear - line) / _column(noise.scale)) ** 2, -1)
+        strays = chdtrc(np.maximum(used.sum(-1) - 1, 1), squares) < _BY_CHANCE / squares.size
+        advice = "Check them and the level of a new unit. Wear that speeds up is inspected too late"
+    else:
+        strays, advice = (np.abs(wear - line) > 1e-3 * np.abs(line)).any(-1), _USE_NOISE
+    _count(strays, "readings off any one path", advice)
 
 
 def doubt_waits(model: "WearMonitoring", interval: Any) -> None:
