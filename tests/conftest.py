@@ -1,5 +1,6 @@
 """Settings for the whole suite. They must be in place before JAX starts."""
 
+import gc
 import os
 from importlib.metadata import version
 
@@ -15,8 +16,13 @@ if version("jaxlib").startswith("0.10."):
     ]
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILE))
 os.environ.setdefault("JAX_ENABLE_X64", "1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+# Tracing makes many small objects, and sweeping them often takes a tenth of the time.
+gc.set_threshold(200_000, 50, 1000)
 
 
 def pytest_addoption(parser):

@@ -13,6 +13,21 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
 
 
+# Those that compile the same code share a worker. A group also starts early, as the longest should.
+GROUPS = {
+    "first plan": ("README", "tutorial", "quickstart", "delay_time"),
+    "pipes": ("guide", "next_inspections"),
+    "papers": ("okumura", "christer_wang_1995", "wear_monitoring"),
+}
+
+
+def grouped(paths):
+    def marks(path):
+        return [pytest.mark.xdist_group(name) for name in GROUPS if path.stem in GROUPS[name]]
+
+    return [pytest.param(path, id=path.stem, marks=marks(path)) for path in paths]
+
+
 def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
@@ -26,7 +41,7 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", grouped(filter(blocks, PAGES)))
 def test_a_page_runs_from_top_to_bottom(page, capsys):
     namespace = {"__name__": "__main__"}
     for block in blocks(page):
@@ -34,7 +49,7 @@ def test_a_page_runs_from_top_to_bottom(page, capsys):
     assert "NOT_CONVERGED" not in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", grouped(EXAMPLES))
 def test_an_example_gives_a_result(path, tmp_path, capsys):
     runpy.run_path(str(path), run_name="__main__")
     printed = capsys.readouterr().out

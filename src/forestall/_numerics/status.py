@@ -24,7 +24,7 @@ _FAILED = {
     "INFEASIBLE": "No policy in the search space meets the constraints. Relax them or widen it.",
     "INVALID_INPUT": "A parameter is NaN or out of range. Build it outside jit to learn which.",
     "NOT_CONVERGED": "A sum, integral or search did not converge. See the limits in the manual.",
-    "INFINITE_CYCLE": "The mean life is infinite. Use a law with a finite one, or replace by age.",
+    "INFINITE_CYCLE": "The mean life is infinite. Use other laws, or give a replacement age.",
     "NO_TREND": "The readings given show no wear curve. Add readings or a new-unit curve.",
     "NO_MAXIMUM": "The data do not determine every parameter. Add data or fit a simpler model.",
 }
