@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .labelled import check_pairing, keep_batch_axes
 from .tracing import is_number, is_traced
 
 M = TypeVar("M", bound=eqx.Module)
@@ -109,6 +110,9 @@ class Module(eqx.Module):
         if self._is_built_in():
             _check_classes(self)
         leaves, structure = jax.tree.flatten(self)
+        for field in dynamic_fields(type(self)):
+            keep_batch_axes(getattr(self, field.name), field.metadata.get("ndim", 0))
+        check_pairing(leaves)
         traced = is_traced(leaves)
         host = jax.tree.unflatten(structure, [_on_host(leaf) for leaf in leaves])
         with np.errstate(invalid="ignore"):

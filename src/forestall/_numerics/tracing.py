@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .labelled import note_axes
+
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
@@ -38,11 +40,31 @@ def as_float(value: Any) -> Array:
         return value
     if is_traced(value):
         return jnp.asarray(value, dtype)
-    host = np.asarray(value)
-    if host.dtype.kind not in "fiub":
-        raise TypeError(f"expected a number or an array of numbers, got {value!r}")
+    host = as_numpy(value).astype(dtype)
     with jax.ensure_compile_time_eval():
-        return jax.device_put(host.astype(dtype))
+        return note_axes(jax.device_put(host), value)
+
+
+def as_numpy(value: Any) -> np.ndarray:
+    """Concrete real numbers of any origin, as an array of one of NumPy's own types."""
+    if _is_masked(value):
+        raise ValueError(
+            "a masked array hides some of its values, and each element needs one. Leave them out "
+            "with compressed(), or give them a value with filled()"
+        )
+    host = np.asarray(value)
+    if host.dtype.kind in "fiub":
+        return host
+    if jnp.issubdtype(host.dtype, jnp.floating):  # bfloat16 and the 8-bit floats
+        return host.astype(np.float32)
+    raise TypeError(f"expected a number or an array of numbers, got {value!r}")
+
+
+def _is_masked(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        nested = any(issubclass(kind, list | tuple | np.ndarray) for kind in set(map(type, value)))
+        return nested and any(map(_is_masked, value))
+    return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
 
 
 def as_optional_float(value: Any) -> Array | None:
