@@ -3,10 +3,12 @@
 import datetime
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import xarray as xr
 
 import forestall as fs
 
@@ -50,6 +52,129 @@ def test_any_column_type_and_row_order(column, unit):
 )
 def test_dates_and_durations(time, origin):
     assert_clean(fs.Readings(NAMES, time, VALUE, time_unit="days", origin=origin))
+
+
+MARCH = pd.Series(pd.to_datetime(["2021-03-02", "2021-03-03"]))
+TOKYO = MARCH.dt.tz_localize("Asia/Tokyo")
+
+
+@pytest.mark.parametrize(
+    ("time", "origin"),
+    [
+        (TOKYO, "2021-03-01"),
+        (TOKYO, datetime.date(2021, 3, 1)),
+        (TOKYO, np.datetime64("2021-03")),
+        (TOKYO, pd.Series(pd.to_datetime(["2021-03-01"] * 2))),
+        (TOKYO, "2021-02-28T15:00Z"),
+        (pd.DatetimeIndex(TOKYO), "2021-03-01T00:00+09:00"),
+        (pl.Series(MARCH.to_numpy()).dt.replace_time_zone("America/Lima"), "2021-03-01"),
+        (MARCH, pd.Timestamp("2021-03-01", tz="Asia/Tokyo")),
+        (["2021-03-02", "2021-03-03 00:00"], "2021-03-01"),
+    ],
+)
+def test_a_date_without_a_zone_is_in_the_zone_of_the_others(time, origin):
+    records = fs.Lifetimes.censored(time, time_unit="hours", origin=origin)
+    np.testing.assert_array_equal(records.lower, [24, 48])
+
+
+def test_summer_time_counts_and_several_zones_leave_none_to_assume():
+    rome = pd.to_datetime(["2021-03-27", "2021-03-29"]).tz_localize("Europe/Rome")
+    records = fs.Lifetimes.censored(rome, time_unit="hours", origin="2021-03-26")
+    np.testing.assert_array_equal(records.lower, [24, 71])
+    with pytest.raises(ValueError, match="2021-03-01 00:00:00 needs a zone too"):
+        fs.Lifetimes.censored([rome[0], TOKYO[0]], time_unit="hours", origin="2021-03-01")
+
+
+@pytest.mark.parametrize(
+    ("time", "origin", "unit", "ages"),
+    [
+        (np.array(["2021-03", "2022-01"], "M8[M]"), "2021-01", "months", [2, 12]),
+        (np.array(["2021-03", "2022-01"], "M8[M]"), "2021-01", "days", [59, 365]),
+        (np.array(["2021-03", "2022-01"], "M8[M]"), "2021-01-02", "days", [58, 364]),
+        (np.array(["2021", "2024"], "M8[Y]"), np.datetime64("2020"), "years", [1, 4]),
+        (np.array([6, 18], "m8[M]"), None, "years", [0.5, 1.5]),
+        (np.array([1, 2], "m8[Y]"), None, "days", [365.25, 730.5]),
+        ([np.timedelta64(1, "Y"), None], None, "months", [12, np.inf]),
+        (np.ma.array(MARCH.to_numpy(), mask=[0, 1]), "2021-03-01", "days", [1, np.inf]),
+    ],
+)
+def test_months_years_and_masked_dates(time, origin, unit, ages):
+    records = fs.Lifetimes([None, time[0]], time, time_unit=unit, origin=origin)
+    np.testing.assert_allclose(records.upper, ages, rtol=1e-14)
+
+
+STARTS = pd.Series(pd.to_datetime(["2020-01-01", "2020-02-01", "2020-03-01"]))
+
+
+@pytest.mark.parametrize("names", [["a", "b", "c"], [0, 1, 2], [30, 20, 10]])
+def test_an_origin_series_is_read_by_its_labels(names):
+    frame = pd.DataFrame({"unit": np.array(names)[UNIT], "start": STARTS[UNIT].to_numpy()})
+    frame["date"] = frame.start + pd.to_timedelta(DAYS, unit="D")
+    by_unit = STARTS.set_axis(names)[::-1]
+    for rows in (frame, frame.iloc[[5, 0, 3]], frame.iloc[[5, 0, 3]].reset_index(drop=True)):
+        days = (rows.date - rows.start).dt.days[rows.unit.sort_values(kind="stable").index]
+        origins = [rows.start, by_unit.rename_axis("unit"), by_unit.to_dict()]
+        origins += [by_unit] * (names[0] != 0 or rows is frame)
+        origins += [rows.start[::-1]] * (names[0] != 0 or rows is frame)
+        for origin in origins:
+            log = fs.MaintenanceLog(rows.unit, rows.date, "clear", time_unit="days", origin=origin)
+            np.testing.assert_array_equal(log.time, days)
+    lives = fs.Lifetimes.censored(frame.date[1:], time_unit="days", origin=frame.start[::-1])
+    np.testing.assert_array_equal(lives.lower, DAYS[1:])
+
+
+def test_an_origin_series_that_may_name_units_or_rows_is_refused():
+    frame = pd.DataFrame({"unit": [2, 0, 1], "date": pd.Timestamp("2021-01-01")})
+    with pytest.raises(ValueError, match="either units or rows"):
+        fs.Readings(frame.unit, frame.date, 1.0, time_unit="days", origin=STARTS)
+    with pytest.raises(ValueError, match="row 2: origin= has no date for unit d"):
+        origin = STARTS.set_axis(list("abc"))
+        fs.Readings(list("bad"), frame.date, 1.0, time_unit="days", origin=origin)
+
+
+@pytest.mark.parametrize(
+    ("column", "first"),
+    [
+        (list, 2**60),
+        (lambda ids: [np.nan if cell is None else cell for cell in ids], 2**60),
+        (lambda ids: pd.Series(ids, dtype="Int64"), 2**60),
+        (pl.Series, 2**60),
+        (pd.Series, 101),
+        (pd.Categorical, 101),
+        (lambda ids: np.array(ids, float), 101),
+    ],
+)
+def test_integer_ids_with_a_blank_stay_integers(column, first):
+    with pytest.warns(UserWarning, match="dropped 1 row"):
+        readings = fs.Readings(column([first + 1, None, first]), [1, 2, 3], [4, 5, 6])
+    assert repr(readings.units) == repr((first, first + 1))
+
+
+@pytest.mark.parametrize("column", [list, pd.Series, pl.Series, lambda c: np.array(c, float)])
+def test_a_blank_bound_is_an_open_end(column):
+    records = fs.Lifetimes(column([None, 2.0, 5.0]), column([2.0, 5.0, None]))
+    np.testing.assert_array_equal([records.lower, records.upper], [[0, 2, 5], [2, 5, np.inf]])
+
+
+@pytest.mark.parametrize(
+    "status",
+    [
+        ["F", "C", "f "],
+        pd.Categorical(["F", "S", "F"]),
+        pl.Series(["Failed", "Suspended", "failure"]),
+        np.array(["yes", "no", "Y"]),
+        ["TRUE", "FALSE", True],
+        ["1", 0, 1.0],
+        jnp.array([1, 0, 1], jnp.bfloat16),
+    ],
+)
+def test_status_codes(status):
+    np.testing.assert_array_equal(fs.Lifetimes.censored([1, 2, 3], status).upper, [1, np.inf, 3])
+
+
+def test_masked_rows_of_a_batch_are_blank():
+    rows = [np.ma.array([3.0, 99.0], mask=[0, 1]), np.ma.array([4.0, 5.0])]
+    np.testing.assert_array_equal(fs.Lifetimes([1, 2], rows).upper, [[3, np.inf], [4, 5]])
 
 
 def test_dates_need_a_unit_and_an_origin():
@@ -102,7 +227,24 @@ def test_a_repeated_row_counts_once():
         (lambda: fs.Readings(0, [1, 2], [1, np.inf]), r"'value', row 1: .*infinite"),
         (lambda: fs.Readings(0, [1, 2], [1, 2], temperature=[300, -5]), "row 1: .*kelvin"),
         (lambda: fs.Lifetimes([1, 5], [2, 4]), r"'upper', row 1: 4 is below the lower bound 5"),
-        (lambda: fs.Lifetimes([1, 5], [2, None]), r"'upper', row 1: .*Write inf"),
+        (lambda: fs.Lifetimes([1, None], [2, None]), r"'lower', row 1: the time is blank"),
+        (lambda: fs.Lifetimes.censored([1, 2], ["F", "R"]), r"row 1: the status 'R' is unknown"),
+        (lambda: fs.Lifetimes.censored([1, 2], ["F", "T"]), r"row 1: the status 'T' is unknown"),
+        (lambda: fs.Lifetimes.censored([1, 2, 3], ["yes", "F", "no"]), r"row 1: the status 'F'"),
+        (lambda: fs.Lifetimes.censored([1, 2], ["F", None]), r"row 1: the status None"),
+        (lambda: fs.Lifetimes.censored([1, 2], covariates={"a": ["1", "n/a"]}), r"'a', row 1"),
+        (lambda: fs.Lifetimes.censored([1, 2], covariates={"a": ["1,5", "2,5"]}), "comma"),
+        (lambda: fs.Lifetimes.censored([1, 2], covariates={"a": ["x", ""]}), "row 1: .*blank"),
+        (lambda: fs.Lifetimes.censored([1, 2], covariates={"a": ["x", "x"]}), "'x' in every row"),
+        (lambda: fs.Readings(pd.Series([2**60, None]), [1, 2], [1, 2]), "row 0: .*last digits"),
+        (
+            lambda: fs.Lifetimes.censored(pd.Series([1, 2]), pd.Series([1, 0], [1, 0])),
+            "against their labels: row 0 is 0 in one and 1 in the other",
+        ),
+        (
+            lambda: fs.Readings(0, xr.DataArray([1, 2], dims="a"), xr.DataArray([1, 2], dims="b")),
+            r"dimensions \('a',\) and \('b',\)",
+        ),
         (lambda: fs.Lifetimes([1, 5], [2, 6], [1, -1]), r"'count', row 1"),
         (lambda: fs.Lifetimes([1, 5], [2, 6], entry=[0, 5.5]), r"'entry', row 1"),
         (lambda: fs.Lifetimes.censored([1, -3], [1, 0]), r"'time', row 1: .*negative"),

@@ -67,7 +67,8 @@ def check_axes(all_axes: list[tuple[Axis, ...]]) -> None:
                 names.setdefault(place, axis.name) != axis.name
                 or places.setdefault(axis.name, place) != place
             ):
-                dims = dict.fromkeys(str(tuple(a.name for a in each)) for each in all_axes)
+                named = (tuple(a.name for a in each) for each in all_axes)
+                dims = dict.fromkeys(str(each) for each in named if any(each))
                 raise ValueError(
                     f"xarray input on the dimensions {' and '.join(dims)} would be paired by "
                     "position, not by name. Pass it through xarray.broadcast first, to get every "

@@ -23,8 +23,7 @@ from ..degradation import (
 from ..degradation.linear import Scaled
 from ..laws import Exponential, Gamma, Law, LogLogistic, LogNormal, Normal, Weibull
 from ..laws.edges import cumulative_hazard_at
-from .records.columns import Column
-from .records.lifetimes import named_columns
+from .records.covariates import covariates_by_name, is_text, named_columns
 
 
 class Regression(Module):
@@ -50,14 +49,13 @@ class Regression(Module):
         Args:
             covariates: A mapping or a data frame with the names used in the fit, or an array
                 whose last axis runs over the covariates. Several rows give a batch of laws.
+                A covariate that was text takes its levels by name.
         """
         size, named = self.coefficients.shape[-1], named_columns(covariates)
+        if named is None and self.names and is_text(covariates):
+            named = {self.names[0].partition("=")[0]: covariates}
         if named is not None:
-            if self.names is None or not set(self.names) <= set(named):
-                raise ValueError(
-                    f"the covariates are {self.names or 'unnamed'}, got {tuple(named)}"
-                )
-            columns = [as_float(Column(name, named[name]).numbers()) for name in self.names]
+            columns = [as_float(column) for column in covariates_by_name(self.names, named)]
             return self._at(jnp.stack(jnp.broadcast_arrays(*columns), axis=-1))
         values = as_float(covariates)
         if size == 1 and (values.ndim < 2 or values.shape[-1] != 1):

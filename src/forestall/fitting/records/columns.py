@@ -1,26 +1,15 @@
 """Turn columns of any origin into arrays, or say which cell is wrong and why."""
 
-import datetime
 import decimal
 import numbers
-from collections.abc import Mapping
 from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._numerics.labelled import axes_of, check_axes
 from ..._numerics.tracing import is_traced
-
-_SECONDS = {
-    "second": 1.0,
-    "minute": 60.0,
-    "hour": 3600.0,
-    "day": 86400.0,
-    "week": 7 * 86400.0,
-    "month": 365.25 / 12 * 86400.0,
-    "year": 365.25 * 86400.0,
-}
 
 
 class Column(NamedTuple):
@@ -58,30 +47,42 @@ class Column(NamedTuple):
                 f"{self.title} is a function. For a data frame's column whose name is also a "
                 'method, write frame["name"]'
             )
-        if isinstance(self.source, np.ma.MaskedArray):
-            return np.where(np.ma.getmaskarray(self.source), None, self.source.data.astype(object))  # pyright: ignore
+        source = self.source
+        rows = source if isinstance(source, list | tuple) else [source]
+        masked = any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, rows)))
         try:
-            cells = np.asarray(self.source)
+            cells = np.ma.asarray(source) if masked else np.asarray(source)
         except ValueError:
             raise ValueError(f"{self.title}: its rows differ in length") from None
-        return np.asarray(self.source, dtype=object) if cells.dtype.kind in "US" else cells
+        if isinstance(cells, np.ma.MaskedArray):
+            if cells.dtype.kind in "mM":
+                return cells.filled(cells.dtype.type("NaT"))
+            return np.where(np.ma.getmaskarray(cells), None, cells.data.astype(object))  # pyright: ignore
+        if getattr(getattr(source, "dtype", None), "time_zone", None):
+            return np.array(source.to_list(), object)  # Polars gives NumPy no time zone.
+        if cells.dtype.kind == "V" and jnp.issubdtype(cells.dtype, jnp.floating):
+            return cells.astype(np.float32)
+        return np.asarray(source, dtype=object) if cells.dtype.kind in "US" else cells
+
+    def row_labels(self) -> list[Any] | None:
+        """The index of a pandas column, or the coordinates of an xarray one."""
+        axes = axes_of(self.source)
+        return axes[-1].labels.tolist() if axes and axes[-1].labels is not None else None
 
     def numbers(self) -> Any:
         """Floats, with NaN for blanks."""
         if is_traced(self.source):
             return jnp.asarray(self.source, float)
-        return self._numbers(self.cells())
-
-    def _numbers(self, cells: np.ndarray) -> np.ndarray:
+        cells = self.cells()
         if cells.dtype.kind in "fiub":
             return cells.astype(np.float64)
         if cells.dtype.kind != "O":
             raise ValueError(f"{self.title}: expected numbers, got {cells.dtype}")
-        blank = _each(_is_blank, cells)
-        foreign = ~blank & ~_each(_is_number, cells)
+        blank = each(is_blank, cells)
+        foreign = ~blank & ~each(_is_number, cells)
         if foreign.any():
             # One "1,5" turns a whole column into text. Point at it, not at its neighbours.
-            culprits = foreign & ~_each(_reads_as_number, cells)
+            culprits = foreign & ~each(reads_as_number, cells)
             index = _first(culprits if culprits.any() else foreign)
             self.fail(index, _not_a_number(cells[index]))
         return np.where(blank, np.nan, cells).astype(np.float64)
@@ -92,71 +93,37 @@ class Column(NamedTuple):
             labels = jnp.asarray(self.source)
             return jnp.where(labels == labels, labels, -1).astype(jnp.int32), None
         cells = self.cells()
+        if cells.dtype.kind == "f":
+            cells = self._with_all_digits(cells)
         if cells.dtype.kind == "O":
-            blank = _each(_is_blank, cells)
-            if not _each(_is_number, cells[~blank]).all():
-                cells = np.asarray(np.char.strip(cells.astype(str)))
+            blank = each(is_blank, cells)
+            if not each(_is_number, cells[~blank]).all():
+                cells = np.asarray(np.char.strip(_whole(cells).astype(str)))
         else:
             blank = cells != cells
         names, inverse = np.unique(cells[~blank], return_inverse=True)
         codes = np.full(cells.shape, -1)
         codes[~blank] = inverse
-        return codes, names
+        return codes, _whole(names) if names.dtype.kind in "fO" else names
 
-    def holds_dates(self) -> bool:
-        """Whether the cells are dates or durations, which cannot express infinity."""
-        return not is_traced(self.source) and _calendar(self, self.cells()) is not None
-
-    def times(self, time_unit: str | None, origin: Any) -> Any:
-        """Floats in `time_unit`, from numbers, durations, or dates counted from `origin`."""
-        if is_traced(self.source):
-            return self.numbers()
-        cells = self.cells()
-        stamps = _calendar(self, cells)
-        if stamps is None:
-            if origin is not None and self.argument != "entry":
-                values = self._numbers(cells)
-                self.refuse(
-                    np.isfinite(values), "origin= is for dates, but {:g} is a number", values
-                )
-            return self._numbers(cells)
-        seconds = _SECONDS.get(str(time_unit).removesuffix("s"))
-        if seconds is None:
-            units = ", ".join(f"'{name}s'" for name in _SECONDS)
-            raise ValueError(
-                f"{self.title} holds dates or durations, so time_unit= must be one of {units}, "
-                f"got {time_unit!r}"
-            )
-        if stamps.dtype.kind == "M":
-            start = self._origin(origin)
-            stamps, start = align({self.argument: stamps, "origin": start})
-            stamps = stamps - start
-        return stamps / np.timedelta64(1, "s") / seconds
-
-    def _origin(self, origin: Any) -> np.ndarray:
-        column = Column("origin", np.datetime64(origin) if isinstance(origin, str) else origin)
-        start = None if origin is None else _calendar(column, column.cells())
-        if start is None or start.dtype.kind != "M":
-            raise ValueError(
-                f"{self.title} holds dates, so origin= must give the date of age 0, as one date "
-                f"or a column of dates, got {origin!r}"
-            )
-        column.refuse(np.isnat(start), "the date is blank")
-        return start
+    def _with_all_digits(self, cells: np.ndarray) -> np.ndarray:
+        """The cells as they were before a blank made floats of them, if that dropped digits."""
+        rounded = abs(cells) >= 2 / np.finfo(cells.dtype).eps
+        if not rounded.any():
+            return cells
+        own = np.array(list(self.source), object) if cells.ndim == 1 else cells
+        self.refuse(
+            rounded & ~each(lambda cell: isinstance(cell, numbers.Integral), own),
+            "{:.0f} is a float too long to keep its last digits, so units may have merged. Read "
+            'the column as text, or as "Int64" in pandas',
+            cells,
+        )
+        return own
 
 
-def origin_by_row(origin: Any, unit: Column) -> Any:
-    """Spread a mapping from unit to date over the rows. Any other origin passes through."""
-    if not isinstance(origin, Mapping):
-        return origin
-    cells = unit.cells()
-    missing = _each(lambda name: name not in origin and not _is_blank(name), cells)
-    unit.refuse(missing, "origin= has no date for unit {}", cells)
-    dates = {
-        key: np.datetime64(day) if isinstance(day, str) else day for key, day in origin.items()
-    }
-    spare = next(iter(dates.values()))
-    return np.frompyfunc(lambda name: dates.get(name, spare), 1, 1)(cells)
+def check_rows(*sources: Any) -> None:
+    """Refuse pandas or xarray columns whose labels put their rows in different orders."""
+    check_axes([axes_of(source) for source in sources])
 
 
 def align(columns: dict[str, Any]) -> list[Any]:
@@ -211,37 +178,23 @@ def as_index(value: Any) -> jax.Array:
         return jax.device_put(np.asarray(value, np.int32))
 
 
-def _calendar(column: Column, cells: np.ndarray) -> np.ndarray | None:
-    """The cells as `datetime64` or `timedelta64`, or None if they are neither."""
-    if cells.dtype.kind != "O":
-        return cells if cells.dtype.kind in "mM" else None
-    filled = ~_each(_is_blank, cells)
-    for kinds, dtype in (
-        ((datetime.date, np.datetime64), "datetime64[us]"),
-        ((datetime.timedelta, np.timedelta64), "timedelta64[us]"),
-    ):
-        matches = filled & _each(lambda cell, kinds=kinds: isinstance(cell, kinds), cells)
-        if matches.any():
-            column.refuse(filled & ~matches, "{!r} stands among dates or durations", cells)
-            stamps = np.full(cells.shape, "NaT", dtype)
-            stamps[matches] = [_in_utc(cell) for cell in cells[matches]]
-            return stamps
-    return None
+def _whole(cells: np.ndarray) -> np.ndarray:
+    """The cells, with a Python integer for each number that is whole."""
 
+    def whole(cell: Any) -> Any:
+        is_whole = isinstance(cell, float | np.number) and float(cell).is_integer()
+        return int(cell) if is_whole else cell
 
-def _in_utc(cell: Any) -> Any:
-    if getattr(cell, "tzinfo", None) is None:
-        return cell
-    return cell.astimezone(datetime.UTC).replace(tzinfo=None)
+    return np.asarray(np.frompyfunc(whole, 1, 1)(cells), object)
 
 
 def _not_a_number(cell: Any) -> str:
     if not isinstance(cell, str):
         return f"{cell!r} is not a number"
-    hint = " (is that a decimal comma?)" if _reads_as_number(cell.replace(",", ".", 1)) else ""
+    hint = " (is that a decimal comma?)" if reads_as_number(cell.replace(",", ".", 1)) else ""
     return (
         f"{str(cell)!r} is text, not a number{hint if ',' in cell else ''}. Convert the column to "
-        "numbers or dates when you read the file"
+        "numbers, dates or categories when you read the file"
     )
 
 
@@ -249,11 +202,13 @@ def _first(mask: Any) -> tuple[int, ...]:
     return tuple(int(index) for index in np.argwhere(mask)[0])
 
 
-def _each(test: Any, cells: np.ndarray) -> np.ndarray:
+def each(test: Any, cells: np.ndarray) -> np.ndarray:
+    """Whether each cell passes `test`."""
     return np.fromiter(map(test, cells.flat), bool, cells.size).reshape(cells.shape)
 
 
-def _is_blank(cell: Any) -> bool:
+def is_blank(cell: Any) -> bool:
+    """Whether a cell is None, NaN, NaT, NA or empty text."""
     if isinstance(cell, str):
         return not cell.strip()
     # pandas.NA has no truth value, and pandas is not ours to import.
@@ -264,7 +219,8 @@ def _is_number(cell: Any) -> bool:
     return isinstance(cell, numbers.Real | decimal.Decimal | np.bool_ | jax.Array)
 
 
-def _reads_as_number(cell: Any) -> bool:
+def reads_as_number(cell: Any) -> bool:
+    """Whether a cell is a number, perhaps written as text."""
     try:
         float(cell)
     except (TypeError, ValueError):

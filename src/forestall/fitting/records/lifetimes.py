@@ -1,6 +1,6 @@
 """Lifetimes: exact, censored, truncated or grouped."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +10,18 @@ from jax import Array
 
 from ..._numerics.module import FINITE, MATRIX, NON_NEGATIVE, VECTOR, Condition, Module
 from ..._numerics.tracing import as_float, is_traced
-from .columns import Column, align, counts, namespace, refuse_negative
+from .columns import Column, align, check_rows, counts, namespace, refuse_negative
+from .covariates import covariate_columns, design_matrix, named_columns
+from .dates import origin_by_row, read_ages
+
+# Pairs of codes for a failure and for a unit still running. A column keeps to one line of these.
+_STATUS_CODES = (
+    (
+        ("f", "fail", "failed", "failure", "event"),
+        ("c", "s", "censored", "running", "survived", "suspended", "suspension"),
+    ),
+    (("1", "true", "y", "yes"), ("0", "false", "n", "no")),
+)
 
 
 class Kinds(NamedTuple):
@@ -35,13 +46,12 @@ class Lifetimes(Module):
     a batch of data sets.
 
     Args:
-        lower: The last age at which the unit was known to work.
-        upper: The first age at which it was known to have failed. Among dates or durations,
-            a blank stands for `inf`.
+        lower: The last age at which the unit was known to work. A blank stands for 0.
+        upper: The first age at which it was known to have failed. A blank stands for `inf`.
         count: How many units share the row. Rows with count 0 are ignored.
         entry: The age at which observation began, if units that failed earlier went unrecorded.
         covariates: A data frame or a mapping of columns, a matrix with one row per record, or
-            one column.
+            one column. A column of text gives a coefficient for each level but the first.
         time_unit: The unit into which dates and durations are converted, such as `"days"`.
         origin: The date of age 0, for all rows or for each.
 
@@ -80,12 +90,17 @@ class Lifetimes(Module):
             first.column.argument: first.ages,
             last.column.argument + " ": last.ages,
         }
-        self._names, matrix = _covariates(covariates)
-        if matrix is not None:
+        table = covariate_columns(covariates)
+        check_rows(
+            first.column.source, last.column.source, count, entry, *(c.source for c in table)
+        )
+        self._names, matrix = None, None
+        if table:
+            self._names, matrix = design_matrix(table, named_columns(covariates) is not None)
             columns["covariates"] = matrix[..., 0]
         count, since, low, high, *_ = align(columns)
-        if last.column.holds_dates():
-            high = np.where(np.isnan(high), np.inf, high)
+        if not isinstance(upper, _Ages):
+            low, high = _open_ends(low, high)
         _check_ages(first.column, low, last.column, high, start.column, since)
 
         self.lower, self.upper, self.count, self.entry = low, as_float(high), count, since
@@ -111,11 +126,15 @@ class Lifetimes(Module):
     ) -> "Lifetimes":
         """Units that failed at `time` where `failed` is true or 1, and were running elsewhere.
 
+        `failed` may also hold status codes: "F" or "failed" against "C", "S", "censored" or
+        "suspended", or "yes" against "no".
+
         Example:
             >>> Lifetimes.censored([3, 7, 8, 12, 14], [1, 1, 1, 1, 0], count=[1, 1, 1, 1, 250])
         """
         ages, flags = _Ages.read("time", time, time_unit, origin), Column("failed", failed)
-        time, failed = align({"time": ages.ages, "failed": flags.numbers()})
+        check_rows(time, failed, count, entry, *(c.source for c in covariate_columns(covariates)))
+        time, failed = align({"time": ages.ages, "failed": _flags(flags)})
         flags.refuse(
             (failed != 0) & (failed != 1), "expected true, false, 1 or 0, got {:g}", failed
         )
@@ -154,7 +173,35 @@ class _Ages(NamedTuple):
     @classmethod
     def read(cls, name: str, source: Any, time_unit: str | None, origin: Any) -> "_Ages":
         column = Column(name, source)
-        return cls(column, column.times(time_unit, origin))
+        origin = origin_by_row(origin, column)
+        check_rows(source, origin)
+        return cls(column, read_ages(column, time_unit, origin))
+
+
+def _flags(column: Column) -> Any:
+    """1 for a failure and 0 for a unit still running, from numbers or from status codes."""
+    if is_traced(column.source) or column.cells().dtype.kind != "O":
+        return column.numbers()
+    codes, labels = column.labels()
+    if labels is None or labels.dtype.kind != "U":
+        return column.numbers()
+    words = np.append(np.char.lower(labels), "")[codes]
+    # "F" is a failure beside "S", but may mean false beside "T" or "yes".
+    failed, running = max(_STATUS_CODES, key=lambda pair: np.isin(words, sum(pair, ())).sum())
+    column.refuse(
+        ~np.isin(words, failed + running),
+        f"the status {{!r}} is unknown, or unclear beside the others. Write one of {failed} for a "
+        f"failure and {running} for a unit still running, or pass true and false, as in "
+        'status == "F"',
+        column.cells(),
+    )
+    return 1.0 * np.isin(words, failed)
+
+
+def _open_ends(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """A blank bound leaves that end open, provided that the other end is known."""
+    where, no_lower, no_upper = namespace(lower, upper).where, lower != lower, upper != upper
+    return where(no_lower & (upper < np.inf), 0.0, lower), where(no_upper, np.inf, upper)
 
 
 def _exact_and_interval(lower: Any, upper: Any) -> tuple[Any, Any]:
@@ -174,34 +221,8 @@ def _check_ages(
         column.refuse(ages != ages, "the time is blank. Dropping a lifetime would bias the fit")
         column.refuse(ages == np.inf, "the time is infinite")
         refuse_negative(column, ages)
-    last.refuse(upper != upper, "the time is blank. Write inf for a unit that is still running")
     refuse_negative(last, upper)
     last.refuse(upper < lower, "{:g} is below the lower bound {:g}", upper, lower)
     last.refuse(upper == 0, "a failure at age 0. Give it as an interval from 0 to a later age")
     late = (entry > lower) & ((lower > 0) | (entry >= upper))
     start.refuse(late, "observation begins at {:g}, after the age in this row", entry)
-
-
-def named_columns(table: Any) -> dict[str, Any] | None:
-    """The columns of a mapping or a data frame. None for anything else."""
-    names = table if isinstance(table, Mapping) else getattr(table, "columns", None)
-    return None if names is None else {str(name): table[name] for name in names}
-
-
-def _covariates(table: Any) -> tuple[tuple[str, ...] | None, Any]:
-    if table is None:
-        return None, None
-    named = named_columns(table)
-    if named is None:
-        matrix = table if hasattr(table, "ndim") else np.asarray(table, dtype=object)
-        parts = [table] if matrix.ndim < 2 else [matrix[..., k] for k in range(matrix.shape[-1])]
-        columns = [Column(f"covariates[{k}]", part) for k, part in enumerate(parts)]
-    else:
-        columns = [Column(name, source) for name, source in named.items()]
-    if not columns:
-        return None, None
-    values = align({column.argument: column.numbers() for column in columns})
-    xp = namespace(values)
-    for column, value in zip(columns, values, strict=True):
-        column.refuse(~xp.isfinite(value), "the covariate is blank or infinite")
-    return (None if named is None else tuple(named)), xp.stack(xp.broadcast_arrays(*values), -1)

@@ -9,7 +9,8 @@ from jax import Array
 
 from ..._numerics.module import NON_NEGATIVE, VECTOR, Condition
 from ..._numerics.tracing import as_float, is_traced
-from .columns import Column, align, as_index, counts, namespace, origin_by_row
+from .columns import Column, align, as_index, check_rows, counts, namespace
+from .dates import origin_by_row, read_ages
 from .histories import Histories, Table, previous
 
 CLEAR, DEFECT, FAILURE, REPLACED, RUNNING = range(5)
@@ -36,7 +37,8 @@ class MaintenanceLog(Histories):
         event: One of the words above, or its position in `MaintenanceLog.EVENTS`.
         count: For `Plant`, the number of defects or failures in the row.
         time_unit: The unit into which dates and durations are converted, such as `"days"`.
-        origin: The date of time 0: one date, a column, or a mapping from unit to date.
+        origin: The date of time 0: one date, a column, or a mapping or a Series from unit
+            to date.
 
     Example:
         >>> MaintenanceLog("pump", [30, 60, 74, 90], ["clear", "defect", "failure", "running"])
@@ -60,10 +62,12 @@ class MaintenanceLog(Histories):
         owner, clock, kind = Column("unit", unit), Column("time", time), Column("event", event)
         tally = Column("count", count)
         codes, names = owner.labels()
+        origin = origin_by_row(origin, clock, owner)
+        check_rows(unit, time, event, count, origin)
         codes, time, event, count = align(
             {
                 "unit": codes,
-                "time": clock.times(time_unit, origin_by_row(origin, owner)),
+                "time": read_ages(clock, time_unit, origin),
                 "event": _events(kind),
                 "count": np.ones(()) if count is None else tally.numbers(),
             }

@@ -10,7 +10,8 @@ from jax import Array
 from ..._numerics.doubts import warn
 from ..._numerics.module import FINITE, POSITIVE, VECTOR, Condition
 from ..._numerics.tracing import as_float, is_traced
-from .columns import Column, align, namespace, origin_by_row
+from .columns import Column, align, check_rows, namespace
+from .dates import origin_by_row, read_ages
 from .histories import Histories, Table, previous
 
 _SUSPICIOUSLY_COLD = 200.0
@@ -36,7 +37,8 @@ class Readings(Histories):
         value: The reading, which may rise or fall with wear.
         temperature: In kelvin, over the time since the unit's previous reading.
         time_unit: The unit into which dates and durations are converted, such as `"days"`.
-        origin: The date of age 0: one date, a column, or a mapping from unit to date.
+        origin: The date of age 0: one date, a column, or a mapping or a Series from unit
+            to date.
 
     Attributes:
         units: The sorted names of the units. `unit` holds positions in it.
@@ -64,7 +66,9 @@ class Readings(Histories):
         if temperature is not None:
             measured["temperature"] = Column("temperature", temperature)
         codes, names = owner.labels()
-        columns = {"unit": codes, "time": clock.times(time_unit, origin_by_row(origin, owner))}
+        origin = origin_by_row(origin, clock, owner)
+        check_rows(unit, time, value, temperature, origin)
+        columns = {"unit": codes, "time": read_ages(clock, time_unit, origin)}
         codes, time, *rest = align(columns | {key: c.numbers() for key, c in measured.items()})
         data = dict(zip(measured, rest, strict=True))
         blank = False

@@ -1,0 +1,91 @@
+"""Turn a table of covariates into a matrix. A column of text gives a 0 or 1 for each level."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._numerics.tracing import is_traced
+from .columns import Column, align, check_rows, each, is_blank, namespace, reads_as_number
+
+
+def named_columns(table: Any) -> dict[str, Any] | None:
+    """The columns of a mapping or a data frame. None for anything else."""
+    names = table if isinstance(table, Mapping) else getattr(table, "columns", None)
+    return None if names is None else {str(name): table[name] for name in names}
+
+
+def covariate_columns(table: Any) -> list[Column]:
+    """The columns of a mapping, a data frame or a matrix, or the one column given."""
+    if (named := named_columns(table)) is not None:
+        return [Column(name, source) for name, source in named.items()]
+    if table is None:
+        return []
+    matrix = table if hasattr(table, "ndim") else np.asarray(table, dtype=object)
+    parts = [table] if matrix.ndim < 2 else [matrix[..., k] for k in range(matrix.shape[-1])]
+    return [Column(f"covariates[{k}]", part) for k, part in enumerate(parts)]
+
+
+def design_matrix(columns: list[Column], named: bool) -> tuple[tuple[str, ...] | None, Any]:
+    """The covariates' names, and their values along the last axis.
+
+    Each level of text is compared with the first in alphabetical order, under a name such as
+    "material=steel vs iron".
+    """
+    values = {}
+    for column in columns:
+        if (levels := _levels(column)) is None:
+            values[column.argument] = numbers = column.numbers()
+            column.refuse(
+                ~namespace(numbers).isfinite(numbers), "the covariate is blank or infinite"
+            )
+            continue
+        codes, _ = column.labels()
+        column.refuse(codes < 0, "the covariate is blank")
+        if len(levels) < 2:
+            raise ValueError(f"{column.title} is {levels[0]!r} in every row, so leave it out")
+        for code, level in enumerate(levels[1:], start=1):
+            values[f"{column.argument}={level} vs {levels[0]}"] = 1.0 * (codes == code)
+        named = True
+    parts = align(values)
+    xp = namespace(parts)
+    return tuple(values) if named else None, xp.stack(xp.broadcast_arrays(*parts), -1)
+
+
+def covariates_by_name(names: tuple[str, ...] | None, table: dict[str, Any]) -> list[Any]:
+    """The columns of `design_matrix` that have these names, for other units."""
+    check_rows(*table.values())
+    values = {}
+    for title, source in table.items():
+        column = Column(title, source)
+        own = [name for name in names or () if name.startswith(f"{title}=") and " vs " in name]
+        if title in (names or ()):
+            values[title] = column.numbers()
+        elif own:
+            pairs = [name.removeprefix(f"{title}=").partition(" vs ") for name in own]
+            levels = [pairs[0][2], *(level for level, _, _ in pairs)]
+            cells = np.char.strip(column.cells().astype(str))
+            known = ", ".join(levels).replace("{", "{{").replace("}", "}}")
+            column.refuse(~np.isin(cells, levels), f"'{{}}' is none of the levels {known}", cells)
+            values |= {name: cells == level for name, level in zip(own, levels[1:], strict=True)}
+    if names is None or not set(names) <= set(values):
+        raise ValueError(f"the covariates are {names or 'unnamed'}, got {tuple(table)}")
+    return [values[name] for name in names]
+
+
+def is_text(source: Any) -> bool:
+    """Whether a cell or a column holds words."""
+    return _levels(Column("covariates", source)) is not None
+
+
+def _levels(column: Column) -> list[str] | None:
+    """The sorted words of a column of text. None for numbers, of which some may be mistyped."""
+    if is_traced(column.source) or (cells := column.cells()).dtype.kind != "O":
+        return None
+    filled = cells[~each(is_blank, cells)]
+    if not filled.size or not each(lambda cell: isinstance(cell, str), filled).all():
+        return None
+    words = sorted({word.strip() for word in filled})
+    declared = str(getattr(column.source, "dtype", "")).lower().startswith(("categor", "enum"))
+    numeric = any(reads_as_number(word.replace(",", ".", 1)) for word in words)
+    return words if declared or not numeric else None
