@@ -1,7 +1,10 @@
 """Refuse work whose results cannot fit, before the system kills the process for trying."""
 
+import ctypes
 import functools
+import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 
@@ -15,13 +18,35 @@ def require_memory(what: str, size: float, advice: str, share: float = 1.0) -> N
 
 
 @functools.cache
-def _memory() -> float:
-    """The machine's memory in bytes, or the container's if that is less."""
+def _memory(root: Path = Path("/")) -> float:
+    """The memory in bytes, or a container's limit if that is less. Infinite if neither is known."""
+    return min([_installed(), *_cgroup_limits(root)])
+
+
+def _installed() -> float:
     try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf.
-        return 16e9
+        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, OSError, ValueError):  # Windows has no sysconf.
+        kilobytes = ctypes.c_ulonglong(0)
+        if windows := getattr(ctypes, "windll", None):
+            windows.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))
+        size = 1024 * kilobytes.value
+    return size if size > 0 else math.inf
+
+
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """The limits on this process's control groups and their parents, in cgroup v2 and v1."""
+    own = [line.split(":", 2) for line in _text(root / "proc/self/cgroup").splitlines()]
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        paths = [path for _, controllers, path in own if controller in controllers.split(",")]
+        group = Path(paths[0].lstrip("/") if paths else "")
+        for folder in (group, *group.parents):
+            if (limit := _text(root / "sys/fs/cgroup" / controller / folder / name)).isdigit():
+                yield int(limit)
+
+
+def _text(path: Path) -> str:
     try:
-        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return memory
+        return path.read_text().strip()
+    except OSError:
+        return ""
