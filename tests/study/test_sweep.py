@@ -95,6 +95,38 @@ def test_the_progress_bar_shows_on_request_only(capsys):
     assert "100%" in capsys.readouterr().err
 
 
+def test_a_sweep_needs_no_standard_error(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "stderr", None)
+    for progress in (None, True):
+        assert fs.sweep(lambda a: 2 * a, a=[3.0], progress=progress) == 6
+    assert capsys.readouterr().out == ""
+
+
+def test_an_axis_of_random_keys():
+    def draw(key, scale):
+        return scale * jax.random.uniform(key)
+
+    keys = jax.random.split(jax.random.key(0), 3)
+    expected = np.outer(jax.vmap(jax.random.uniform)(keys), [1, 2])
+    np.testing.assert_allclose(fs.sweep(draw, key=list(keys), scale=[1.0, 2.0]), expected)
+    frame = fs.sweep(draw, key=keys, scale=[1.0, 2.0], output="pandas")
+    assert list(frame.key) == [0, 0, 1, 1, 2, 2]
+    np.testing.assert_allclose(frame.value, expected.ravel())
+    with pytest.raises(ValueError, match="argmin needs one axis of numbers"):
+        fs.sweep(draw, key=keys, scale=[1.0], reduce="argmin", over="key")
+
+
+def test_an_axis_may_be_named_devices_or_hold_bfloat16_but_hides_no_value():
+    grid = fs.sweep(lambda devices, a: devices * a, devices=[1, 2], a=jnp.ones(3, jnp.bfloat16) / 4)
+    np.testing.assert_array_equal(grid, [[0.25] * 3, [0.5] * 3])
+    with pytest.raises(ValueError, match="masked"):
+        fs.sweep(lambda a: a, a=np.ma.array([1.0, 2.0], mask=[0, 1]))
+    with pytest.raises(ValueError, match="axis a must be a non-empty sequence of numbers"):
+        fs.sweep(lambda a: a, a=["x"])
+    with pytest.raises(ValueError, match=r"devices must be in \[1, "):
+        fs.sweep(lambda a: a, a=[1.0], devices=0)
+
+
 WORKER = """
 import sys
 import jax, numpy as np
@@ -112,6 +144,11 @@ def function(shape, age):
 
 result = fs.sweep(function, shape=np.linspace(1, 3, 7), age=np.arange(1.0, 54), chunk=16)
 np.save(sys.argv[1], result)
+
+if len(sys.argv) == 3:
+    for devices, count in ((jax.devices()[1:], 2), (jax.devices()[2], 1)):
+        used = fs.sweep(lambda a: jax.lax.axis_size("devices"), a=[1.0], devices=devices)
+        assert used == count
 """
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.extras import require
@@ -29,10 +30,20 @@ def to_frame(result: Any, axes: dict[str, Any]) -> Any:
     return require("pandas", "pandas").DataFrame(columns)
 
 
+def is_plain(axis: Any) -> bool:
+    """Whether an axis holds one number at each point, as opposed to a key, an array or a pytree."""
+    return getattr(axis, "ndim", None) == 1 and not is_key(axis)
+
+
+def is_key(value: Any) -> bool:
+    """Whether a value is an array of JAX's random keys."""
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def _coordinates(axes: dict[str, Any]) -> dict[str, np.ndarray]:
     """An axis of plain numbers is labelled by them, and any other by position."""
     return {
-        name: values if np.ndim(values) == 1 else np.arange(len(jax.tree.leaves(values)[0]))
+        name: values if is_plain(values) else np.arange(len(jax.tree.leaves(values)[0]))
         for name, values in axes.items()
     }
 

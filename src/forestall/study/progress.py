@@ -10,7 +10,10 @@ _WIDTH = 30
 
 def with_progress(steps: range, show: bool | None) -> Iterator[int]:
     """Yield `steps`, with a bar on standard error. None means for a person who has to wait."""
-    wanted = (sys.stderr.isatty() or "ipykernel" in sys.modules) if show is None else show
+    # A program without a console has None for standard error.
+    is_open = sys.stderr is not None and not getattr(sys.stderr, "closed", False)
+    is_terminal = is_open and hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+    wanted = is_open and ((is_terminal or "ipykernel" in sys.modules) if show is None else show)
     started, drawn = time.monotonic(), None
     for done, step in enumerate(steps, start=1):
         yield step

@@ -1,4 +1,4 @@
-"""Evaluate a function on a grid, in chunks, on every device."""
+"""Evaluate a function on a grid, in chunks, on several devices."""
 
 import functools
 import math
@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from .._numerics.tracing import is_traced
+from .._numerics.labelled import axes_of, check_axes
+from .._numerics.tracing import as_numpy, is_traced
 from .collect import REDUCTIONS, Collector, reduce_traced
-from .labels import to_frame, to_xarray
+from .labels import is_key, is_plain, to_frame, to_xarray
 from .progress import with_progress
 
 # A round is what runs between two returns to Python. About this many keep a progress bar moving.
@@ -35,8 +36,9 @@ def sweep(
 ) -> Any:
     """Evaluate `function(**point)` at every point of the grid that the named `axes` span.
 
-    The function is compiled once and the work is spread over all of JAX's devices. Under
-    `jax.distributed`, every process makes the same call and gets the whole result.
+    The function is compiled once and the work is spread over all of JAX's devices, or over
+    those given as `devices=jax.devices()[:2]`, or as their number. Under `jax.distributed`, every
+    process makes the same call and gets the whole result.
 
     Args:
         function: A JAX function that takes one value from each axis and returns any pytree.
@@ -48,7 +50,8 @@ def sweep(
             "xarray" gives a labelled `Dataset` and "pandas" a `DataFrame` with a row per point.
         chunk: How many points to evaluate at once. Raise it on a GPU.
         progress: Whether to show a bar. By default, on long work in a terminal or notebook.
-        **axes: The values along each axis: an array, or a pytree such as a batch of models.
+        **axes: The values along each axis: an array of numbers or of random keys, or a pytree such
+            as a batch of models.
 
     Raises:
         MemoryError: If the results cannot fit in memory. Nothing is computed then.
@@ -60,6 +63,7 @@ def sweep(
         >>> fs.sweep(risk, shape=[1.5, 2.5], age=[100, 200, 300]).shape
         (2, 3)
     """
+    devices = _take_devices(axes)
     axes = {name: _as_axis(name, values) for name, values in axes.items()}
     over = (over,) if isinstance(over, str) else tuple(over)
     _check_options(axes, reduce, over, output, chunk)
@@ -67,7 +71,7 @@ def sweep(
     # With the reduced axes last, each kept point is one run of consecutive grid points.
     names = (*kept, *over)
     shape = tuple(len(jax.tree.leaves(axes[name])[0]) for name in names)
-    size, devices = math.prod(shape), tuple(jax.devices())
+    size = math.prod(shape)
 
     chunks = -(-size // (chunk * len(devices)))
     per_round = min(max(chunks // _ROUNDS, 1), _MAX_CHUNKS_PER_ROUND)
@@ -100,16 +104,42 @@ def sweep(
     )
 
 
+def _take_devices(axes: dict[str, Any]) -> tuple[Any, ...]:
+    """Remove the option `devices` from the keywords. An axis of that name keeps its place."""
+    given, every = axes.get("devices"), tuple(jax.devices())
+    if given is None or isinstance(given, int):
+        if given is not None and not 1 <= given <= len(every):
+            raise ValueError(f"devices must be in [1, {len(every)}], got {given}")
+        axes.pop("devices", None)
+        return every[:given]
+    listed = np.ravel(given) if isinstance(given, np.ndarray) else jax.tree.leaves(given)
+    if not len(listed) or not all(isinstance(device, jax.Device) for device in listed):
+        return every
+    del axes["devices"]
+    return tuple(dict.fromkeys(listed))
+
+
 def _as_axis(name: str, values: Any) -> Any:
-    if not hasattr(values, "__dataclass_fields__") and not isinstance(values, dict):
-        values = jnp.asarray(values) if is_traced(values) else np.asarray(values)
-    leaves = jax.tree.leaves(values)
-    lengths = {np.shape(leaf)[0] for leaf in leaves if np.ndim(leaf)}
-    if len(lengths) != 1 or 0 in lengths or any(leaf.dtype.kind not in "fiub" for leaf in leaves):
-        raise ValueError(f"axis {name} must be a non-empty sequence of numbers, got {values!r}")
+    def as_array(leaf: Any) -> Any:
+        if is_key(leaf):
+            return leaf
+        stacked = is_traced(leaf) or (isinstance(leaf, list | tuple) and any(map(is_key, leaf)))
+        return jnp.asarray(leaf) if stacked else as_numpy(leaf)
+
+    problem = f"axis {name} must be a non-empty sequence of numbers or keys, got "
+    is_tree = hasattr(values, "__dataclass_fields__") or isinstance(values, dict)
+    leaves, structure = jax.tree.flatten(values, lambda _: not is_tree)
+    check_axes([axes_of(leaf)[:1] for leaf in leaves])
+    try:
+        leaves = [as_array(leaf) for leaf in leaves]
+    except TypeError:
+        raise ValueError(problem + repr(values)) from None
+    lengths = {len(leaf) for leaf in leaves if leaf.ndim}
+    if len(lengths) != 1 or 0 in lengths:
+        raise ValueError(problem + repr(values))
     # In a batch of models, a parameter that does not vary has no axis of its own.
-    length = lengths.pop()
-    return jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else jnp.full(length, leaf), values)
+    repeat = np.zeros(lengths.pop(), int)
+    return structure.unflatten(leaf if leaf.ndim else leaf[None][repeat] for leaf in leaves)
 
 
 def _check_options(
@@ -121,7 +151,7 @@ def _check_options(
         raise ValueError(f"give over together with reduce, one of {', '.join(REDUCTIONS)}")
     if not set(over) <= set(axes) or len(set(over)) < len(over):
         raise ValueError(f"over must name axes among {', '.join(axes)} once each, got {over}")
-    if reduce in ("argmin", "argmax") and [np.ndim(axes[name]) for name in over] != [1]:
+    if reduce in ("argmin", "argmax") and [is_plain(axes[name]) for name in over] != [True]:
         raise ValueError(f"{reduce} needs one axis of numbers in over, got {over}")
     if output not in ("arrays", "xarray", "pandas"):
         raise ValueError(f'output must be "arrays", "xarray" or "pandas", got {output!r}')
@@ -164,6 +194,6 @@ def _round_runner(
         )
         return spread(axes, first)
 
-    if len(devices) > 1:
+    if jax.device_count() > 1:
         return jax.jit(on_all_devices)
     return jax.jit(lambda axes, first: on_device(axes, first, jnp.arange(share, dtype=jnp.int32)))
