@@ -1,5 +1,11 @@
+import json
+
+import jax
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
+from scipy import integrate, optimize, stats
 from toy import toy
 
 import forestall as fs
@@ -24,6 +30,97 @@ def test_the_optimal_interval_follows_a_square_root_law():
     table = fs.sensitivity(toy(), of="interval")
     close([table[name]["elasticity"] for name in ("costs.inspection", "wear.rate")], [0.5, -0.5])
     assert table["costs.preventive"]["derivative"] == 0
+
+
+@pytest.mark.parametrize("weights", [[0.1, 0.2, 0.7], [0.0, 0.3, 0.7], [0.0, 0.0, 1.0]])
+def test_the_other_weights_make_room_for_the_one_that_moves(weights):
+    # Run to failure, the cost rate is 8 over the weighted mean life.
+    means, weights = np.array([50.0, 200.0, 1000.0]), np.array(weights)
+    life = fs.Mixture([fs.Exponential(mean) for mean in means], weights)
+    table = fs.sensitivity(
+        fs.Replacement(life, fs.Costs(preventive=1, failure=8)), fs.AtAge(np.inf)
+    )
+    for k, mean in enumerate(means):
+        rest = np.average(np.delete(means, k), weights=np.delete(weights, k) + 1e-300)
+        row = table[f"life.weights[{k}]"]
+        close(row["derivative"], -8 * (mean - rest) / (weights @ means) ** 2)
+        close(row["elasticity"], -weights[k] * (mean - rest) / (weights @ means), atol=1e-15)
+
+
+def test_two_weights_move_the_cost_and_the_best_age_in_opposite_ways():
+    weak, strong = stats.weibull_min(0.5, scale=50), stats.weibull_min(6, scale=1000)
+
+    def best_age(weight):
+        def sf(age):
+            return weight * weak.sf(age) + (1 - weight) * strong.sf(age)
+
+        def slope(age):
+            density = weight * weak.pdf(age) + (1 - weight) * strong.pdf(age)
+            return 7 * density * integrate.quad(sf, 0, age)[0] - (8 - 7 * sf(age)) * sf(age)
+
+        return optimize.brentq(slope, 400, 900)
+
+    life = fs.Mixture([fs.Weibull(0.5, 50), fs.Weibull(6, 1000)], [0.1, 0.9])
+    model = fs.Replacement(life, fs.Costs(preventive=1, failure=8))
+    for table, expected in (
+        (fs.sensitivity(model, fs.AtAge(600)), 0.01523),
+        (fs.sensitivity(model, of="age"), (best_age(0.101) - best_age(0.099)) / 0.002),
+    ):
+        slopes = [table[f"life.weights[{k}]"]["derivative"] for k in range(2)]
+        close(slopes, [expected, -expected], rtol=4e-4)
+
+
+def test_a_row_of_transitions_and_the_instalments_of_a_price_keep_their_sum():
+    def model(skip=0.2, deposit=0.4):
+        laws = fs.Exponential(300.0), fs.Exponential(100.0)
+        price = fs.Price(500.0, instalments=[deposit, 1 - deposit], due=[0.0, 90.0])
+        new = fs.State(*laws, inspection=5.0, purchase=price)
+        worn = fs.State(*laws, p_functional=0.6, inspection=5.0, minimal_repair=300.0)
+        transitions = [[0, 1 - skip, skip], [0, 0, 1], [0, 0, 1]]
+        return fs.MultiState([new, worn, fs.State()], transitions, discount_rate=1e-3)
+
+    policy, step = fs.MultiLevel(2, intervals=2), 1e-4
+    table = fs.sensitivity(model(), policy)
+    slopes = dict(zip(table.parameter, table.derivative, strict=True))
+
+    def slope(name, value):
+        low, high = (model(**{name: value + h}).evaluate(policy).cost_rate for h in (-step, step))
+        return (high - low) / (2 * step)
+
+    rows = [[slopes[f"transitions[{i}, {j}]"] for j in range(3)] for i in range(3)]
+    close(rows, slope("skip", 0.2) * np.array([[0, -1, 1], [0, 0, 0], [0, 0, 0]]), rtol=1e-6)
+    parts = [slopes[f"states[0].purchase.instalments[{k}]"] for k in range(2)]
+    close(parts, slope("deposit", 0.4) * np.array([1, -1]), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("function", "advice"),
+    [
+        (lambda model: fs.sensitivity(model, fs.Periodic(1.0)), "jax.grad"),
+        (lambda model: fs.allocate(model, cap=1.0), "Call it outside"),
+        (lambda model: model.evaluate(fs.Periodic(1.0)).status.name, "status.ok"),
+        (lambda model: model.evaluate(fs.Periodic(1.0)).status.message, "status.ok"),
+        (lambda model: model.evaluate(fs.Periodic(1.0)).to_dict(), "Return the result"),
+    ],
+)
+def test_what_needs_concrete_numbers_says_so_under_jit(function, advice):
+    with pytest.raises(TypeError, match=f"inside jit, vmap or grad.*{advice}"):
+        jax.jit(function)(toy())
+
+
+def test_one_result_is_both_a_row_of_a_frame_and_plain_numbers():
+    best = toy().optimize()
+    for row in (best.to_dict(), best.outcome.to_dict()):
+        plain = json.loads(json.dumps(row))
+        assert row == plain and f"{row['cost_rate']:.2f}" == "1.00"
+        assert all(isinstance(cell, float | str) and np.ndim(cell) == 0 for cell in row.values())
+        expected, filled = pd.DataFrame([plain]), pd.DataFrame(index=[0])
+        for name, cell in row.items():
+            filled.loc[0, name] = cell
+        for frame in (pd.DataFrame(row), pd.DataFrame(row, index=[0]), pd.DataFrame([row]), filled):
+            pd.testing.assert_frame_equal(frame, expected)
+        assert expected.assign(**row).equals(expected)
+        assert pl.DataFrame(row).to_dicts() == pl.DataFrame([row]).to_dicts() == [plain]
 
 
 def test_an_ensemble_plans_for_the_mean_or_the_worst_tail():

@@ -92,6 +92,10 @@ class Module(eqx.Module):
         """For each field that places a jump, a step of its own size and direction: see `ties`."""
         return {}
 
+    def _probability_vectors(self) -> dict[str, Any]:
+        """Each field that sums to 1 along its last axis, with the entries that may be positive."""
+        return {}
+
     def _is_batchable(self) -> bool:
         """False if the arrays below this module are one element's data, whatever their shape."""
         return True
@@ -179,6 +183,12 @@ def _ranges(module: Module) -> Iterator[Condition]:
 
 def _on_host(leaf: Any) -> Any:
     return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
+
+
+def require_concrete(tree: Any, what: str, advice: str) -> None:
+    """Refuse traced values where Python has to see the numbers."""
+    if is_traced(tree):
+        raise TypeError(f"{what} cannot be used inside jit, vmap or grad. {advice}")
 
 
 def as_count(name: str, value: Any, least: int, most: int) -> int:

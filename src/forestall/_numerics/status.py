@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
-from .module import Module
+from .module import Module, require_concrete
 from .tracing import is_traced
 
 _USABLE = {
@@ -71,6 +71,10 @@ class Status(Module):
         return self._look_up(tuple(_MESSAGES.values()))
 
     def _look_up(self, words: tuple[str, ...]) -> Any:
+        advice = (
+            "Use status.ok or status == Status.OK there, or return the status and read it then."
+        )
+        require_concrete(self, "the text of a Status", advice)
         return np.array(words, dtype=object)[np.asarray(self.code)]
 
     def __getitem__(self, index: Any) -> "Status":

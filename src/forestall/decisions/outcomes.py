@@ -1,5 +1,6 @@
 """What models return."""
 
+from collections.abc import Iterator
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jax import Array
 
 from .._numerics.batching import batch_shapes
 from .._numerics.derivatives import clip_rounding, spoil
-from .._numerics.module import Module, dynamic_fields, replace
+from .._numerics.module import Module, dynamic_fields, replace, require_concrete
 from .._numerics.status import Status
 from .._numerics.tracing import by_precision, is_number, is_traced
 from ..laws.edges import is_regular, regular
@@ -24,7 +25,8 @@ class Outcome(Module):
     def to_dict(self) -> dict[str, Any]:
         """Columns for a data frame, with one row for each element of the batch.
 
-        One element gives plain numbers. A field with axes of its own gives a column per entry.
+        One element gives plain numbers, which pandas takes as one row. A field with axes of its own
+        gives a column per entry.
         """
         return _columns(_named_leaves(self), self.status)
 
@@ -111,12 +113,28 @@ def _named_leaves(module: Module) -> list[tuple[str, Any]]:
     ]
 
 
+class _OneRow(float):
+    """A float that tells pandas that its dict is one row, since it refuses a dict of scalars.
+
+    `DataFrame(dict)` makes a list of any iterable that has no length. Everywhere else pandas takes
+    an object whose `ndim` is 0 for a scalar.
+    """
+
+    ndim = 0
+
+    def __iter__(self) -> Iterator[float]:
+        yield float(self)
+
+
 def _columns(leaves: list[tuple[str, Any]], status: Status) -> dict[str, Any]:
+    require_concrete((leaves, status), "to_dict", "Return the result, and convert it then.")
     shape = np.shape(status.code)
     columns: dict[str, Any] = {}
     for name, value in leaves:
         for label, column in split_entries(name, np.asarray(value), len(shape)).items():
             columns[label] = column.ravel() if shape else column.item()
+    if floats := [label for label, column in columns.items() if isinstance(column, float)]:
+        columns[floats[-1]] = _OneRow(columns[floats[-1]])
     return columns | {"status": status.name.ravel() if shape else status.name}
 
 

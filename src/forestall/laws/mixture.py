@@ -50,6 +50,9 @@ class Mixture(Law):
         sums_to_one = abs(self.weights.sum(axis=-1) - 1) < 0.005
         yield Condition("weights", self.weights, sums_to_one, "numbers that sum to 1")
 
+    def _probability_vectors(self) -> dict[str, Any]:
+        return {"weights": True}
+
     @property
     def signed(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         """Whether any component may be negative."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.batching import Batched, batch_shape, batch_shapes, map_batch
-from .._numerics.module import Module
+from .._numerics.module import Module, require_concrete
 from .._numerics.status import Status
 from .._numerics.tracing import compiled
 from ..decisions.outcomes import as_table
@@ -81,6 +81,8 @@ def allocate(
         >>> pumps = fs.HiddenFailure(fs.Weibull(2.5, [800, 1000, 1500]), fs.Costs(1, 5, 5, 0.1))
         >>> plan = fs.allocate(pumps, cap=0.015)
     """
+    advice = "Call it outside, with the models as they are."
+    require_concrete((assets, cap, interval), "allocate", advice)
     if not 0 <= cap < np.inf:
         raise ValueError(f"cap must be in [0, inf), got {cap}")
     if not (callable(on) or on in ("inspections", "spending")):
@@ -89,6 +91,7 @@ def allocate(
     order = np.argsort(np.concatenate([rows for rows, _ in groups]))
 
     def gather(parts: list[Any]) -> np.ndarray:
+        require_concrete(parts, "allocate", advice)
         return np.concatenate([np.asarray(part, float) for part in parts], axis=-1)[..., order]
 
     def rates(intervals: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.batching import batch_shape
-from .._numerics.module import Module, dynamic_fields
+from .._numerics.module import Module, dynamic_fields, require_concrete
 from .._numerics.status import Status
 from .._numerics.tracing import compiled
 from ..decisions.constraints import Constraint
@@ -30,7 +30,8 @@ class Sensitivity:
         status: That of the evaluation or the optimum.
         parameter: The parameters' names.
         value: Their values.
-        derivative: The quantity's change per unit of each parameter.
+        derivative: The quantity's change per unit of each parameter. Among probabilities that sum
+            to 1, such as a mixture's weights, the others make room in proportion to their size.
         elasticity: Its change in percent for a change of 1 % in each parameter. For the `mu` of
             a `LogNormal` that is 1 % in the median.
     """
@@ -94,6 +95,8 @@ def sensitivity(
         >>> fs.sensitivity(model, of="age").parameter[0]
         'life.scale'
     """
+    advice = "Call it outside, or differentiate evaluate or optimize with jax.grad."
+    require_concrete((model, policy, subject_to), "sensitivity", advice)
     if shape := batch_shape((model, policy, subject_to)):
         raise ValueError(f"sensitivity takes one model and policy, got a batch of shape {shape}")
     if policy is not None and not is_space(policy):
@@ -104,18 +107,24 @@ def sensitivity(
     (result, status), gradient = _differentiate(
         model, policy, subject_to, of, objective, allow_never=allow_never
     )
+    require_concrete(result, "sensitivity", advice)
 
     names, values, sizes, slopes = [], [], [], []
     parameters = jax.tree.leaves_with_path(eqx.filter(model, eqx.is_inexact_array))
     for (path, value), slope in zip(parameters, jax.tree.leaves(gradient), strict=True):
         name = jax.tree_util.keystr(path).lstrip(".")
+        holder, field = _owner(model, path)
+        value, slope = np.asarray(value), np.asarray(slope)
+        if field is not None and field.name in (vectors := holder._probability_vectors()):
+            slope = _keeping_the_sum(value, slope, vectors[field.name])
+        is_logarithm = field is not None and "logarithm" in field.metadata
         names += [name + (str(list(at)) if at else "") for at in np.ndindex(value.shape)]
         values += np.ravel(value).tolist()
-        sizes += [1.0] * value.size if _is_logarithm(model, path) else np.ravel(value).tolist()
+        sizes += [1.0] * value.size if is_logarithm else np.ravel(value).tolist()
         slopes += np.ravel(slope).tolist()
     value = np.array(values)
     # "Never" has no derivative.
-    derivative = np.where(np.isfinite(result), slopes, np.nan)
+    derivative = np.where(np.isfinite(float(result)), slopes, np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         elasticity = np.where(derivative == 0, 0.0, derivative * sizes / float(result)) + 0.0
     order = np.argsort(-np.abs(elasticity), kind="stable")
@@ -132,13 +141,28 @@ def sensitivity(
     )
 
 
-def _is_logarithm(model: Any, path: Any) -> bool:
+def _owner(model: Any, path: Any) -> tuple[Any, dataclasses.Field[Any] | None]:
+    """What holds the leaf at `path`, and its field if that is a module."""
     holder = model
     for key in path[:-1]:
         index = getattr(key, "idx", getattr(key, "key", None))
         holder = getattr(holder, key.name) if index is None else holder[index]
     fields = dynamic_fields(type(holder)) if isinstance(holder, Module) else ()
-    return any(field.name == path[-1].name and "logarithm" in field.metadata for field in fields)
+    return holder, next((field for field in fields if field.name == path[-1].name), None)
+
+
+def _keeping_the_sum(shares: np.ndarray, slopes: np.ndarray, allowed: Any) -> np.ndarray:
+    """The derivative in each share, while the others along the last axis make room for it.
+
+    They do so in proportion, or equally if all are 0. A share that cannot move has no slope.
+    """
+    allowed = np.broadcast_to(allowed, shares.shape)
+    others = allowed[..., None, :] & ~np.eye(shares.shape[-1], dtype=bool)
+    room = others * shares[..., None, :]
+    room = np.where(room.any(axis=-1, keepdims=True), room, others)
+    given_up = np.sum(room * np.where(room > 0, slopes[..., None, :], 0.0), axis=-1)
+    movable = allowed & others.any(axis=-1)
+    return np.where(movable, slopes - given_up / np.where(movable, room.sum(axis=-1), 1.0), 0.0)
 
 
 @compiled

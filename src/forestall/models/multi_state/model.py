@@ -92,6 +92,9 @@ class MultiState(Model[MultiStateOutcome]):
                 label = f"{name} of state {index}"
                 yield from checks.price_conditions(label, price, name in _RECEIPTS)
 
+    def _probability_vectors(self) -> dict[str, Any]:
+        return {"transitions": np.triu(checks.routed(self.states), 1)}
+
     def cycle(
         self,
         start: ArrayLike,

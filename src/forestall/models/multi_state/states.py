@@ -48,6 +48,9 @@ class Price(Module):
                 f"got {self.instalments} and {self.due}"
             )
 
+    def _probability_vectors(self) -> dict[str, Any]:
+        return {"instalments": True}
+
 
 def _as_price(value: Any) -> Price | None:
     return value if value is None or isinstance(value, Price) else Price(value)
