@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from forestall._numerics.quadrature import integrate
-from forestall._numerics.roots import find_root
+from forestall._numerics.roots import find_root, follow_root
 
 
 def test_each_component_converges_and_a_divergent_one_is_reported():
@@ -43,3 +43,17 @@ def test_roots_of_any_size_and_missing_roots():
 def test_a_root_has_second_derivatives():
     curvature = jax.grad(jax.grad(lambda y: find_root(lambda x: x**3 - y, 0.0, np.inf)))
     np.testing.assert_allclose(jax.jit(curvature)(8.0), -2 / 9 * 8 ** (-5 / 3))
+
+
+def test_a_slope_of_nan_gives_a_derivative_of_nan_except_on_a_bound():
+    def line(x, y):
+        # The second term is 0, and its slope is 0 times infinity.
+        return x - y + 0 * jnp.sqrt(0 * x)
+
+    def roots(y):
+        followed = follow_root(lambda x: line(x, y[0]), lambda _: jnp.ones(()), jnp.ones(()))
+        return followed + find_root(lambda x: line(x, y[1:]), 0.0, 2.0).sum()
+
+    y = np.array([1.0, 1.0, -1.0, 3.0])
+    np.testing.assert_array_equal(jax.jit(jax.grad(roots))(y), [np.nan, np.nan, 0, 0])
+    assert np.isnan(jax.jit(jax.jacfwd(roots))(y)[0])

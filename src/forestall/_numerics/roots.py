@@ -32,7 +32,11 @@ def find_root(function: Callable[[Array], Array], low: ArrayLike, high: ArrayLik
     shape = jax.eval_shape(function, low + high).shape
     low, high = jnp.broadcast_to(low, shape), jnp.broadcast_to(high, shape)
 
-    root = follow_root(function, lambda function: _bracket(function, low, high), low)
+    def inside(x: Array) -> Array:
+        # A root on a bound does not move, whatever the function's slope is there.
+        return jnp.where((x <= low) | (x >= high), 0.0, function(x))
+
+    root = follow_root(inside, lambda _: _bracket(function, low, high), low)
     return jnp.where(root <= low, low, jnp.where(root >= high, high, root))
 
 
@@ -43,13 +47,14 @@ def follow_root(
 ) -> Array:
     """`solve(function)`, with the derivative that keeps the elementwise `function` at zero.
 
-    `like` has the root's shape. The derivative is zero where the function has no usable slope.
+    `like` has the root's shape. The derivative is NaN where the function's slope is. It is zero
+    where the slope is infinite, and where it is zero, as on either side of a jump.
     """
 
     def divide(linear: Callable[[Array], Array], change: Array) -> Array:
         slope = linear(jnp.ones_like(change))
-        usable = (slope != 0) & jnp.isfinite(slope)
-        return jnp.where(usable, change, 0.0) / jnp.where(usable, slope, 1.0)
+        held = (slope == 0) | jnp.isinf(slope)
+        return jnp.where(held, 0.0, change) / jnp.where(held, 1.0, slope)
 
     return jax.lax.custom_root(function, like, lambda function, _: solve(function), divide)
 
