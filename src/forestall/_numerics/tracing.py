@@ -1,8 +1,6 @@
-"""Working precision, and compilation of calls made outside `jit`."""
+"""The working precision, and telling traced values from concrete ones."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.core
@@ -12,7 +10,6 @@ from jax import Array
 
 from .labelled import note_axes
 
-F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 _NUMBERS = (jax.Array, np.ndarray, np.number, float, int)
@@ -72,35 +69,12 @@ def as_optional_float(value: Any) -> Array | None:
     return None if value is None else as_float(value)
 
 
-def compiled(function: F) -> F:
-    """Like `jax.jit`, with every leaf that is not a number held static.
+def __getattr__(name: str) -> Any:
+    if name != "compiled":
+        raise AttributeError(name)
+    from .programs import compiled
 
-    Python numbers are traced, as floats, so a new value never recompiles. Pass a size as a
-    keyword argument: those are static.
-    """
-
-    def run(numbers: list[Any], others: tuple[Any, ...], structure: Any, options: Any) -> Any:
-        leaves = [
-            other if number is None else number
-            for number, other in zip(numbers, others, strict=True)
-        ]
-        return function(*jax.tree.unflatten(structure, leaves), **dict(options))
-
-    run.__name__ = function.__name__
-    jitted = jax.jit(run, static_argnums=(1, 2, 3))
-
-    @functools.wraps(function)
-    def call(*args: Any, **options: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args)
-        numbers = [_strongly_typed(leaf) if is_number(leaf) else None for leaf in leaves]
-        others = tuple(None if is_number(leaf) else leaf for leaf in leaves)
-        return jitted(numbers, others, structure, tuple(options.items()))
-
-    return cast(F, call)
-
-
-def _strongly_typed(number: Any) -> Any:
-    return np.float64(number) if isinstance(number, int | float) else number
+    return compiled
 
 
 def is_exactly(value: Any, constant: float) -> bool:

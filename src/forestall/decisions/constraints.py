@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics.callables import as_closure
 from .._numerics.doubts import warn
 from .._numerics.module import FINITE, Module, dynamic_fields
 from .._numerics.tracing import as_float, is_traced
@@ -19,7 +20,7 @@ Objective = Callable[[Any], Array] | None
 class Constraint(Module):
     """A limit on a quantity: the name of an outcome's field, or a function of the outcome."""
 
-    quantity: str | Callable[[Any], Array] = eqx.field(static=True)
+    quantity: str | Callable[[Any], Array] = eqx.field(converter=as_closure)
     limit: Array = eqx.field(converter=as_float, metadata=FINITE)
 
     def __check_init__(self) -> None:
@@ -75,7 +76,7 @@ def as_objective(objective: Objective) -> Objective:
     """A function of the outcome, or None for the model's own goal."""
     if not (objective is None or callable(objective)):
         raise TypeError(f"objective must be a function of the outcome, got {objective!r}")
-    return objective
+    return as_closure(objective)
 
 
 def objective_value(model: Any, objective: Objective, outcome: Any) -> Array:

@@ -1,0 +1,270 @@
+"""`compiled`: how every call is traced, and then run by NumPy or compiled by XLA.
+
+Compiling takes about ten times as long as tracing. So a small concrete call is interpreted, until
+the work of all such calls would have paid for the compilation.
+"""
+
+import collections
+import contextlib
+import functools
+import gc
+import math
+import os
+import threading
+import time
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.core
+import numpy as np
+from jax.extend import source_info_util
+from jax.extend.core import get_opaque_trace_state, jaxprs_in_params
+
+from .callables import Closure, Lifted, NewSignature, explained_tracer_errors
+from .interpreter import Budget, GaveUp, Routine, is_known_jax
+from .mappings import mappings_run_out
+from .notices import announce_compilation
+from .tracing import by_precision, is_number, is_traced
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Rough seconds for XLA to compile any program, and each equation of it.
+_COMPILE_START, _COMPILE_EQUATION = 0.05, 1e-3
+# A result of this many entries is a batch, whose user wants the full speed from the start.
+_BATCH = 1000
+# The equations of all the programs kept. Compiled, they hold a third of the mappings that Linux
+# allows a process. Each program counts for at least the second number.
+_KEPT_EQUATIONS, _LEAST_EQUATIONS = 160_000, 200
+# A call that takes less than so many seconds has compiled nothing large.
+_QUICK = 0.5
+
+
+def compiled(function: F) -> F:
+    """Like `jax.jit`, with every leaf that is not a number held static.
+
+    Python numbers are traced, as floats, so a new value never recompiles. Nor does a new number
+    in a `Closure`. Pass a size as a keyword argument: those are static.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args, is_leaf=_is_closure)
+        dtype = by_precision(np.float64, np.float32)
+        numbers, kinds, closures = [], [], {}
+        for place, leaf in enumerate(leaves):
+            if is_number(leaf):
+                numbers.append(leaf := _in_precision(leaf, dtype))
+                kinds.append((leaf.shape, leaf.dtype))
+            elif type(leaf) is Closure:
+                closures[place] = leaf
+                kinds.append(None)
+            else:
+                kinds.append(_Static(leaf))
+        key = (function, dtype, structure, tuple(kinds), tuple(options.items()))
+        if closures:
+            return _call_lifted(functools.partial(call, **options), key, leaves, closures)
+        return _kept.get(key, _Program)(numbers)
+
+    return cast(F, call)
+
+
+@contextlib.contextmanager
+def library_settings() -> Iterator[None]:
+    """The settings of JAX that the formulas are written for, whatever the user's are."""
+    with (
+        # Accelerators round the factors of a float32 product unless told not to.
+        jax.default_matmul_precision("highest"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
+_Static = collections.namedtuple("_Static", "value")
+
+
+def _is_closure(node: Any) -> bool:
+    return type(node) is Closure
+
+
+def _in_precision(number: Any, dtype: type) -> Any:
+    """A model may have been built before float64 was switched on or off."""
+    if isinstance(number, int | float):
+        return dtype(number)
+    if number.dtype == dtype or getattr(number.dtype, "kind", None) != "f":
+        return number
+    return number.astype(dtype) if is_traced(number) else np.asarray(number, dtype)
+
+
+def _call_lifted(
+    call: Callable[..., Any], key: tuple[Any, ...], leaves: list[Any], closures: dict[int, Closure]
+) -> Any:
+    """Call with the closures lifted. The first trace finds out what they are called with."""
+    slots = {(_state.depth, place): closure for place, closure in closures.items()}
+    asked = _kept.get(key, lambda *_: {place: c.signatures() for place, c in closures.items()})
+    inputs = list(leaves)
+    while True:
+        with _tracing():
+            for slot, closure in slots.items():
+                inputs[slot[1]] = Lifted(closure, asked[slot[1]], slot)
+        try:
+            result = call(*key[2].unflatten(inputs))
+            break
+        except NewSignature as new:
+            if new.slot not in slots:
+                raise
+            asked[new.slot[1]].append(new.signature)
+
+    def is_ours(node: Any) -> bool:
+        return isinstance(node, Lifted) and node.slot in slots
+
+    return jax.tree.map(lambda x: slots[x.slot] if is_ours(x) else x, result, is_leaf=is_ours)
+
+
+class _Program:
+    """A function for inputs of one structure and shape. Its compiled code lives as long as it."""
+
+    def __init__(
+        self, function: Any, _: type, structure: Any, kinds: tuple[Any, ...], options: Any
+    ) -> None:
+        def run(numbers: list[Any]) -> Any:
+            left = iter(numbers)
+            leaves = [kind.value if type(kind) is _Static else next(left) for kind in kinds]
+            with _tracing():
+                return function(*structure.unflatten(leaves), **dict(options))
+
+        run.__name__ = f"forestall.{function.__name__}"
+        self._jitted = jax.jit(run)
+        self.equations = 0
+        self._is_compiled = False
+        # What the interpreter needs, for as long as it has a budget.
+        self._routine: Routine | None = None
+        self._budget, self._results = Budget(0.0), jax.tree.structure(None)
+
+    def __call__(self, numbers: list[Any]) -> Any:
+        if _state.depth:
+            return self._jitted(numbers)
+        if not self.equations:
+            self._inspect(numbers)
+        concrete = get_opaque_trace_state() == _untransformed()
+        if concrete and self._is_compiled:
+            return self._jitted(numbers)
+        if concrete and self._routine and _may_interpret(numbers):
+            try:
+                return self._interpret(self._routine, numbers)
+            except GaveUp:
+                self._routine = None
+        announce_compilation(self._compile_time())
+        started = time.monotonic()
+        result = self._jitted(numbers)
+        self._is_compiled |= concrete and self._routine is None
+        # The user's `vmap` and `grad` hang further compiled code on a program, unseen.
+        if time.monotonic() - started > _QUICK and mappings_run_out():
+            _kept.shrink(0)
+        return result
+
+    def _compile_time(self) -> float:
+        return _COMPILE_START + _COMPILE_EQUATION * self.equations
+
+    def _inspect(self, numbers: list[Any]) -> None:
+        traced = self._jitted.trace(numbers)
+        closed, results = traced.jaxpr, traced.jaxpr.out_avals
+        self.equations = 1 + _count_equations(closed.jaxpr, {})
+        _kept.shrink(_KEPT_EQUATIONS)
+        small = all(math.prod(result.shape) < _BATCH for result in results)
+        # A function that closes over traced values has further inputs.
+        if small and len(closed.in_avals) == len(numbers):
+            self._routine, self._results = Routine(closed), traced.out_tree
+            self._budget = Budget(self._compile_time())
+
+    def _interpret(self, routine: Routine, numbers: list[Any]) -> Any:
+        inputs = [np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype))[()] for x in numbers]
+        with np.errstate(all="ignore"), _no_collection():
+            results = routine.bind(self._budget)(*inputs)
+        return self._results.unflatten(jax.device_put([np.array(result) for result in results]))
+
+
+def _may_interpret(numbers: list[Any]) -> bool:
+    """Devices, debugging options and random keys are XLA's business."""
+    if os.environ.get("FORESTALL_ALWAYS_COMPILE", "0") not in ("", "0") or not is_known_jax():
+        return False
+    if any(getattr(jax.config, f"jax_{name}") for name in ("debug_nans", "debug_infs")):
+        return False
+    return jax.default_backend() == "cpu" and all(
+        isinstance(x.dtype, np.dtype) and not getattr(x, "committed", False) for x in numbers
+    )
+
+
+def _count_equations(jaxpr: Any, counted: dict[Any, int]) -> int:
+    if jaxpr not in counted:
+        inner = (part for step in jaxpr.eqns for part in jaxprs_in_params(step.params))
+        counted[jaxpr] = len(jaxpr.eqns) + sum(_count_equations(part, counted) for part in inner)
+    return counted[jaxpr]
+
+
+@functools.cache
+def _untransformed() -> Any:
+    with jax.core.eval_context():
+        return get_opaque_trace_state()
+
+
+class _State(threading.local):
+    # How many programs are being traced, one within another.
+    depth = 0
+
+
+_state = _State()
+
+
+@contextlib.contextmanager
+def _tracing() -> Iterator[None]:
+    _state.depth += 1
+    try:
+        # One traceback serves all the equations, which saves a tenth of the time.
+        place = source_info_util.user_context(source_info_util.current().traceback)
+        with library_settings(), explained_tracer_errors(), _no_collection(), place:
+            yield
+    finally:
+        _state.depth -= 1
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """A trace makes many small objects that stay alive, and sweeping them takes a fifth longer."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class _Kept:
+    """The programs that were used last."""
+
+    def __init__(self) -> None:
+        self._entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+        self._lock = threading.RLock()
+
+    def get(self, key: tuple[Any, ...], build: Callable[..., Any]) -> Any:
+        with self._lock:
+            if (entry := self._entries.get(key)) is None:
+                entry = self._entries[key] = build(*key)
+            self._entries.move_to_end(key)
+        return entry
+
+    def shrink(self, equations: int) -> None:
+        """Drop the oldest programs until so many equations are left, or only the newest one."""
+        with self._lock:
+            sizes = [getattr(entry, "equations", 0) for entry in self._entries.values()]
+            excess, dropped = sum(sizes) + _LEAST_EQUATIONS * len(sizes) - equations, 0
+            for size in sizes[:-1]:
+                if dropped >= excess:
+                    break
+                self._entries.popitem(last=False)
+                dropped += size + _LEAST_EQUATIONS
+
+
+_kept = _Kept()
