@@ -12,6 +12,7 @@ from jax import Array
 
 from .memory import require_memory
 from .module import Module, dynamic_fields
+from .sharding import on_each_device
 from .tracing import is_number
 
 Shape = tuple[int, ...]
@@ -85,16 +86,22 @@ def map_batch(
 
     if not varying:
         return element({})
-    if chunk is None or size <= chunk:
-        flat = jax.vmap(element)(varying)
-    elif effort is not None and size >= 8 * chunk:
-        order = _order(jax.vmap(lambda row: element(row, effort))(jax.lax.stop_gradient(varying)))
-        flat = in_chunks(jax.vmap(element), _permute(varying, order), chunk)
-        flat = _permute(
+
+    def all_rows(rows: dict[int, Array]) -> Any:
+        size = len(next(iter(rows.values())))
+        if chunk is None or size <= chunk:
+            return jax.vmap(element)(rows)
+        if effort is None or size < 8 * chunk:
+            return in_chunks(jax.vmap(element), rows, chunk)
+        order = _order(jax.vmap(lambda row: element(row, effort))(jax.lax.stop_gradient(rows)))
+        flat = in_chunks(jax.vmap(element), _permute(rows, order), chunk)
+        return _permute(
             flat, jnp.zeros_like(order).at[order].set(jnp.arange(size, dtype=order.dtype))
         )
-    else:
-        flat = in_chunks(jax.vmap(element), varying, chunk)
+
+    # The compiler can spread one `vmap` over devices by itself, but not a loop over chunks.
+    looped = chunk is not None and size > chunk
+    flat = on_each_device(all_rows, varying) if looped else all_rows(varying)
     require_room(
         shape, sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(flat)) / max(size, 1)
     )

@@ -50,6 +50,11 @@ def keep_batch_axes(array: Any, own_axes: int | None) -> None:
         _AXES[id(array)] = () if own_axes is None else _AXES[id(array)][:-own_axes]
 
 
+def has_labels(arrays: Iterable[Any]) -> bool:
+    """Whether any of the arrays was converted from one with labels."""
+    return any(id(array) in _AXES for array in arrays)
+
+
 def check_pairing(arrays: Iterable[Any]) -> None:
     """Refuse converted arrays that broadcasting would pair against their labels."""
     if _AXES:

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .labelled import check_pairing, keep_batch_axes
+from .labelled import check_pairing, has_labels, keep_batch_axes
 from .tracing import is_number, is_traced
 
 M = TypeVar("M", bound=eqx.Module)
@@ -114,9 +114,8 @@ class Module(eqx.Module):
         if self._is_built_in():
             _check_classes(self)
         leaves, structure = jax.tree.flatten(self)
-        for field in dynamic_fields(type(self)):
-            keep_batch_axes(getattr(self, field.name), field.metadata.get("ndim", 0))
-        check_pairing(leaves)
+        if has_labels(leaves):
+            self._check_labels(leaves)
         traced = is_traced(leaves)
         host = jax.tree.unflatten(structure, [_on_host(leaf) for leaf in leaves])
         with np.errstate(invalid="ignore"):
@@ -124,6 +123,13 @@ class Module(eqx.Module):
                 self._require(condition)
             for condition in () if traced else host._conditions():
                 self._require(condition)
+
+    def _check_labels(self, leaves: list[Any]) -> None:
+        for field in dynamic_fields(type(self)):
+            keep_batch_axes(getattr(self, field.name), field.metadata.get("ndim", 0))
+        for leaf in () if self._is_batchable() else leaves:
+            keep_batch_axes(leaf, None)
+        check_pairing(leaves)
 
     def _require(self, condition: Condition) -> None:
         if is_traced((condition.holds, condition.value)) or np.all(condition.holds):

@@ -23,8 +23,10 @@ from jax.extend.core import get_opaque_trace_state, jaxprs_in_params
 
 from .callables import Closure, Lifted, NewSignature, explained_tracer_errors
 from .interpreter import Budget, GaveUp, Routine, is_known_jax
+from .labelled import check_pairing
 from .mappings import mappings_run_out
 from .notices import announce_compilation
+from .sharding import call_unmarked
 from .tracing import by_precision, is_number, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -50,6 +52,7 @@ def compiled(function: F) -> F:
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> Any:
         leaves, structure = jax.tree.flatten(args, is_leaf=_is_closure)
+        check_pairing(leaves)
         dtype = by_precision(np.float64, np.float32)
         numbers, kinds, closures = [], [], {}
         for place, leaf in enumerate(leaves):
@@ -92,7 +95,7 @@ def _in_precision(number: Any, dtype: type) -> Any:
     """A model may have been built before float64 was switched on or off."""
     if isinstance(number, int | float):
         return dtype(number)
-    if number.dtype == dtype or getattr(number.dtype, "kind", None) != "f":
+    if number.dtype == dtype or not jax.dtypes.issubdtype(number.dtype, np.floating):
         return number
     return number.astype(dtype) if is_traced(number) else np.asarray(number, dtype)
 
@@ -128,11 +131,14 @@ class _Program:
     def __init__(
         self, function: Any, _: type, structure: Any, kinds: tuple[Any, ...], options: Any
     ) -> None:
-        def run(numbers: list[Any]) -> Any:
+        def call(numbers: list[Any]) -> Any:
             left = iter(numbers)
             leaves = [kind.value if type(kind) is _Static else next(left) for kind in kinds]
             with _tracing():
                 return function(*structure.unflatten(leaves), **dict(options))
+
+        def run(numbers: list[Any]) -> Any:
+            return call_unmarked(call, numbers)
 
         run.__name__ = f"forestall.{function.__name__}"
         self._jitted = jax.jit(run)

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from .._numerics.module import MATRIX, VECTOR, Module, as_count
 from .._numerics.status import Status
-from .._numerics.tracing import compiled, is_traced
+from .._numerics.tracing import as_float, compiled, is_traced
 from ..decisions.outcomes import as_table
 from .charts import limits, place
 from .templates import Whole
@@ -60,7 +60,7 @@ class Fit(Module, Generic[ModelT]):
     @property
     def standard_error(self) -> dict[str, Array]:
         """The standard error of each estimate, by name."""
-        return self._by_name(jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1)))
+        return self._by_name(jnp.sqrt(jnp.diagonal(as_float(self.covariance), axis1=-2, axis2=-1)))
 
     @property
     def undetermined(self) -> tuple[str, ...]:

@@ -5,10 +5,12 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics.batching import Batched, batch_shape, map_batch, require_room
+from .._numerics.labelled import axes_of
 from .._numerics.module import Module, dynamic_fields, is_valid
 from .._numerics.roots import find_root
 from .._numerics.special import log_one_minus_exp, log_or_minus_inf, one_minus_exp
@@ -69,6 +71,8 @@ class Law(Module):
                     raise ValueError(
                         f"{type(self).__name__}.{field.name} must be a number, got nan"
                     )
+                object.__setattr__(self, field.name, as_float(value))
+            elif axes_of(value) or isinstance(value, np.ma.MaskedArray):
                 object.__setattr__(self, field.name, as_float(value))
 
     def sf(self, t: ArrayLike) -> Array:

@@ -63,7 +63,7 @@ def sweep(
         >>> fs.sweep(risk, shape=[1.5, 2.5], age=[100, 200, 300]).shape
         (2, 3)
     """
-    devices = _take_devices(axes)
+    mesh = _mesh(_take_devices(axes))
     axes = {name: _as_axis(name, values) for name, values in axes.items()}
     over = (over,) if isinstance(over, str) else tuple(over)
     _check_options(axes, reduce, over, output, chunk)
@@ -71,15 +71,15 @@ def sweep(
     # With the reduced axes last, each kept point is one run of consecutive grid points.
     names = (*kept, *over)
     shape = tuple(len(jax.tree.leaves(axes[name])[0]) for name in names)
-    size = math.prod(shape)
+    size, devices = math.prod(shape), 1 if mesh is None else mesh.size
 
-    chunks = -(-size // (chunk * len(devices)))
+    chunks = -(-size // (chunk * devices))
     per_round = min(max(chunks // _ROUNDS, 1), _MAX_CHUNKS_PER_ROUND)
-    layout = (per_round, -(-size // (chunks * len(devices))))
-    length = math.prod(layout) * len(devices)
+    layout = (per_round, -(-size // (chunks * devices)))
+    length = math.prod(layout) * devices
     # A plain function is traced afresh, since it may read variables that have changed.
     build = _round_runner if isinstance(function, _JITTED) else _round_runner.__wrapped__
-    run = functools.partial(build(function, names, shape, layout, devices), axes)
+    run = functools.partial(build(function, names, shape, layout, mesh), axes)
 
     def digits(start: Any) -> np.ndarray:
         return np.array(np.unravel_index(start, shape), np.int32).T
@@ -117,6 +117,16 @@ def _take_devices(axes: dict[str, Any]) -> tuple[Any, ...]:
         return every
     del axes["devices"]
     return tuple(dict.fromkeys(listed))
+
+
+def _mesh(devices: tuple[Any, ...]) -> Any:
+    """The mesh to spread the grid over, or None. One that the caller has set comes first."""
+    current = jax.sharding.get_abstract_mesh()
+    if current.empty:
+        return Mesh(np.array(devices), ("devices",)) if jax.device_count() > 1 else None
+    if len(devices) not in (jax.device_count(), current.size):
+        raise ValueError("sweep uses the mesh that is set. Leave out devices, or leave the mesh")
+    return None if current.manual_axes else current
 
 
 def _as_axis(name: str, values: Any) -> Any:
@@ -165,7 +175,7 @@ def _round_runner(
     names: tuple[str, ...],
     shape: tuple[int, ...],
     layout: tuple[int, int],
-    devices: tuple[Any, ...],
+    mesh: Any,
 ) -> Callable[..., Any]:
     """A compiled function from the axes and a first grid index to the rows of one round."""
     share = math.prod(layout)
@@ -185,15 +195,17 @@ def _round_runner(
 
     def on_all_devices(axes: dict[str, Any], first: Array) -> Any:
         def own_share(axes: dict[str, Any], first: Array) -> Any:
-            offsets = jax.lax.axis_index("devices") * share + jnp.arange(share, dtype=jnp.int32)
-            return jax.lax.all_gather(on_device(axes, first, offsets), "devices", tiled=True)
+            offsets = jax.lax.axis_index(mesh.axis_names) * share + jnp.arange(
+                share, dtype=jnp.int32
+            )
+            return jax.lax.all_gather(on_device(axes, first, offsets), mesh.axis_names, tiled=True)
 
-        mesh, whole = Mesh(np.array(devices), ("devices",)), PartitionSpec()
+        whole = PartitionSpec()
         spread = jax.shard_map(
             own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
         )
         return spread(axes, first)
 
-    if jax.device_count() > 1:
+    if mesh is not None:
         return jax.jit(on_all_devices)
     return jax.jit(lambda axes, first: on_device(axes, first, jnp.arange(share, dtype=jnp.int32)))
