@@ -46,7 +46,7 @@ def test_constraints_bind_and_are_differentiable():
         return best.policy.interval, best
 
     solve = jax.jit(jax.vmap(jax.grad(interval, (0, 1), has_aux=True), (0, None)))
-    (by_limit, by_cost), best = solve(jnp.array([0.01, 0.5, 1e-9]), 1.0)
+    (by_limit, by_cost), best = solve(jnp.array([0.01, 0.5, -1e-9]), 1.0)
     assert list(best.status.name) == ["CONSTRAINED", "OPTIMAL", "INFEASIBLE"]
     assert best.outcome.p_failure[0] <= 0.01
     close(best.policy.interval, [1, 2, np.nan], rtol=1e-8)

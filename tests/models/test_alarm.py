@@ -102,9 +102,18 @@ def test_a_schedule_gets_a_threshold_for_each_inspection():
     best = normal(ages=(times[:-1], times[1:])).optimize()
     assert (best.status == fs.Status.OPTIMAL).all()
     assert (np.diff(best.policy.level[1:]) > 0).all()
-    free_misses, noisy = normal(loss=0).optimize(), normal(noise=5).optimize()
-    for best in (free_misses, noisy):
-        assert (best.policy.level[0], best.status.name[0]) == (25, "ON_BOUND")
+    free_misses = normal(loss=0).optimize()
+    assert (free_misses.outcome.risk[0], free_misses.status.name[0]) == (0, "ON_BOUND")
+    noisy, levels = normal(noise=5), np.linspace(20, 50, SIZE)
+    best = noisy.optimize()
+    assert best.policy.level[0] > 25
+    assert best.outcome.risk[0] < noisy.evaluate(fs.Threshold(levels)).risk.min()
+
+
+def test_the_best_threshold_may_lie_before_the_initial_level():
+    best = normal(0, 0.1, 0.05, noise=0.5, level=2, ages=(3, 10), loss=1000).optimize()
+    assert best.status[0] == fs.Status.OPTIMAL
+    np.testing.assert_allclose([best.policy.level[0], best.outcome.risk[0]], [-1.444, 0.977], 3e-4)
 
 
 def test_slopes_with_a_pole_or_a_heavy_tail_match_quadrature():

@@ -61,7 +61,10 @@ class Model(Module, Generic[OutcomeT]):
 
     @abc.abstractmethod
     def _default_space(self) -> Policy:
-        """What `optimize()` searches, scaled to the model."""
+        """Where `optimize()` starts to search. It widens the first range while that pays.
+
+        Past the top of that range the objective must have no dip behind a rise or a level stretch.
+        """
 
     def _hints(self, space: Any) -> Hints:
         """What the optimiser should know about the objective's shape over `space`."""
@@ -128,7 +131,7 @@ class Model(Module, Generic[OutcomeT]):
 
         Args:
             space: A policy with `Between` or `OneOf` in the fields to search, or `AnySchedule`.
-                By default, the model's main policy over a range scaled to the model.
+                By default, every value of the model's main policy.
             objective: A function of the outcome to minimise, such as
                 `lambda outcome: -outcome.availability`. By default, the cost rate.
             subject_to: One or more `AtMost` and `AtLeast` limits.

@@ -1,10 +1,12 @@
 """Ages and integrals of one life law, which several models need."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -12,9 +14,10 @@ from .._numerics.batching import map_batch
 from .._numerics.derivatives import when
 from .._numerics.quadrature import gauss
 from .._numerics.tracing import as_float, by_precision
-from ..decisions.optimiser import Hints
+from ..decisions.errors import is_constant
+from ..decisions.optimiser import CAUTIOUS, Hints, Widening
 from ..decisions.spaces import ranges_of
-from ..laws import Exponential, Gamma, Law, LogNormal, Weibull
+from ..laws import Exponential, Gamma, Law, LogNormal, Mixture, Weibull
 
 
 def is_plain(law: Law) -> bool:
@@ -43,6 +46,13 @@ def landmarks(law: Law, hazards: ArrayLike | list[float]) -> Array:
     return law.isf(left)
 
 
+def populations(law: Law) -> list[Law]:
+    """The components of a mixture, each of which has a scale of its own, or else the law."""
+    if isinstance(law, Mixture):
+        return [part for component in law.components for part in populations(component)]
+    return [law]
+
+
 def age_range(law: Law) -> tuple[Array, Array, Array]:
     """An age before nearly all failures, a typical life, and an age after nearly all."""
     early, typical, late = landmarks(law, [by_precision(1e-12, 1e-6), 1.0, 25.0])
@@ -51,21 +61,41 @@ def age_range(law: Law) -> tuple[Array, Array, Array]:
     return early, typical, jnp.clip(late, 2 * typical, 100 * typical)
 
 
+def age_span(law: Law) -> tuple[Array, Array, Array]:
+    """Like `age_range`, to hold every population however rare, and with the least typical life."""
+    ages = jnp.array([age_range(part) for part in populations(law)])
+    late = ages[:, 2].max()
+    if not all(map(is_plain, populations(law))):
+        # Any other law may hold populations of its own.
+        tail = landmarks(law, [3.0, 12.0, 25.0])
+        late = jnp.max(tail, where=tail < late * by_precision(1e15, 1e12), initial=late)
+    return ages[:, 0].min(), ages[:, 1].min(), late
+
+
 def scan_points(law: Law, low: Array, high: Array, step: float, multiple: int = 16) -> Array:
     """How many points a scan of log age needs: `step` apart, and closer for a narrow law."""
-    ages = landmarks(law, -jnp.log(jnp.linspace(0.98, 0.02, 7 if is_plain(law) else 25)))
-    spread = jnp.nanmin(jnp.diff(jnp.log(ages)), initial=1.0) * ages.size / 2.5
-    points = jnp.log(high / low) / jnp.clip(spread / 2, 1e-3, step)
+
+    def spread(law: Law) -> Array:
+        ages = landmarks(law, -np.log(np.linspace(0.98, 0.02, 7 if is_plain(law) else 25)))
+        return jnp.nanmin(jnp.diff(jnp.log(ages)), initial=1.0) * ages.size / 2.5
+
+    least = functools.reduce(jnp.minimum, map(spread, populations(law)))
+    points = jnp.log(high / low) / jnp.clip(least / 2, 1e-3, step)
     return multiple * jnp.clip(jnp.ceil(points / multiple), 1, 8192 // multiple)
 
 
-def inspection_hints(space: Any, step: float, *laws: Law) -> Hints:
+def widening_for(*errors: Any) -> Widening:
+    """Inspection errors that change with age are summed term by term, which limits a search."""
+    return Widening() if all(error is None or is_constant(error) for error in errors) else CAUTIOUS
+
+
+def inspection_hints(space: Any, step: float, widening: Widening, *laws: Law) -> Hints:
     """For a cost that dips wherever a whole number of intervals matches a likely duration."""
     ranges = list(ranges_of(space).values())
     if not ranges:
         return Hints()
     points = [scan_points(law, ranges[0].low, ranges[0].high, step) for law in laws]
-    return Hints(points=jnp.stack(points).max(), starts=4 * len(ranges))
+    return Hints(points=jnp.stack(points).max(), starts=4 * len(ranges), widening=widening)
 
 
 def outlasts(law: Law, age: Array, inspections: ArrayLike, endings: Array) -> Array:

@@ -1,5 +1,6 @@
 """Decisions that hold up across uncertain parameters."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from ..decisions.optimiser import Hints, optimize
 from ..decisions.optimiser.score import tie
 from ..decisions.outcomes import Optimum, blank_failures
 from ..decisions.policies import Policy
+from ..decisions.spaces import Between, ranges_of
 
 
 class Ensemble(Module):
@@ -86,26 +88,44 @@ class Ensemble(Module):
         return jnp.where(ties, (counted - worse.sum()) / ties.sum(), worse) / counted
 
     def _badness(self, outcome: Any) -> Array:
-        value = self._objective(outcome) if self.by is None else quantity_of(outcome, self.by)
-        return -value if self.by == "availability" else value
+        by = "unavailability" if self.by == "availability" else self.by
+        return self._objective(outcome) if by is None else quantity_of(outcome, by)
 
-    # What the optimiser asks of a model. The median draw sets the scale of the search.
+    # What the optimiser asks of a model. The search covers the range of every draw.
 
     def _is_batchable(self) -> bool:
         return False
 
-    @compiled
-    def _median(self) -> Any:
-        leaves, structure = jax.tree.flatten(self.models)
-        pairs = zip(leaves, batch_shapes(self.models), strict=True)
-        medians = [jnp.median(leaf, axis=0) if shape else leaf for leaf, shape in pairs]
-        return jax.tree.unflatten(structure, medians)
-
     def _default_space(self) -> Policy:
-        return self._median()._default_space()
+        spaces = []
+
+        def bounds(model: Model) -> dict[str, Between]:
+            spaces.append(model._default_space())
+            return ranges_of(spaces[0])
+
+        ranges = {
+            name: replace(each, low=jnp.nanmin(each.low), high=jnp.nanmax(each.high))
+            for name, each in map_batch(bounds, self.models).items()
+        }
+        return replace(spaces[0], **ranges)
+
+    @compiled
+    def _central(self) -> Any:
+        """The draw nearest to the parameters' medians, which need not form a model themselves."""
+        leaves, structure = jax.tree.flatten(self.models)
+        varies = [bool(shape) for shape in batch_shapes(self.models)]
+        distance = jnp.zeros(batch_shape(self.models))
+        for leaf in itertools.compress(leaves, varies):
+            gaps = jnp.abs(leaf - jnp.median(leaf, axis=0)).reshape(len(leaf), -1)
+            distance += jnp.nansum(gaps / gaps.mean(axis=0), axis=1)
+        index = jnp.argmin(distance)
+        pairs = zip(leaves, varies, strict=True)
+        return structure.unflatten(
+            [leaf[index % len(leaf)] if own else leaf for leaf, own in pairs]
+        )
 
     def _hints(self, space: Any) -> Hints:
-        return self._median()._hints(space)
+        return self._central()._hints(space)
 
     def _objective(self, outcome: Any) -> Array:
         return self.models._objective(outcome)
@@ -124,7 +144,7 @@ class Ensemble(Module):
         return replace(self, models=models), space
 
     def _finished(self, best: Optimum[Any]) -> Optimum[Any]:
-        return self._median()._finished(best)
+        return self._central()._finished(best)
 
     def _solver(self, space: Any) -> None:
         return None

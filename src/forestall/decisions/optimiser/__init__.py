@@ -4,5 +4,15 @@ from .direct import Solver
 from .hints import Hints
 from .results import as_optimum, known_outcome
 from .search import optimize
+from .widening import CAUTIOUS, Widening, widest_factor
 
-__all__ = ["Hints", "Solver", "as_optimum", "known_outcome", "optimize"]
+__all__ = [
+    "CAUTIOUS",
+    "Hints",
+    "Solver",
+    "Widening",
+    "as_optimum",
+    "known_outcome",
+    "optimize",
+    "widest_factor",
+]

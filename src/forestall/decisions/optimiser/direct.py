@@ -12,7 +12,8 @@ from ..policies import Policy
 from .results import as_optimum
 
 # For one element's model and space, and whether doing nothing competes: the differentiable best
-# policy, and its status. No NaN derivative may come out of an element that has no optimum.
+# policy, and its status. A space of None stands for every value of the model's main policy.
+# No NaN derivative may come out of an element that has no optimum.
 Solver = Callable[[Any, Any, bool], tuple[Policy, Status]]
 
 
@@ -24,7 +25,7 @@ def solve_directly(
 
     def element(model: Any, space: Any) -> Optimum[Any]:
         valid = is_valid((model, space))
-        policy, status = solver(model, model._default_space() if space is None else space, never)
+        policy, status = solver(model, space, never)
         status = first_status((~valid, Status.INVALID_INPUT), otherwise=status)
         return as_optimum(policy, model.evaluate(policy), status)
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._numerics.module import dynamic_fields, replace
@@ -22,6 +23,8 @@ class _Case(NamedTuple):
     # The objective jumps where one more inspection fits before `replace_at`, so a case fixes
     # their number.
     inspections: Array
+    # The bounds of the first coordinate, which are 0 and 1 until its range widens.
+    ends: Array
 
 
 class FieldLayout(Layout):
@@ -45,6 +48,7 @@ class FieldLayout(Layout):
         self._never = first if hints.never and first in self._searched else None
         self._jumps = isinstance(space, Periodic | Schedule) and space.replace_at is not None
         self.size = len(self._ranges)
+        self.widening = hints.widening if self.size else None
         self.columns = hints.side_points ** max(self.size - 1, 0)
 
     def _listed(self, name: str) -> int:
@@ -55,7 +59,8 @@ class FieldLayout(Layout):
         counts = [self._listed(name) + (name == self._never) for name in self._searched]
         total = math.prod(counts)
         options = jnp.unravel_index(jnp.arange(total)[::-1], counts)
-        return _Case(dict(zip(self._searched, options, strict=True)), jnp.zeros(total))
+        ends = jnp.tile(jnp.arange(2.0), (total, 1))
+        return _Case(dict(zip(self._searched, options, strict=True)), jnp.zeros(total), ends)
 
     def is_simple(self, case: _Case) -> Array:
         if self._never is None:
@@ -77,10 +82,28 @@ class FieldLayout(Layout):
         bound, offset = jnp.where(share < 0.5, low, high), share - (share >= 0.5)
         if name in self._positive:
             return bound * jnp.exp(offset * jnp.log(high / low))
+        if self.widening is not None and name == self._ranges[0]:
+            # Past its ends a linear range, too, grows by a factor with each step.
+            offset = jnp.where((share < 0) | (share > 1), jnp.sinh(offset), offset)
         return bound + offset * (high - low)
 
+    def _box(self, case: _Case) -> tuple[Array, Array]:
+        room, is_first = self._hints.side_room, np.arange(self.size) == 0
+        return jnp.where(is_first, case.ends[0], -room), jnp.where(is_first, case.ends[1], 1 + room)
+
+    def _share(self, row: Array) -> Array:
+        """The first coordinate of a row of the scan."""
+        last = self._hints.points - 1
+        if self.widening is None:
+            return row / last
+        name, inside = self._ranges[0], jnp.clip(row, 0, last)
+        bounds = self._searched[name]
+        span = jnp.log(bounds.high / bounds.low) if name in self._positive else 1.0
+        return inside / last + self.widening.distance(row - inside) / span
+
     def margins(self, case: _Case, point: Array) -> Array:
-        box = jnp.concatenate([-point, point - 1])
+        low, high = self._box(case)
+        box = jnp.concatenate([low - point, point - high])
         if not self._jumps:
             return box
         policy = self.policy(case, point)
@@ -101,15 +124,20 @@ class FieldLayout(Layout):
     def candidate(self, case: _Case, row: Array, column: Array) -> Array:
         sides = jnp.unravel_index(column, [self._hints.side_points] * (self.size - 1))
         shares = [side / (self._hints.side_points - 1) for side in sides]
-        return jnp.stack([row / (self._hints.points - 1), *shares]).astype(float)
+        return jnp.stack([self._share(row), *shares]).astype(float)
 
-    def reach(self, case: _Case) -> Array:
-        points = self._hints.points if self.size == 1 else 2 * self._hints.side_points
-        return jnp.asarray(1 / (points - 1), float)
+    def reach(self, case: _Case, row: Array) -> Array:
+        if self.size > 1:
+            return jnp.asarray(1 / (2 * self._hints.side_points - 1), float)
+        return jnp.diff(self._share(row + jnp.array([-0.5, 0.5])))[0]
+
+    def widened(self, case: _Case, ends: Array, point: Array) -> tuple[_Case, Array]:
+        scanned = ends[0] < ends[1]
+        return case._replace(ends=jnp.where(scanned, self._share(ends), case.ends)), point
 
     def settle(self, case: _Case, point: Array) -> tuple[_Case, Array]:
-        near = by_precision(1e-12, 1e-6)
-        point = jnp.where(point < near, 0.0, jnp.where(point > 1 - near, 1.0, point))
+        near, (low, high) = by_precision(1e-12, 1e-6), self._box(case)
+        point = jnp.where(point < low + near, low, jnp.where(point > high - near, high, point))
         if self._jumps:
             case = case._replace(inspections=inspection_count(self.policy(case, point)))
         return case, point
@@ -123,11 +151,12 @@ class FieldLayout(Layout):
         shift = jnp.log(growth) / span * (-1 if name == "interval" else 1)
         applies = jnp.isfinite(shift) & (shift != 0)
         points = jax.vmap(lambda step: point.at[0].add(step))(jnp.where(applies, shift, 0.0))
-        cases = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shift.shape), case)
+        cases = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shift.shape + leaf.shape), case)
         return cases, points, applies
 
     def status(self, case: _Case, point: Array) -> Status:
-        on_bound = jnp.any((point <= 0) | (point >= 1))
+        low, high = self._box(case)
+        on_bound = jnp.any((point <= low) | (point >= high))
         policy = self.policy(case, point)
         for name, part in self._searched.items():
             if isinstance(part, OneOf) and self._listed(name) > 2:

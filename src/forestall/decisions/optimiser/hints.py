@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from .widening import Widening
+
 
 class Hints(NamedTuple):
     """Settings of the search for one element.
@@ -18,6 +20,8 @@ class Hints(NamedTuple):
         first_minimum: Prefer the first local minimum along the first field to a lower one beyond.
         ages: The quantile function of the age at which the unit needs attention. `AnySchedule`
             takes its scale and its starting schedules from it.
+        widening: How the first range of the default space widens, or None if it stays as it is.
+        side_room: How far the refinement may leave the default space's further ranges, in widths.
     """
 
     points: int | Array = 64
@@ -26,3 +30,5 @@ class Hints(NamedTuple):
     never: bool = True
     first_minimum: bool = False
     ages: Callable[[Array], Array] | None = None
+    widening: Widening | None = Widening()
+    side_room: float | Array = 0.0

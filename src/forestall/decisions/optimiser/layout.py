@@ -7,6 +7,7 @@ from jax import Array
 
 from ..._numerics.status import Status
 from ..policies import Policy
+from .widening import Widening
 
 
 class Layout(abc.ABC):
@@ -19,6 +20,8 @@ class Layout(abc.ABC):
     size: int
     # The scan has `rows(case)` rows of this many candidates.
     columns: int
+    # How it goes on past them, if the model chose the range and not the user.
+    widening: Widening | None
 
     @abc.abstractmethod
     def cases(self) -> Any:
@@ -38,11 +41,15 @@ class Layout(abc.ABC):
 
     @abc.abstractmethod
     def candidate(self, case: Any, row: Array, column: Array) -> Array:
-        """A point of the scan. `row` may be fractional."""
+        """A point of the scan. `row` may be fractional, and with a `widening` out of range."""
 
     @abc.abstractmethod
-    def reach(self, case: Any) -> Array:
-        """A first step that is unlikely to leave a candidate's basin."""
+    def reach(self, case: Any, row: Array) -> Array:
+        """A first step that is unlikely to leave the basin of a candidate in `row`."""
+
+    @abc.abstractmethod
+    def widened(self, case: Any, ends: Array, point: Array) -> tuple[Any, Array]:
+        """The case and the start for refining a candidate of a scan between the rows `ends`."""
 
     @abc.abstractmethod
     def is_simple(self, case: Any) -> Array:

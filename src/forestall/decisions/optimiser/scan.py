@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._numerics.tracing import by_precision
 from ..._numerics.trees import join, select, take
 from .score import Score, tie, unusable
+from .widening import Widening, still_falls
 
 _BLOCK = 16
 
@@ -23,47 +25,123 @@ class Minima(NamedTuple):
     curvature: Array
 
 
-def scan(
-    evaluate: Callable[[Array, Array], Score], rows: Array, columns: int, keep: int, first: bool
-) -> tuple[Minima, Score]:
-    """Up to `keep + 1` starts, the unused ones with an unusable score, and the grid's best score.
+class Scan(NamedTuple):
+    """What a scan found.
 
-    With `first`, minima are ranked by row instead of by value.
+    Attributes:
+        starts: The points to refine. The unused ones have an unusable score.
+        lowest: The grid's best score.
+        ends: The first and the last row that could be evaluated.
+        cut_short: Whether it had to stop while it was coming nearer to meeting the constraints.
+    """
+
+    starts: Minima
+    lowest: Score
+    ends: Array
+    cut_short: Array
+
+
+class _Walk(NamedTuple):
+    """A scan under way. It walks up from row 0, and then, with `direction` -1, down from there."""
+
+    start: Array
+    direction: Array
+    goes_on: Array
+    # The two rows before `start`, and rows 1 and 0, which come before the way down.
+    behind: Score
+    bottom: Score
+    kept: Minima
+    best: Minima
+    ends: Array
+    cut_short: Array
+
+
+def scan(
+    evaluate: Callable[[Array, Array], Score],
+    rows: Array,
+    columns: int,
+    keep: int,
+    first: bool,
+    widening: Widening | None,
+) -> Scan:
+    """Find up to `keep + 1` starts. With `first`, minima are ranked by row instead of by value.
+
+    With a `widening`, a grid of several rows goes on below row 0 and above its last row.
     """
     height = max(_BLOCK // columns, 2)
     row_of, column_of = jnp.indices((height, columns))
+    spare_rows = 0 if widening is None else widening.rows() * (rows > 1)
+    least, most = -spare_rows, rows - 1 + spare_rows
 
-    def add_block(
-        state: tuple[Array, Score, Minima, Minima],
-    ) -> tuple[Array, Score, Minima, Minima]:
-        start, above, kept, best = state
-        row = start + row_of
-        at = jnp.minimum(row, rows - 1).ravel().astype(float), column_of.ravel()
+    def add_block(walk: _Walk) -> _Walk:
+        row = walk.start + walk.direction * row_of
+        inside = jnp.clip(row, least, most)
+        at = inside.ravel().astype(float), column_of.ravel()
         block = jax.tree.map(lambda leaf: leaf.reshape(row.shape), jax.vmap(evaluate)(*at))
-        block = select(row < rows, block, unusable(row.shape))
-
-        window = join(above, block, unusable((1, columns)))
-        # The block's last row is judged with the next block, unless there is none.
-        judged = (jnp.arange(height + 1) < height) | (start + height >= rows)
-        found = _local_minima(window, start - 1, judged[:, None])
-        kept = _best_few(join(kept, found), keep, first)
-
+        block = select(row == inside, block, unusable(row.shape))
         flat = jax.tree.map(jnp.ravel, block)
         lowest = take(Minima(flat, *at, jnp.zeros(row.size)), flat.argbest())
-        best = select(lowest.score.beats(best.score), lowest, best)
-        return start + height, take(block, slice(-2, None)), kept, best
+
+        start = walk.start + walk.direction * height
+        after = walk._replace(
+            start=start,
+            goes_on=(start > 0) & (start < rows),
+            behind=take(block, slice(-2, None)),
+            best=select(lowest.score.beats(walk.best.score), lowest, walk.best),
+        )
+        window = join(walk.behind, block, unusable((1, columns)))
+        if widening is not None:
+            after = _widen(widening, walk, after, window, spare_rows > 0)
+        # The block's last row is judged with the next block, unless there is none.
+        is_last = ~after.goes_on | (after.direction != walk.direction)
+        found = _local_minima(window, ((np.arange(height + 1) < height) | is_last)[:, None])
+        found = found._replace(row=walk.start + walk.direction * (found.row - 1))
+        return after._replace(kept=_best_few(join(walk.kept, found), keep, first))
 
     empty = Minima(unusable((keep,)), jnp.zeros(keep), jnp.zeros(keep, int), jnp.zeros(keep))
-    start = (jnp.zeros((), int), unusable((2, columns)), empty, take(empty, 0))
-    _, _, kept, best = jax.lax.while_loop(lambda state: state[0] < rows, add_block, start)
+    nothing, zero, edge = take(empty, 0), jnp.zeros((), int), unusable((2, columns))
+    ends = jnp.array([most, least])
+    walk = _Walk(zero, zero + 1, rows > 0, edge, edge, empty, nothing, ends, jnp.asarray(False))
+    walk = jax.lax.while_loop(lambda walk: walk.goes_on, add_block, walk)
 
     # Ties along two axes can leave the lowest point without a local minimum near it.
-    missed = best.score.beats(take(kept.score, 0), 10 * tie()) & (not first)
-    spare = take(select(missed, best, take(empty, 0)), None)
-    return join(kept, spare), best.score
+    missed = walk.best.score.beats(take(walk.kept.score, 0), 10 * tie()) & (not first)
+    spare = take(select(missed, walk.best, nothing), None)
+    return Scan(join(walk.kept, spare), walk.best.score, walk.ends, walk.cut_short)
 
 
-def _local_minima(window: Score, first_row: Array, judged: Array) -> Minima:
+def _widen(widening: Widening, before: _Walk, walk: _Walk, window: Score, allowed: Array) -> _Walk:
+    """After a block, go on past the end of the grid, or turn to its other end, if that may pay."""
+    bottom = select(before.start == 0, take(window, slice(3, 1, -1)), walk.bottom)
+    edges = join(walk.behind, bottom).least()
+    inner, outer = take(edges, slice(0, None, 2)), take(edges, slice(1, None, 2))
+    downward = walk.direction < 0
+    onward, back = allowed & widening.goes_on(
+        inner, outer, walk.best.score, downward | np.array([False, True])
+    )
+    onward |= walk.goes_on
+    turns = back & ~onward & ~downward
+
+    violation = window.violation[:-1].min(axis=1)
+    row = before.start + walk.direction * np.arange(-2, violation.size - 2)
+    usable = jnp.isfinite(violation)
+    first = jnp.where(usable, row, walk.ends[0]).min()
+    last = jnp.where(usable, row, walk.ends[1]).max()
+    # A row with a usable neighbour on one side only. Row 0 has had no chance of another yet.
+    brink = (usable[:-2] != usable[2:]) & (violation[1:-1] > 0) & (row[1:-1] != 0)
+    brink &= still_falls(jnp.minimum(violation[:-2], violation[2:]), violation[1:-1])
+    return walk._replace(
+        start=jnp.where(turns, -1, walk.start),
+        direction=jnp.where(turns, -1, walk.direction),
+        goes_on=onward | turns,
+        behind=select(turns, bottom, walk.behind),
+        bottom=bottom,
+        ends=jnp.stack([jnp.minimum(first, walk.ends[0]), jnp.maximum(last, walk.ends[1])]),
+        cut_short=walk.cut_short | brink.any(),
+    )
+
+
+def _local_minima(window: Score, judged: Array) -> Minima:
     before, here, after = (take(window, slice(i, i - 2 or None)) for i in range(3))
     wall = unusable((here.value.shape[0], 1))
     wide = jax.tree.map(lambda edge, mid: jnp.concatenate([edge, mid, edge], 1), wall, here)
@@ -79,7 +157,7 @@ def _local_minima(window: Score, first_row: Array, judged: Array) -> Minima:
     shift = jnp.where(smooth, jnp.clip(-slope / curvature, -0.5, 0.5), 0.0)
     refined = Score(jnp.where(lowest, here.violation, jnp.inf), here.value + slope * shift / 2)
     row, column = jnp.indices(shift.shape)
-    found = Minima(refined, first_row + row + shift, column, jnp.where(smooth, curvature, 0.0))
+    found = Minima(refined, row + shift, column, jnp.where(smooth, curvature, 0.0))
     return jax.tree.map(jnp.ravel, found)
 
 

@@ -10,10 +10,12 @@ from jax import Array
 
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
+from ..._numerics.trees import take
 from ..policies import Schedule
 from ..spaces import AnySchedule
 from .hints import Hints
 from .layout import Layout
+from .widening import Widening
 
 # Starting schedules. A row fixes the last age by a cumulative hazard. A column fixes the first
 # age likewise, as a share of that hazard, and how the gaps between them shrink or grow.
@@ -22,11 +24,15 @@ _FIRST_SHARES = np.array([0.003, 0.03, 0.15, 0.4, 0.7])
 _BENDS = np.array([0.75, 1.0, 1.4])
 # No age exceeds this multiple of the last row's.
 _FARTHEST = 100.0
+# The refinement's tolerances are absolute, so it starts with a last age within this factor of 1.
+_NEAR_ONE = 5.0
 
 
 class _Case(NamedTuple):
     inspections: Array
     replaces: Array
+    # The unit of the point, in typical ages.
+    scale: Array
 
 
 class ScheduleLayout(Layout):
@@ -34,6 +40,9 @@ class ScheduleLayout(Layout):
 
     A case with fewer inspections than the most leaves the coordinates after its own unused.
     """
+
+    # Each row holds many schedules, and the refinement can move far from one, so steps are long.
+    widening = Widening(step=1.0, thorough=False)
 
     def __init__(self, space: AnySchedule, hints: Hints) -> None:
         if hints.ages is None:
@@ -56,7 +65,7 @@ class ScheduleLayout(Layout):
         if self._never and (0, False) not in cases:
             cases.insert(0, (0, False))
         counts, replaces = zip(*cases, strict=True)
-        return _Case(jnp.array(counts), jnp.array(replaces))
+        return _Case(jnp.array(counts), jnp.array(replaces), jnp.ones(len(cases)))
 
     def _used(self, case: _Case) -> Array:
         return jnp.arange(self.size) < case.inspections + case.replaces
@@ -65,7 +74,7 @@ class ScheduleLayout(Layout):
         return (case.inspections == 0) | (~case.replaces & self._space.replace)
 
     def policy(self, case: _Case, point: Array) -> Schedule:
-        ages = point * self._unit
+        ages = point * (case.scale * self._unit)
         times = jnp.where(jnp.arange(self._most) < case.inspections, ages[:-1], jnp.inf)
         return Schedule(times, jnp.where(case.replaces, ages[case.inspections], jnp.inf))
 
@@ -74,28 +83,37 @@ class ScheduleLayout(Layout):
         gaps = jnp.diff(point, prepend=0.0)
         last = jnp.sum(jnp.where(used, gaps, 0.0))
         crowding = jnp.where(used, by_precision(1e-7, 1e-4) - gaps, -1.0)
-        return jnp.append(crowding, last / (_FARTHEST * self._grid[-1, -1]) - 1)
+        farthest = _FARTHEST * jnp.maximum(self._grid[-1, -1] / case.scale, 1.0)
+        return jnp.append(crowding, last / farthest - 1)
 
     def rows(self, case: _Case) -> Array:
         return jnp.where(self._used(case).any(), len(_LAST_HAZARDS), 1)
 
     def candidate(self, case: _Case, row: Array, column: Array) -> Array:
-        ages = self._grid[jnp.round(row).astype(int)]
+        assert self.widening is not None
+        inside = jnp.clip(row, 0, len(_LAST_HAZARDS) - 1)
+        stretch = jnp.exp(self.widening.distance(row - inside))
+        ages = self._grid[jnp.round(inside).astype(int)] * stretch
         last = ages[-1]
         first = jnp.minimum(ages[column // len(_BENDS)], 0.98 * last)
         steps = case.inspections + case.replaces - 1
         progress = jnp.where(steps > 0, jnp.arange(self.size) / jnp.maximum(steps, 1), 1.0)
         return first + (last - first) * progress ** jnp.asarray(_BENDS)[column % len(_BENDS)]
 
-    def reach(self, case: _Case) -> Array:
+    def reach(self, case: _Case, row: Array) -> Array:
         spread = self._grid[-4, -1] - self._grid[0, -1]
-        return jnp.clip(spread / (2 * case.inspections + 8), 1e-4, 0.2)
+        return jnp.clip(spread / case.scale / (2 * case.inspections + 8), 1e-4, 0.2)
+
+    def widened(self, case: _Case, ends: Array, point: Array) -> tuple[_Case, Array]:
+        last = jnp.max(jnp.where(self._used(case), point, 0.0))
+        scale = jnp.where(last > 0, last / jnp.clip(last, 1 / _NEAR_ONE, _NEAR_ONE), 1.0)
+        return case._replace(scale=scale), point / scale
 
     def neighbours(self, case: _Case, point: Array) -> tuple[_Case, Array, Array] | None:
         if not self._space.replace:
             return None
         applies = case.replaces & ((case.inspections > 0) | self._never)
-        return _Case(case.inspections[None], jnp.array([False])), point[None], applies[None]
+        return take((case._replace(replaces=jnp.asarray(False)), point, applies), None)
 
     def status(self, case: _Case, point: Array) -> Status:
         on_bound = jnp.any(self.margins(case, point) > -by_precision(1e-8, 1e-5))

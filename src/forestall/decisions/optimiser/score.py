@@ -19,6 +19,12 @@ class Score(NamedTuple):
         lower = self.value < other.value - margin * jnp.abs(other.value)
         return (self.violation < other.violation) | ((self.violation == other.violation) & lower)
 
+    def least(self) -> "Score":
+        """The best along the last axis."""
+        violation = self.violation.min(axis=-1)
+        value = jnp.where(self.violation == violation[..., None], self.value, jnp.inf)
+        return Score(violation, value.min(axis=-1))
+
     def argbest(self) -> Array:
         """The index of the best of a vector of scores."""
         least = self.violation == self.violation.min()

@@ -25,7 +25,7 @@ from .hints import Hints
 from .implicit import track_optimum
 from .layout import Layout
 from .results import as_optimum, known_outcome
-from .scan import scan
+from .scan import Scan, scan
 from .schedules import ScheduleLayout
 from .score import Score, score, tie, unusable
 
@@ -79,8 +79,11 @@ def _optimize_element(
     model: Any, space: Any, constraints: Any, objective: Any, never: bool
 ) -> Optimum[Any]:
     def pose(model: Any, space: Any, constraints: Any) -> tuple[Layout, Values, Hints]:
-        space = model._lean(model._default_space()) if space is None else space
+        given = space is not None
+        space = space if given else model._lean(model._default_space())
         hints = model._hints(space)
+        if given or hints.first_minimum:
+            hints = hints._replace(widening=None, side_room=0.0)
         hints = hints._replace(never=hints.never and never and not hints.first_minimum)
         free = isinstance(space, AnySchedule)
         layout = ScheduleLayout(space, hints) if free else FieldLayout(space, hints)
@@ -97,12 +100,13 @@ def _optimize_element(
     inputs = (model, space, constraints)
     valid = is_valid(inputs)
     layout, values, hints = pose(*frozen(inputs))
-    found, passed_over = _search(layout, values, hints, valid)
+    found, passed_over, cut_short = _search(layout, values, hints, valid)
     case, descent = frozen((found.case, found.descent))
     limits = descent.values.size - 1
     status = first_status(
         (~valid, Status.INVALID_INPUT),
         (jnp.isinf(found.score.violation), Status.NOT_CONVERGED),
+        ((found.score.violation > 0) & cut_short, Status.NOT_CONVERGED),
         (found.score.violation > 0, Status.INFEASIBLE),
         (~descent.converged, Status.NOT_CONVERGED),
         (jnp.any(descent.multipliers[:limits] > 0), Status.CONSTRAINED),
@@ -134,8 +138,11 @@ def _optimize_element(
     return as_optimum(policy, outcome, status)
 
 
-def _search(layout: Layout, values: Values, hints: Hints, valid: Array) -> tuple[_Found, Array]:
-    """The best of all cases, and whether `first_minimum` passed over a lower point."""
+def _search(
+    layout: Layout, values: Values, hints: Hints, valid: Array
+) -> tuple[_Found, Array, Array]:
+    """The best of all cases, whether `first_minimum` passed over a lower point, and whether a scan
+    was cut short."""
     cases, origin = layout.cases(), jnp.zeros(layout.size)
     shapes = jax.eval_shape(values, take(cases, 0), origin)
     numbers, outcome = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
@@ -153,14 +160,19 @@ def _search(layout: Layout, values: Values, hints: Hints, valid: Array) -> tuple
         bonus = jax.vmap(layout.is_simple)(cases) * tie() * jnp.abs(scores.value)
         index = Score(scores.violation, scores.value - bonus).argbest()
         case, outcome, best = take((cases, outcomes, scores), index)
-        return _Found(case, blank._replace(outcome=outcome), best), jnp.asarray(False)
+        return (
+            _Found(case, blank._replace(outcome=outcome), best),
+            jnp.asarray(False),
+            jnp.asarray(False),
+        )
 
-    def try_case(best: _Found, case: Any) -> tuple[_Found, Array]:
-        found, lowest = _search_case(layout, values, hints, valid, _Found(case, blank, unusable()))
-        return _better(layout, best, found), lowest.beats(found.score, tie())
+    def try_case(best: _Found, case: Any) -> tuple[_Found, tuple[Array, Array]]:
+        found, grid = _search_case(layout, values, hints, valid, _Found(case, blank, unusable()))
+        return _better(layout, best, found), (grid.lowest.beats(found.score, tie()), grid.cut_short)
 
-    best, lower = jax.lax.scan(try_case, _Found(take(cases, 0), blank, unusable()), cases)
-    return best, lower.any() & hints.first_minimum
+    start = _Found(take(cases, 0), blank, unusable())
+    best, (lower, cut_short) = jax.lax.scan(try_case, start, cases)
+    return best, lower.any() & hints.first_minimum, cut_short.any()
 
 
 def _better(layout: Layout, old: _Found, new: _Found) -> _Found:
@@ -173,23 +185,27 @@ def _better(layout: Layout, old: _Found, new: _Found) -> _Found:
 
 def _search_case(
     layout: Layout, values: Values, hints: Hints, valid: Array, nothing: _Found
-) -> tuple[_Found, Score]:
+) -> tuple[_Found, Scan]:
     """Scan one case, descend from its minima, then try neighbours while they improve on it."""
     case = nothing.case
-    minima, lowest = scan(
+    grid = scan(
         lambda row, column: score(values(case, layout.candidate(case, row, column))[0]),
         jnp.where(valid, layout.rows(case), 0),
         layout.columns,
         1 if hints.first_minimum else hints.starts,
         hints.first_minimum,
+        layout.widening,
     )
-    points = jax.vmap(layout.candidate, (None, 0, 0))(case, minima.row, minima.column)
-    curvatures = minima.curvature / layout.reach(case) ** 2 * (layout.size == 1)
+    minima = grid.starts
 
     def step(state: tuple[_Found, Array, Any, Array]) -> tuple[_Found, Array, Any, Array]:
         best, waiting, nearby, count = state
         index = jnp.argmax(waiting)
-        start = case, points[index], curvatures[index], waiting[index]
+        row = minima.row[index]
+        own, point = case, layout.candidate(case, row, minima.column[index])
+        if layout.widening is not None:
+            own, point = layout.widened(case, grid.ends, point)
+        start = own, point, minima.curvature[index] * (layout.size == 1), waiting[index]
         if nearby is not None:
             cases, others, applies = nearby
             other = jnp.argmax(applies)
@@ -198,12 +214,13 @@ def _search_case(
             )
             nearby = cases, others, applies & (waiting.any() | (jnp.arange(applies.size) != other))
         own, point = layout.settle(*start[:2])
+        reach = layout.reach(own, row)
         descent = descend(
             lambda at: values(own, at),
             lambda at: layout.margins(own, at),
             nothing.descent._replace(point=point),
-            layout.reach(own),
-            start[2],
+            reach,
+            start[2] / reach**2,
             start[3],
         )
         descent = descent._replace(point=layout.settle(own, descent.point)[1])
@@ -223,4 +240,4 @@ def _search_case(
     start = (nothing, waiting, nearby, jnp.zeros((), int))
     best, _, _, count = jax.lax.while_loop(goes_on, step, start)
     converged = best.descent.converged & (count < _MAX_DESCENTS)
-    return best._replace(descent=best.descent._replace(converged=converged)), lowest
+    return best._replace(descent=best.descent._replace(converged=converged)), grid

@@ -15,7 +15,7 @@ from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float, compiled
 from ...decisions.costs import PRICE
 from ...decisions.model import Model
-from ...decisions.optimiser import Hints, Solver
+from ...decisions.optimiser import Hints, Solver, Widening
 from ...decisions.spaces import Between
 from ...degradation import LinearPath, NormalTrend, Process
 from ...laws import Law, Normal
@@ -36,7 +36,8 @@ class Alarm(Model[AlarmOutcome]):
 
         risk = false_alarm_loss H2 + miss_loss (H3 + H5).
 
-    `optimize` searches by default from the initial level to the failure level.
+    Under much noise, or very unequal losses, the best threshold may lie before the initial level or
+    past the failure level.
 
     Attributes:
         process: Any degradation process. It may rise or fall towards `failure_level`.
@@ -133,10 +134,11 @@ class Alarm(Model[AlarmOutcome]):
 
     def _default_space(self) -> Threshold:
         ends = initial_level(self.process), self.failure_level
-        return Threshold(Between(jnp.minimum(*ends), jnp.maximum(*ends)))
+        errors = oriented(self.noise, as_float(1.0)).usual_range()
+        return Threshold(Between(jnp.minimum(*ends) + errors[0], jnp.maximum(*ends) + errors[1]))
 
     def _hints(self, space: Any) -> Hints:
-        return Hints(never=False)
+        return Hints(never=False, widening=Widening(step=0.05, thorough=False))
 
     def _solver(self, space: Any) -> tuple[Solver, int] | None:
         normal = isinstance(self.noise, Normal) or not isinstance(self.noise, Law)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from ..._numerics.special import normal_tails
 from ..._numerics.tracing import as_float, by_precision
@@ -15,6 +15,9 @@ from ...degradation.linear import Scaled
 from ...laws import Law, Mixture, Normal
 from ...laws.edges import regular
 from ...laws.normals import NormalScoreLaw
+
+# The probabilities between whose quantiles a search for the threshold starts.
+_USUAL = np.array([0.01, 0.99])
 
 
 def as_noise(noise: Any) -> Law | Array:
@@ -64,6 +67,9 @@ class NormalNoise(eqx.Module):
     def panel_cuts(self) -> Array:
         return self.mean + jax.lax.stop_gradient(self.deviation) * as_float(scores())
 
+    def usual_range(self) -> Array:
+        return self.mean + self.deviation * as_float(ndtri(_USUAL))
+
     def sample(self, key: Array) -> Array:
         return self.mean + self.deviation * jax.random.normal(key)
 
@@ -81,6 +87,9 @@ class AnyNoise(eqx.Module):
 
     def panel_cuts(self) -> Array:
         return self.law._times_factor(panel_cuts(self.law.law))
+
+    def usual_range(self) -> Array:
+        return self.law.ppf(as_float(_USUAL))
 
     def sample(self, key: Array) -> Array:
         return self.law.sample(key)

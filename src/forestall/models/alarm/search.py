@@ -18,6 +18,7 @@ from ..._numerics.roots import follow_root, secant_root
 from ..._numerics.special import log_or_minus_inf, ndtri
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float, by_precision
+from ...decisions.spaces import Between
 from ...laws import Normal
 from ...laws.edges import regular
 from .expectation import expect
@@ -29,15 +30,15 @@ if TYPE_CHECKING:
     from .model import Alarm
 
 
-def least_risk(model: "Alarm", space: Threshold, never: bool) -> tuple[Threshold, Status]:
+def least_risk(model: "Alarm", space: Threshold | None, never: bool) -> tuple[Threshold, Status]:
     """The best threshold in `space` for one element, and its status."""
     return call_isolated(lambda inputs: _best(*inputs), (model, space), is_valid((model, space)))
 
 
 def _best(model: "Alarm", space: Any) -> tuple[Threshold, Status]:
-    valid, between = is_valid((model, space)), space.level
-    unit, noise = model._parts()
+    valid, (unit, noise) = is_valid((model, space)), model._parts()
     assert isinstance(noise, NormalNoise)
+    between = _every_threshold(model, unit, noise) if space is None else space.level
     ends = model._advance(jnp.stack([between.low, between.high]))
     losses = model.false_alarm_loss, model.miss_loss
     ends = jnp.where(valid, ends, jnp.nan)
@@ -53,6 +54,20 @@ def _best(model: "Alarm", space: Any) -> tuple[Threshold, Status]:
         (early | late, Status.ON_BOUND),
         otherwise=Status.OPTIMAL,
     )
+
+
+def _every_threshold(model: "Alarm", unit: Unit, noise: NormalNoise) -> Between:
+    """Below this range every unit that will not last raises an alarm, and above it no other."""
+    # A normal tail underflows beyond so many deviations.
+    score = by_precision(38.0, 13.0)
+    least = as_float(0.0)
+    if not unit.is_certain and isinstance(unit.law, Normal):
+        least = jnp.minimum(least, unit.law.loc - score * unit.law.scale)
+    errors = noise.mean + score * noise.deviation * as_float([-1, 1])
+    levels = initial_level(model.process) + unit.toward * (
+        jnp.stack([least, unit.distance]) + errors
+    )
+    return unchecked(Between, low=levels.min(), high=levels.max())
 
 
 def _root(unit: Unit, noise: NormalNoise, false_alarm: Array, miss: Array, ends: Array) -> Array:

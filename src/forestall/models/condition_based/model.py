@@ -15,7 +15,7 @@ from ..._numerics.tracing import as_float
 from ...decisions.costs import PRICE, Costs, RepairTimes
 from ...decisions.errors import as_reading_error
 from ...decisions.model import Model
-from ...decisions.optimiser import Hints
+from ...decisions.optimiser import CAUTIOUS, Hints
 from ...decisions.outcomes import Outcome, per_time
 from ...decisions.policies import Policy
 from ...decisions.spaces import Between, as_decision
@@ -28,6 +28,9 @@ from .interval import rough_panel_count
 from .jump_cycle import jump_cycle
 from .linear_cycle import linear_cycle, never_ends
 from .simulator import draw_cycle
+
+# An error this rare does not occur in the most readings that a cycle can hold.
+_RARE_ERROR = 1e-15
 
 
 class ControlLimit(Policy):
@@ -209,4 +212,16 @@ class ConditionBased(Model[ConditionBasedOutcome]):
         # step follows the life's relative spread.
         step = jnp.clip(regular(self._typical_life()[1]) / 2, 5e-3, 0.2)
         points = jnp.ceil(jnp.log(space.interval.high / space.interval.low) / step)
-        return Hints(points=jnp.clip(points, 16, 1024), side_points=32, starts=12)
+        room = 0.0
+        if self.noise is not None and isinstance(space.threshold, Between):
+            # Over many readings a rare error counts, which can move the best threshold this far.
+            tails = jnp.array([0.01, _RARE_ERROR])
+            reach = jnp.maximum(jnp.diff(self.noise.isf(tails)), -jnp.diff(self.noise.ppf(tails)))
+            room = reach[0] / (space.threshold.high - space.threshold.low)
+        return Hints(
+            points=jnp.clip(points, 16, 1024),
+            side_points=32,
+            starts=12,
+            widening=CAUTIOUS._replace(step=0.2),
+            side_room=jax.lax.stop_gradient(room),
+        )

@@ -23,7 +23,7 @@ from ...decisions.outcomes import Outcome, per_time
 from ...decisions.policies import Periodic, Schedule, inspection_age, inspection_count
 from ...decisions.spaces import Between
 from ...laws import Law
-from .._lives import inspection_hints
+from .._lives import age_span, inspection_hints, widening_for
 from .cycle import expected_cycle, never_ends
 from .failure_law import FailureTime
 from .simulator import draw_cycle
@@ -140,7 +140,8 @@ class DelayTime(Model[DelayTimeOutcome]):
     def _default_space(self) -> Periodic:
         onset, delay = (jnp.maximum(law.ppf(0.5), 0.0) for law in (self.onset, self.delay))
         life = onset + delay
-        return Periodic(Between(jnp.clip(delay / 50, life * 1e-6, life / 200), 10 * life))
+        shortest = jnp.clip(delay / 50, life * 1e-6, life / 200)
+        return Periodic(Between(shortest, age_span(self.onset)[2] + age_span(self.delay)[2]))
 
     def _hints(self, space: Any) -> Hints:
         def ages(share: Array) -> Array:
@@ -148,7 +149,8 @@ class DelayTime(Model[DelayTimeOutcome]):
 
         if not isinstance(space, Periodic | Schedule):
             return Hints(ages=ages, starts=2)
-        return inspection_hints(space, 0.12, self.onset, self.delay)
+        widening = widening_for(self.miss, self.false_alarm)
+        return inspection_hints(space, 0.12, widening, self.onset, self.delay)
 
 
 def _periodic_effort(model: DelayTime, policy: Periodic) -> Array:

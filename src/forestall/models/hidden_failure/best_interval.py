@@ -13,11 +13,13 @@ import numpy as np
 from jax import Array
 
 from ..._numerics.derivatives import any_mode, isolate
+from ..._numerics.module import replace
 from ..._numerics.roots import follow_root
 from ..._numerics.series import sum_series
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
 from ..._numerics.trees import select
+from ...decisions.optimiser import widest_factor
 from ...decisions.optimiser.score import tie
 from ...decisions.policies import Periodic
 from ...laws import Law
@@ -83,9 +85,12 @@ def _survivals(life: Law, interval: Array) -> Array:
     return jnp.where(series.converged, jnp.stack(series.total), jnp.nan)
 
 
-def cheapest_interval(model: Any, space: Periodic, never: bool) -> tuple[Periodic, Status]:
+def cheapest_interval(model: Any, space: Periodic | None, never: bool) -> tuple[Periodic, Status]:
     """The best interval in `space` for one element, and its status."""
-    bounds: Any = space.interval
+    bounds: Any = (model._default_space() if space is None else space).interval
+    if space is None:
+        # `promising` narrows this again. Past the last failures the cost rate does not turn.
+        bounds = replace(bounds, low=bounds.low / widest_factor())
     fixed, low, high = jax.lax.stop_gradient((model, bounds.low, bounds.high))
     tests = _Tests(fixed)
     start, stop = tests.promising(low, high, never)

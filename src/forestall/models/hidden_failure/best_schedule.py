@@ -20,7 +20,7 @@ from ...decisions.optimiser.implicit import track_optimum
 from ...decisions.optimiser.score import tie
 from ...decisions.policies import Schedule
 from ...decisions.spaces import AnySchedule
-from .._lives import age_range, is_plain, landmarks
+from .._lives import age_span, is_plain, landmarks
 
 _MAX_STEPS = 300
 
@@ -85,7 +85,7 @@ def cheapest_schedule(model: Any, space: AnySchedule, never: bool) -> tuple[Sche
     """The best schedule for one element, and its status."""
     counts, size = jnp.array(sorted(space.inspections)), max(space.inspections) + 1
     fixed = jax.lax.stop_gradient(model)
-    _, typical, late = age_range(fixed.life)
+    _, typical, late = age_span(fixed.life)
     points = max(40, 2 * size) if is_plain(fixed.life) else 256
     ages = landmarks(fixed.life, 25 * np.linspace(0, 1, points + 1)[1:] ** 3)
     ages = jnp.clip(ages, typical * 1e-6, late)

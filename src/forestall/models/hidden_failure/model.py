@@ -18,7 +18,15 @@ from ...decisions.outcomes import Optimum, Outcome, per_time
 from ...decisions.policies import Periodic, Schedule
 from ...decisions.spaces import AnySchedule, Between
 from ...laws import Law
-from .._lives import age_range, inspection_hints, is_plain, is_smooth, landmarks
+from .._lives import (
+    age_range,
+    age_span,
+    inspection_hints,
+    is_plain,
+    is_smooth,
+    landmarks,
+    widening_for,
+)
 from .best_interval import cheapest_interval
 from .best_schedule import cheapest_schedule
 from .cycle import expected_cycle
@@ -150,14 +158,17 @@ class HiddenFailure(Model[HiddenFailureOutcome]):
         )
 
     def _default_space(self) -> Periodic:
-        typical = age_range(self.life)[1]
-        shortest = 1e-3 if callable(self.miss) or callable(self.false_alarm) else 1e-5
-        return Periodic(Between(shortest * typical, 20 * typical))
+        _, typical, late = age_span(self.life)
+        shortest = 1e-5 * typical
+        if callable(self.miss) or callable(self.false_alarm):
+            shortest = 1e-3 * age_range(self.life)[1]
+        return Periodic(Between(shortest, jnp.maximum(20 * typical, late)))
 
     def _hints(self, space: Any) -> Hints:
         if isinstance(space, AnySchedule):
             return Hints(ages=lambda share: landmarks(self.life, -jnp.log1p(-share)), starts=2)
-        return inspection_hints(space, 0.5 if space.replace_at is None else 0.12, self.life)
+        step = 0.5 if space.replace_at is None else 0.12
+        return inspection_hints(space, step, widening_for(self.miss, self.false_alarm), self.life)
 
     def _chunk(self, policy: Any) -> int:
         if callable(self.miss):

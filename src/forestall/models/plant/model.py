@@ -19,7 +19,7 @@ from ...decisions.outcomes import Outcome
 from ...decisions.policies import Periodic
 from ...decisions.spaces import Between, is_searched
 from ...laws import Law
-from .._lives import age_range, scan_points
+from .._lives import age_range, age_span, scan_points, widening_for
 from .fate import Fate, expected_fate
 from .simulator import draw_fate
 
@@ -125,15 +125,17 @@ class Plant(Model[PlantOutcome]):
         )
 
     def _default_space(self) -> Periodic:
-        typical = age_range(self.delay)[1]
-        return Periodic(Between(typical / (200 if callable(self.miss) else 10_000), 100 * typical))
+        _, typical, late = age_span(self.delay)
+        shortest = age_range(self.delay)[1] / 200 if callable(self.miss) else typical / 10_000
+        return Periodic(Between(shortest, jnp.maximum(100 * typical, late)))
 
     def _hints(self, space: Any) -> Hints:
         if not isinstance(space.interval, Between):
             return Hints()
         low, high = space.interval.low, space.interval.high
         # Averaging over the defect's origin smooths the cost, however narrow the delay is.
-        return Hints(points=jnp.minimum(scan_points(self.delay, low, high, step=0.25), 256))
+        points = jnp.minimum(scan_points(self.delay, low, high, step=0.25), 256)
+        return Hints(points=points, widening=widening_for(self.miss))
 
     def _chunk(self, policy: Any) -> int:
         return 256 if self.miss is None or is_constant(self.miss) else 4

@@ -17,7 +17,7 @@ from ...decisions.optimiser import Hints, Solver
 from ...decisions.outcomes import Outcome, per_time
 from ...decisions.spaces import Between
 from ...laws import Law
-from .._lives import age_range, is_plain, scan_points
+from .._lives import age_span, is_plain, scan_points
 from .cycle import Cycle, expected_cycle
 from .policies import AtAge, Block, MinimalRepair, planned_time
 from .simulator import draw_cycle
@@ -110,7 +110,7 @@ class Replacement(Model[ReplacementOutcome]):
         )
 
     def _default_space(self) -> AtAge:
-        early, _, late = age_range(self.life)
+        early, _, late = age_span(self.life)
         return AtAge(Between(early, late))
 
     def _hints(self, space: Any) -> Hints:

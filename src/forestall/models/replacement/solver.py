@@ -13,24 +13,33 @@ from jax import Array
 
 from ..._numerics.derivatives import isolate
 from ..._numerics.elementary import log
+from ..._numerics.module import replace
 from ..._numerics.roots import follow_root
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
+from ...decisions.optimiser import widest_factor
 from ...decisions.optimiser.score import tie
 from ...laws import Law
-from .._lives import is_plain, landmarks
+from .._lives import is_plain, landmarks, populations
 from .._turning import Curve, lowest_point
 from .policies import AtAge, MinimalRepair, planned_time
 from .worth import age_worth, repair_worth
 
 
-def cheapest_time(model: Any, space: AtAge | MinimalRepair, never: bool) -> tuple[Any, Status]:
+def cheapest_time(
+    model: Any, space: AtAge | MinimalRepair | None, never: bool
+) -> tuple[Any, Status]:
     """The best policy in `space` for one element, and its status."""
+    widens, space = space is None, model._default_space() if space is None else space
     kind = type(space)
     bounds: Any = planned_time(space)
     fixed, (low, high) = jax.lax.stop_gradient((model, (bounds.low, bounds.high)))
     reach = jnp.full((), jnp.inf) if kind is AtAge else high
     curve, grid = _curve(fixed, kind, reach), _grid(fixed.life, low, high)
+    if widens:
+        # Before the first failures the cost rate turns at most once, so one cell covers them.
+        low /= widest_factor()
+        bounds, grid = replace(bounds, low=low), jnp.append(low, grid)
     cost_rates, trends = curve(jnp.append(grid, reach))
     best = lowest_point(curve, grid, cost_rates[:-1], trends[:-1])
 
@@ -80,7 +89,9 @@ def _grid(life: Law, low: Array, high: Array) -> Array:
     shares = np.linspace(0, 1, 12 if is_plain(life) else 384)[1:-1]
     inner = low * jnp.exp(shares * jnp.log(high / low))
     if not is_plain(life):
-        quantiles = landmarks(life, -np.log(np.linspace(1, 0, 128)[1:-1]))
-        inner = jnp.concatenate([inner, quantiles, life._breakpoints()])
+        parts = populations(life)
+        hazards = -np.log(np.linspace(1, 0, max(128 // len(parts), 16))[1:-1])
+        quantiles = [landmarks(part, hazards) for part in parts]
+        inner = jnp.concatenate([inner, *quantiles, life._breakpoints()])
         inner = jnp.sort(jnp.clip(inner, low, high))
     return jnp.concatenate([low[None], inner, high[None]])

@@ -11,7 +11,7 @@ from ..._numerics.quadrature import Antiderivative, find_mesh, panel_integrals
 from ..._numerics.tracing import by_precision
 from ...decisions.costs import discount
 from ...laws import Law
-from .._lives import age_range
+from .._lives import age_span
 
 # Nothing counts after this many time constants of the discount.
 _FORGOTTEN = 70.0
@@ -78,8 +78,8 @@ class _Table(NamedTuple):
     def of(
         cls, life: Law, curves: Callable[[Array], tuple[Array, Array]], rate: Array, reach: Array
     ) -> "_Table":
-        typical = age_range(life)[1]
-        end = jnp.minimum(jnp.minimum(reach, _FORGOTTEN / rate), by_precision(1e30, 1e15) * typical)
+        _, typical, late = age_span(life)
+        end = jnp.minimum(jnp.minimum(reach, _FORGOTTEN / rate), by_precision(1e28, 1e13) * late)
         end = jax.lax.stop_gradient(end)
         middle = jnp.log(jnp.minimum(typical, end) / end)
         edges = jnp.stack([middle - by_precision(45.0, 25.0), middle - 4, jnp.zeros(())])
@@ -98,13 +98,17 @@ class _Table(NamedTuple):
     def at(self, age: Array) -> tuple[Array, Array]:
         """The discounted count, by parts, and the discounted time."""
         age = jnp.where(age > self.end, self.end, age)
+        # Before the table's first age nothing is discounted yet, and next to nothing fails.
+        first = self.end * jnp.exp(self.mesh[0])
+        head, place = jnp.minimum(age, first), jnp.log(jnp.maximum(age, first) / self.end)
         count, time = (
             Antiderivative(self.mesh, self.totals[:, i]).at(
-                lambda u, i=i: self._integrand(u)[..., i], jnp.log(age / self.end)
+                lambda u, i=i: self._integrand(u)[..., i], place
             )
             for i in range(2)
         )
-        return count + discount(self.rate, age) * self.curves(age)[0], time * self.end
+        counts, in_service = self.curves(jnp.stack([age, head]))
+        return count + discount(self.rate, age) * counts[0], time * self.end + head * in_service[1]
 
     def last_failures(self) -> Array:
         return discount(self.rate, self.end) * self.curves(self.end)[0]
