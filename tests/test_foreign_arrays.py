@@ -95,3 +95,12 @@ def test_what_was_built_in_one_precision_works_in_the_other(double):
     for value, expected in [*results, (slope, 50.0)]:
         np.testing.assert_allclose(value, expected, rtol=1e-3)
     assert all(value.dtype == (np.float64 if double else np.float32) for value, _ in results[:5])
+
+
+def test_derivatives_work_under_strict_promotion():
+    def cost_rate(scale):
+        life = fs.Gamma(2.0, scale)
+        return fs.Replacement(life, fs.Costs(preventive=1, failure=6)).evaluate(fs.AtAge(np.inf))
+
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.grad(lambda scale: cost_rate(scale).cost_rate)(2.0) == pytest.approx(-0.75)

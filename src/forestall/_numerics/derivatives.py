@@ -12,6 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
+from .programs import library_settings
 from .trees import select
 
 # Tangent directions pushed through a loop at once; more are taken in turns to bound memory.
@@ -55,6 +56,7 @@ def _put(leaves: Any, slots: list[int], values: Any) -> list[Any]:
     return [replaced.get(index, leaf) for index, leaf in enumerate(leaves)]
 
 
+@library_settings()
 def _jacobian_rule(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     moving = [
         index
@@ -114,6 +116,7 @@ def call_isolated(function: Callable[[Any], Any], tree: Any, keep: Array) -> Any
 
 
 @call_isolated.def_jvp
+@library_settings()
 def _call_isolated_jvp(primals: Any, tangents: Any) -> Any:
     function, tree, keep = primals
     return eqx.filter_jvp(
@@ -132,6 +135,7 @@ def spoil(value: Array, bad: Array, own: list[Array]) -> Array:
 
 
 @spoil.defjvp
+@library_settings()
 def _spoil_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, bad, _ = primals
     poison = jnp.where(bad, jnp.nan, 0.0) * sum(tangents[2])
@@ -176,5 +180,6 @@ def clip_rounding(value: Array, low: float, high: float) -> Array:
 
 
 @clip_rounding.defjvp
+@library_settings()
 def _clip_rounding_jvp(low: float, high: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
     return clip_rounding(primals[0], low, high), tangents[0]

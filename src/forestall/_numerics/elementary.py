@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .programs import library_settings
+
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
@@ -22,6 +24,7 @@ def stored(x: Array) -> Array:
 
 
 @stored.defjvp
+@library_settings()
 def _stored_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return stored(primals[0]), tangents[0]
 
@@ -49,6 +52,7 @@ def log(x: Array) -> Array:
 
 
 @log.defjvp
+@library_settings()
 def _log_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # One reciprocal serves every direction of a Jacobian.
     return log(primals[0]), tangents[0] * (1 / primals[0])

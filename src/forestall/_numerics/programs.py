@@ -74,7 +74,10 @@ def compiled(function: F) -> F:
 
 @contextlib.contextmanager
 def library_settings() -> Iterator[None]:
-    """The settings of JAX that the formulas are written for, whatever the user's are."""
+    """The settings of JAX that the formulas are written for, whatever the user's are.
+
+    JAX traces a derivative rule later than its function, so each rule has this as a decorator.
+    """
     with (
         # Accelerators round the factors of a float32 product unless told not to.
         jax.default_matmul_precision("highest"),

@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .polynomials import gauss_legendre, to_legendre, to_values
+from .programs import library_settings
 from .tracing import as_float, by_precision
 
 _ORDER = 16
@@ -165,6 +166,7 @@ def _following(mesh: Array, edges: Array) -> Array:
 
 
 @_following.defjvp
+@library_settings()
 def _following_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     mesh, edges = jax.lax.stop_gradient(primals)
     span = jnp.clip(jnp.sum(mesh[:, None] >= edges, axis=1) - 1, 0, edges.size - 2)

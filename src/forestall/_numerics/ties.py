@@ -13,6 +13,7 @@ from jax import Array
 
 from .derivatives import tied
 from .module import Module, replace
+from .programs import library_settings
 from .tracing import by_precision
 
 
@@ -40,6 +41,7 @@ def _nudge(value: Array, step: Array, inputs: list[Array]) -> Array:
 
 
 @_nudge.defjvp
+@library_settings()
 def _nudge_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, step, _ = primals
     return value + by_precision(1e-9, 3e-5) * jax.lax.stop_gradient(step), tangents[0]

@@ -13,6 +13,7 @@ from jax import Array
 from .._numerics.batching import map_batch
 from .._numerics.derivatives import isolate
 from .._numerics.module import is_valid, replace
+from .._numerics.programs import library_settings
 from .._numerics.status import Status, first_status
 from .._numerics.tracing import compiled
 from .._numerics.trees import stack, take
@@ -219,6 +220,7 @@ def _search(problem: tuple[Whole, Any]) -> tuple[list[Chart], Maximum]:
 
 
 @_search.def_jvp
+@library_settings()
 def _search_jvp(primals: Any, tangents: Any) -> Any:
     """Differentiate the condition for a maximum, not the iterations that led to it."""
     found = _search(jax.lax.stop_gradient(*primals))

@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._numerics.batching import batch_shapes, map_batch
 from .._numerics.module import dynamic_fields
+from .._numerics.programs import library_settings
 from .._numerics.tracing import as_float, by_precision
 
 
@@ -93,6 +94,7 @@ def _tamed(function: Callable[..., Array], flat: Array, *arguments: Array) -> Ar
     def call(flat: Array, *arguments: Array) -> Array:
         return function(*arguments)
 
+    @library_settings()
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         value = call(*primals)
         change = jnp.zeros_like(value)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..programs import library_settings
 from ..tracing import by_precision
 
 
@@ -35,6 +36,7 @@ def one_minus_exp(x: Array) -> Array:
 
 
 @one_minus_exp.defjvp
+@library_settings()
 def _one_minus_exp_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return one_minus_exp(primals[0]), tangents[0] * jnp.exp(-primals[0])
 

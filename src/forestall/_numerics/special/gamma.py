@@ -20,6 +20,7 @@ from jax.typing import ArrayLike
 
 from ..batching import map_batch
 from ..elementary import log
+from ..programs import library_settings
 from ..quadrature import gauss
 from ..tracing import as_float, by_precision
 from .exponential import exp_remainder, exprel
@@ -138,6 +139,7 @@ def _ratio(a: Array, x: Array, log_x: Array) -> Array:
     return _expansions(a, x, log_x)
 
 
+@library_settings()
 def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (a, x, log_x), (a_dot, _, log_x_dot) = primals, tangents
     ratio, upper = _ratio(a, x, log_x), _is_upper(a, x, log_x)

@@ -11,6 +11,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ..elementary import log
+from ..programs import library_settings
 from ..tracing import by_precision
 from .exponential import polynomial
 
@@ -86,11 +87,13 @@ def poisson_slope(a: Array, x: Array, log_x: Array) -> Array:
 
 
 @log_gamma1p.defjvp
+@library_settings()
 def _log_gamma1p_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (a,) = primals
     return log_gamma1p(a), (jnp.log(a + LARGE_SHAPE) + _digamma_remainder(a)) * tangents[0]
 
 
+@library_settings()
 def _log_poisson_term_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (a, x, log_x), (a_dot, _, log_x_dot) = primals, tangents
     value = log_poisson_term(a, x, log_x)

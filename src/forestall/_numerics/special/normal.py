@@ -9,6 +9,7 @@ import jax.scipy.special
 from jax import Array
 
 from ..polynomials import gauss_legendre
+from ..programs import library_settings
 from ..tracing import as_float, by_precision
 from .exponential import saturate
 
@@ -38,6 +39,7 @@ def normal_tails(z: Array) -> tuple[Array, Array]:
 
 
 @normal_tails.defjvp
+@library_settings()
 def _normal_tails_jvp(primals: Any, tangents: Any) -> Any:
     change = normal_pdf(primals[0]) * tangents[0]
     return normal_tails(primals[0]), (change, -change)
@@ -99,6 +101,7 @@ def ndtri(p: Array) -> Array:
 
 
 @ndtri.defjvp
+@library_settings()
 def _ndtri_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     z = ndtri(primals[0])
     return z, tangents[0] / normal_pdf(jnp.where(jnp.isinf(z), 0.0, z))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._numerics.programs import library_settings
 from ..._numerics.tracing import by_precision
 
 
@@ -27,6 +28,7 @@ def _tracked(problem: Any, solution: Array, size: int) -> Array:
 
 
 @_tracked.def_jvp
+@library_settings()
 def _tracked_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     problem, _, size = primals
     solution = _tracked(*primals)

@@ -6,6 +6,7 @@ import equinox as eqx
 
 from ..._numerics.derivatives import tied
 from ..._numerics.module import replace
+from ..._numerics.programs import library_settings
 from ..._numerics.status import Status, first_status
 from ..._numerics.trees import select
 from ..outcomes import Optimum
@@ -25,6 +26,7 @@ def known_outcome(outcome: Any, model: Any, policy: Any) -> Any:
 
 
 @known_outcome.def_jvp
+@library_settings()
 def _known_outcome_jvp(primals: Any, tangents: Any) -> Any:
     def evaluate(model: Any, policy: Any) -> Any:
         return tied(model.evaluate(policy), primals)

@@ -15,6 +15,7 @@ from jax import Array
 from ..._numerics.batching import Batched, map_batch
 from ..._numerics.derivatives import isolate
 from ..._numerics.module import is_valid, unchecked
+from ..._numerics.programs import library_settings
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float, by_precision, compiled
 from ..._numerics.trees import select
@@ -162,6 +163,7 @@ def _optimum(inputs: Any, objective: Any, never: bool) -> Optimum[Any]:
 
 
 @_optimum.def_jvp
+@library_settings()
 def _optimum_jvp(primals: Any, tangents: Any) -> Any:
     # As a rule of its own, the code below costs nothing to compile unless it is differentiated.
     inputs, objective, never = primals
