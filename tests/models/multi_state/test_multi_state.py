@@ -11,6 +11,7 @@ from scipy import integrate, optimize, stats
 from support import REFERENCE
 
 import forestall as fs
+from forestall.models.multi_state.discounting import equivalent_rate
 
 SIZE = 5
 PLANS = (1, 3, 6)
@@ -71,6 +72,10 @@ def random_system(seed):
 
 def changed(model, where, *values):
     return eqx.tree_at(where, model, tuple(jax.tree.map(jnp.float64, value) for value in values))
+
+
+def at_rate(model, rate):
+    return changed(model, lambda m: (m.discount_rate, m.inflation_rate), rate, 0.0)
 
 
 def reference_system(case):
@@ -220,9 +225,11 @@ def listing(model, intervals, purchase=0):
     return model.evaluate(fs.MultiLevel(control, intervals, working, failed, purchase))
 
 
-@pytest.mark.parametrize(("seed", "row"), [(0, 30), (1, 110), (3, 156)])
-def test_every_outcome_agrees_with_the_simulator(seed, row):
-    model, intervals = random_system(seed), 2 + seed
+@pytest.mark.parametrize(
+    ("seed", "row", "rate"), [(0, 30, 2e-3), (1, 110, 0.0), (3, 156, 1e-4), (2, 100, -5e-4)]
+)
+def test_every_outcome_agrees_with_the_simulator(seed, row, rate):
+    model, intervals = at_rate(random_system(seed), rate), 2 + seed
     control, working, failed = (column[row] for column in every_map())
     policy = fs.MultiLevel(control, intervals, working, failed)
     check = model.simulate(policy, key=jax.random.key(seed), cycles=40_000)
@@ -240,7 +247,7 @@ def aim(weights, outcome):
     return weights @ jnp.stack([*terms, (outcome.p_exit_failed - 0.3) ** 2])
 
 
-def ranked(model, weights, least_availability=0.0, most_failures=1.0):
+def ranked(model, weights, least_availability=0.0, most_failures=1.0, most_cost=1e300):
     starts = fs.Between(0, SIZE)
     return model.rank(
         PLACES,
@@ -249,6 +256,7 @@ def ranked(model, weights, least_availability=0.0, most_failures=1.0):
         subject_to=[
             fs.AtLeast("availability", least_availability),
             fs.AtMost("p_exit_failed", most_failures),
+            fs.AtMost("cost_rate", most_cost),
         ],
     )
 
@@ -263,11 +271,14 @@ def distinct(values):
     return values[np.diff(values, prepend=-np.inf) > 1e-12]
 
 
-@pytest.mark.parametrize("seed", [0, 3])
+@pytest.mark.parametrize(("seed", "rate"), [(0, 2e-3), (3, 1e-4), (3, 0.0), (0, -5e-4)])
 @pytest.mark.parametrize("weights", [*np.eye(4), [1.0, 20.0, 0.0, 0.0]], ids=str)
-def test_ranking_agrees_with_listing_every_policy(seed, weights):
-    model = random_system(seed)
+def test_ranking_agrees_with_listing_every_policy(seed, rate, weights):
+    model = at_rate(random_system(seed), rate)
     every = listed(model)
+    if rate > 0 and weights[0]:
+        used = np.tile(every_map()[0] > 1, len(PLANS))
+        every = jax.tree.map(lambda a, b: np.concatenate([a, b[used]]), every, listed(model, 1))
     values = np.asarray(aim(np.asarray(weights), every))
     tight = np.quantile(every.availability, 0.8), np.quantile(every.p_exit_failed, 0.4)
     for limits in [(0.0, 1.0), (tight[0], 1.0), tight]:
@@ -290,7 +301,7 @@ def test_ranked_policies_have_their_outcomes():
             failed == best.policy.restore_failed[place]
         )
         (row,) = np.flatnonzero(same.all(axis=1) & (control == best.policy.control_state[place]))
-        outcome = listing(model, best.policy.intervals[place])
+        outcome = listing(model, best.policy.intervals[place], best.policy.purchase[place])
         np.testing.assert_allclose(best.outcome.cost_rate[place], outcome.cost_rate[row], rtol=1e-8)
         np.testing.assert_array_equal(best.outcome.repaired[place], outcome.repaired[row])
 
@@ -312,12 +323,22 @@ def test_the_purchase_decides_the_long_run_of_a_split_chain():
 
 
 def test_a_cheap_used_unit_is_bought():
-    model = random_system(0)
+    model = at_rate(random_system(0), 0.0)
     for cheap in (0, 1):
         dear = changed(model, lambda m, i=1 - cheap: (m.states[i].purchase.amount,), 1e5)
         best = ranked(dear, [1, 0, 0, 0])
         assert best.policy.control_state[0] > 1
         assert best.policy.purchase[0] == cheap
+
+
+def test_a_limit_on_the_discounted_cost_agrees_with_listing_every_policy():
+    model = at_rate(random_system(3), 1e-3)
+    new, used = listed(model, 0), listed(model, 1)
+    cost = np.minimum(new.cost_rate, used.cost_rate)
+    for limit in np.quantile(cost, [0.0, 0.02, 0.1, 0.3]) * (1 + 1e-6):
+        best = ranked(model, [0, 1, 0, 0], most_cost=limit).outcome
+        expected = new.availability[cost <= limit].max()
+        np.testing.assert_allclose(best.availability[0], expected, rtol=1e-8)
 
 
 def test_an_unending_or_invalid_state_is_reported():
@@ -384,3 +405,18 @@ def test_capital_recovery():
 def test_errors_name_the_state(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("rate", [0.0, 1e-12, 0.01])
+def test_state_reduction_solves_a_chain_with_two_long_runs(rate):
+    # Start 0 leads to the pair 1 and 2, or to 3. Start 4 is never reached.
+    chances = (
+        np.array([[2, 3, 0, 5, 0], [0, 1, 9, 0, 0], [0, 6, 4, 0, 0], *10 * np.eye(5)[3:]]) / 10
+    )
+    cost, time = np.array([[7.0, 1, 2, 30, 4], [3.0, 5, 1, 2, 9]])
+    steps = chances * (1 - rate * time)[:, None]
+    expected = 3 / 8 * (6 * 1 + 9 * 2) / (6 * 5 + 9 * 1) + 5 / 8 * 30 / 2
+    if rate > 1e-9:
+        expected = rate * np.linalg.solve(np.eye(5) - steps, cost)[0]
+    found = jax.jit(equivalent_rate)(steps, cost, time, rate, 0)
+    np.testing.assert_allclose(found, expected, rtol=1e-10)

@@ -8,9 +8,10 @@ from jax import Array
 
 from ..._numerics.derivatives import clip_rounding
 from ...decisions.costs import annuity
+from .discounting import Chain
 from .inspections import Stay
 from .money import Restorations, present_value
-from .outcomes import Averages, Totals
+from .outcomes import Averages, Runs, Totals
 from .stacking import Tariff
 from .states import Diagnosis, State
 
@@ -27,7 +28,7 @@ def runs(
     tariff: Tariff,
     rate: Array,
     control_state: Array,
-) -> Totals:
+) -> Runs:
     """The totals from entering each state until the control state is reached or passed.
 
     `stay` and `transitions` have a row for each state but the last, and a column for each state.
@@ -66,15 +67,21 @@ def runs(
     visits_worth = _visits(working_worth + failed_worth * jnp.exp(-rate * mending.time), goes_on)
     inspections, actions = jnp.sum(transitions * stay.inspections, axis=1), aided.sum(axis=1)
     stopped = inspections * inspection.time + actions * preventive.time + mended @ mending.time
+    mending_worth = mended_worth @ annuity(rate, mending.time)
     stopped_worth = (
         inspections_worth * annuity(rate, inspection.time)
         + action_worth * annuity(rate, preventive.time)
-        + mended_worth @ annuity(rate, mending.time)
+        + mending_worth
     )
     refunds = (claims[0] + claims[1]).sum(axis=1) * present_value(tariff.warranty_refund, rate)[:-1]
-    salvage = present_value(tariff.salvage, rate).reshape(size, 2) * ~goes_on[:, None]
+    salvage = present_value(tariff.salvage, rate).reshape(size, 2)
     exits = jnp.stack([working, failed], axis=-1) * ~goes_on[:, None]
-    return Totals(
+    exits_worth = jnp.stack([working_worth, failed_worth], axis=-1) * ~goes_on[:, None]
+    exit_worth = jnp.tensordot(visits_worth, exits_worth, 1)
+    # The discounted length of a stay does not depend on when in it the action falls.
+    acting_worth = p_alarm * stay.acted_worth * annuity(rate, preventive.time)[:, None]
+    stay_worth = jnp.sum(transitions * (stay.time_worth + acting_worth), axis=1) + mending_worth
+    totals = Totals(
         uptime=visits @ uptime,
         downtime=visits @ stopped,
         inspections=visits @ inspections,
@@ -86,9 +93,11 @@ def runs(
         downtime_cost=visits_worth @ (stopped_worth * states.downtime[:-1]),
         warranty_recovery=visits_worth @ refunds,
         restoration_cost=jnp.zeros(size - 1),
-        salvage=visits_worth @ (working_worth @ salvage[:, 0] + failed_worth @ salvage[:, 1]),
+        salvage=jnp.tensordot(exit_worth, salvage, 2),
         p_exit=clip_rounding(jnp.tensordot(visits, exits, 1), 0.0, 1.0),
+        restoration_penalty=jnp.zeros(size - 1),
     )
+    return Runs(totals, exit_worth, visits_worth @ stay_worth)
 
 
 def _visits(steps: Array, goes_on: Array) -> Array:
@@ -117,6 +126,7 @@ def cycle(
         warranty_recovery=run.warranty_recovery * discount,
         restoration_cost=cost,
         salvage=run.salvage * discount,
+        restoration_penalty=penalty,
     )
 
 
@@ -124,17 +134,19 @@ def unmixed(totals: Totals, start: Array) -> Averages:
     """Each of some kinds of cycle, as a long run of that kind alone."""
     length = jnp.where(totals.length == 0, 1.0, totals.length)
     p_start = jax.nn.one_hot(start, totals.p_exit.shape[-2] - 1)
-    return Averages(totals, p_start, totals.cost / length, totals.uptime / length)
+    rates = (part / length for part in (totals.published_cost, totals.uptime, totals.cost))
+    return Averages(totals, p_start, *rates)
 
 
 def mix(kinds: Averages, shares: Array) -> Averages:
-    """The average over kinds of cycle."""
-    return jax.tree.map(lambda leaf: jnp.tensordot(shares, leaf, 1), kinds)
+    """The average over kinds of cycle. Its cost rate gives every cycle the same weight."""
+    mixed = jax.tree.map(lambda leaf: jnp.tensordot(shares, leaf, 1), kinds)
+    return mixed._replace(cost_rate=mixed.totals.cost / mixed.totals.length)
 
 
-def long_run(run: Totals, restorations: Restorations, rate: Array, targets: Array) -> Averages:
+def long_run(runs: Runs, restorations: Restorations, rate: Array, targets: Array) -> Averages:
     """The averages when each origin is restored to its entry of `targets`."""
-    starts = len(run.uptime)
+    run, starts = runs.totals, len(runs.time_worth)
     exits = run.p_exit.reshape(starts, -1)
     steps = exits @ jax.nn.one_hot(targets[:-1], starts)
 
@@ -145,4 +157,5 @@ def long_run(run: Totals, restorations: Restorations, rate: Array, targets: Arra
     # Squaring needs no subtraction, and no single closed class. The pause breaks any period.
     limit, _ = jax.lax.scan(double, (steps + jnp.eye(starts)) / 2, length=_DOUBLINGS)
     kinds = cycle(run, restorations, rate, jnp.arange(len(targets) - 1), targets[:-1])
-    return mix(unmixed(kinds, targets[:-1]), limit[targets[-1]] @ exits)
+    averages = mix(unmixed(kinds, targets[:-1]), limit[targets[-1]] @ exits)
+    return averages._replace(cost_rate=Chain.of(runs, restorations, rate).cost_rate(targets))

@@ -17,6 +17,8 @@ from numpy.polynomial import legendre
 
 from ..._numerics.polynomials import to_legendre
 from ..._numerics.tracing import by_precision
+from ...decisions.costs import annuity
+from .discounting import between_cycles
 from .tables import Table, joint_survival, panel_nodes, survivals
 
 _BATCH = 8
@@ -32,6 +34,7 @@ class Route(NamedTuple):
     inherited_delay: Table
     total: Table
     p_inherited: Array
+    mean: Array
 
 
 class Terms(NamedTuple):
@@ -61,7 +64,8 @@ class Stay(NamedTuple):
     missed_worth: Array
     covered_acted_worth: Array  # of a transition under warranty
     covered_missed_worth: Array
-    age: Array  # keeps the mesh fine enough for derivatives in a rate of 0
+    age: Array  # at the transition
+    time_worth: Array  # the discounted time up to it
 
 
 class _Piece(NamedTuple):
@@ -125,7 +129,12 @@ def integrate_stay(
     # A transition at age 0 comes before any inspection.
     instant = route.p_inherited * route.inherited_delay.at_zero
     instant += (1 - route.p_inherited) * route.total.at_zero
+    # The tables cut off a heavy tail, which adds to the mean at ages beyond their end.
+    age, rate = stay.age * end, between_cycles(terms.rate)
+    tail = (route.mean - age) * jnp.exp(-rate * end)
     stay = stay._replace(
+        age=age,
+        time_worth=stay.time_worth * annuity(rate, end) + tail,
         missed=stay.missed + instant,
         missed_worth=stay.missed_worth + instant,
         covered_missed_worth=stay.covered_missed_worth + instant * (terms.warranty_age > 0),
@@ -244,7 +253,8 @@ def _integrate_pieces(
     hidden, known, acted, seen, worth, later_worth, action_worth = state
     missed = hidden + known + masses(p_wear * (total - seen))
     mass, count = acted + missed, last + 1
-    discount = jnp.exp(-terms.rate * (time + count * terms.inspection_time))
+    clock, end = time + count * terms.inspection_time, ages[0, -1]
+    discount = jnp.exp(-terms.rate * clock)
     covered = jnp.where(piece.covered[:, None], discount, 0.0)
     stay = Stay(
         acted=acted,
@@ -257,7 +267,9 @@ def _integrate_pieces(
         missed_worth=missed * discount,
         covered_acted_worth=acted * covered,
         covered_missed_worth=missed * covered,
-        age=mass * time / ages[0, -1],
+        # Times are scaled to at most about 1, so that they share the chances' tolerance.
+        age=mass * time / end,
+        time_worth=mass * annuity(terms.rate, clock) / annuity(between_cycles(terms.rate), end),
     )
     value, error = jnp.stack(stay, axis=-1).sum(axis=2)
     return value, jax.lax.stop_gradient(error)

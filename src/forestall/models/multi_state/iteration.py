@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.tracing import by_precision
+from .discounting import Chain, between_cycles
 
 _MAX_STEPS = 200
 
@@ -30,21 +31,64 @@ def iterate(exits: Array, cost: Array, length: Array, allowed: Array, targets: A
     closed class, and makes the purchase a decision like the others: of the states that lead to
     the best long run, it picks the one with the least relative value.
     """
+    leaky = (exits * (1 - _renewal())).at[:, -1].add(_renewal())
+    targets, p_start, converged = _improve(
+        leaky, jnp.ones_like(cost), cost, length, allowed, targets
+    )
+    # Starts that only the tiny probability keeps alive have no share in the long run.
+    reach = _reach(exits, targets)
+    lasting = reach[targets[-1]] & jnp.all(reach.T | ~reach, axis=1)
+    p_start = jnp.where(lasting, jnp.maximum(p_start, jnp.finfo(float).eps ** 2), 0.0)
+    return Solution(targets, p_start @ exits / p_start.sum(), converged)
+
+
+def cheapest(chain: Chain, allowed: Array, targets: Array) -> tuple[Array, Array]:
+    """The map with the least discounted cost rate, starting from `targets`, and if it converged.
+
+    Discounting is the same as starting afresh, with a unit that is paid for, at the discount
+    rate. So this too is a long-run ratio. A tiny further rate gives every map one closed class.
+    """
+    tiny = _renewal() / jnp.maximum(chain.run_time.max(), chain.restoration_time.max())
+    leaky = chain.exit_worth.at[:, -1].set((between_cycles(chain.rate) + tiny) * chain.run_time)
+    scale, kept = leaky.sum(axis=1), chain.restored_worth * (1 - tiny * chain.restoration_time)
+    cost = chain.restoration_cost + kept * (chain.run_cost / scale)
+    length = chain.restoration_time + kept * (chain.run_time / scale)
+    targets, _, converged = _improve(leaky / scale[:, None], kept, cost, length, allowed, targets)
+    return targets, converged
+
+
+def _renewal() -> float:
+    """A chance per cycle that changes no result, and yet is not lost in rounding."""
+    return by_precision(1e-9, 1e-5)
+
+
+def _improve(
+    exits: Array, kept: Array, cost: Array, length: Array, allowed: Array, targets: Array
+) -> tuple[Array, Array, Array]:
+    """Howard's policy iteration: the best map, each start's share under it, and if it converged.
+
+    A restoration leads to its start with probability `kept`, and otherwise to the last origin.
+    """
     starts, origins = exits.shape
-    renewal, slack = by_precision(1e-9, 1e-5), by_precision(1e-13, 2e-6)
-    leaky = (exits * (1 - renewal)).at[:, -1].add(renewal)
-    rows = jnp.arange(origins)
+    rows, slack = jnp.arange(origins), by_precision(1e-13, 2e-6)
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         targets, _, _, count = state
-        steps = leaky @ jax.nn.one_hot(targets, starts)
+        chosen = jax.nn.one_hot(targets, starts)
+        lost = (chosen * (1 - kept)).sum(axis=1)
+
+        def paid(table: Array) -> Array:
+            own = table[rows, targets]
+            return exits @ (own + lost * own[-1])
+
+        steps = exits @ (chosen * kept + lost[:, None] * chosen[-1])
         fundamental = jnp.linalg.inv(jnp.eye(starts) - steps + 1 / starts)
         p_start = fundamental.mean(axis=0)
-        shares = p_start @ leaky
-        ratio = (shares @ cost[rows, targets]) / (shares @ length[rows, targets])
+        ratio = (p_start @ paid(cost)) / (p_start @ paid(length))
         surplus = cost - ratio * length
-        relative_value = fundamental @ (leaky @ surplus[rows, targets])
-        score = jnp.where(allowed, surplus + relative_value, jnp.inf)
+        relative_value = fundamental @ paid(surplus)
+        afresh = (surplus[-1] + relative_value)[targets[-1]]
+        score = jnp.where(allowed, surplus + kept * relative_value + (1 - kept) * afresh, jnp.inf)
         noise = slack * (jnp.abs(cost) + jnp.abs(ratio) * length + jnp.abs(relative_value).max())
         best = jnp.argmin(score, axis=1)
         better = (score + noise)[rows, best] < (score - noise)[rows, targets]
@@ -55,11 +99,7 @@ def iterate(exits: Array, cost: Array, length: Array, allowed: Array, targets: A
     targets, p_start, changed, _ = jax.lax.while_loop(
         lambda state: state[2] & (state[3] < _MAX_STEPS), improve, state
     )
-    # Starts that only the tiny probability keeps alive have no share in the long run.
-    reach = _reach(exits, targets)
-    lasting = reach[targets[-1]] & jnp.all(reach.T | ~reach, axis=1)
-    p_start = jnp.where(lasting, jnp.maximum(p_start, jnp.finfo(float).eps ** 2), 0.0)
-    return Solution(targets, p_start @ exits / p_start.sum(), ~changed)
+    return targets, p_start, ~changed & jnp.isfinite(p_start).all()
 
 
 def _reach(exits: Array, targets: Array) -> Array:

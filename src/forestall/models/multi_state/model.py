@@ -47,13 +47,17 @@ class MultiState(Model[MultiStateOutcome]):
     Its state is always known. In each state a hidden fault comes before the next transition,
     which may stop the unit. Inspections, at ages of equal risk, look for that fault, so that a
     preventive action can avert the stop. A `MultiLevel` policy says at which state a cycle ends
-    and to which state the unit is then restored. The cost rate is
+    and to which state the unit is then restored. With r the discount rate less inflation,
 
-        E[net present cost of a cycle, at its start] / E[length of a cycle].
+        cost_rate = r E[present cost of all future payments],
 
-    `optimize` is exact, and by default searches every policy with up to 12 intervals. Its outcome
-    is differentiable in the model, with the policy held. `simulate` shares its cycles among up to
-    400 independent units, each of which first runs at least 50 cycles that are not counted.
+    from a first unit that is already paid for. As r falls to 0, that becomes the expected cost of
+    a cycle over its expected length. The paper's own criterion is `published_cost_rate`.
+
+    `optimize` is exact. By default it tries up to 12 intervals, and up to 100 while more promise
+    a gain. Its outcome is differentiable in the model, with the policy held. `simulate` shares its
+    cycles among up to 400 independent units, each of which first runs at least 50 cycles that
+    count only towards the cost rate.
 
     Attributes:
         states: The `State`s, from best to worst. They count from 0.
@@ -156,9 +160,9 @@ class MultiState(Model[MultiStateOutcome]):
     ) -> Optimum[MultiStateOutcome]:
         """The optimum and its runners-up: the `count` best policies, along a new first axis.
 
-        The other arguments are those of `optimize`. Policies that differ only in choices that the
-        long run never meets, such as the purchase state, count as one. If there are too few, the
-        last places have the status `INFEASIBLE`.
+        The other arguments are those of `optimize`. Policies that differ only in choices that
+        change nothing, such as the purchase state without discounting, count as one. If there are
+        too few, the last places have the status `INFEASIBLE`.
         """
         if space is not None:
             self._check_kind(space)
@@ -213,8 +217,10 @@ class MultiState(Model[MultiStateOutcome]):
         return self._search(space, objective, constraints, None)
 
     def _search(self, space: Any, objective: Any, constraints: Any, count: int | None) -> Any:
-        space, most = search.listed_intervals(self._default_space() if space is None else space)
-        return _best_policies(self, space, constraints, objective, most=most, count=count)
+        widen = space is None
+        space, most = search.listed_intervals(self._default_space() if widen else space)
+        options = {"most": MAX_INTERVALS if widen else most, "count": count, "widen": widen}
+        return _best_policies(self, space, constraints, objective, **options)
 
     def _posed(self, space: Any) -> tuple[Any, Any]:
         return self, search.listed_choices(self._default_space() if space is None else space)
@@ -295,13 +301,13 @@ def _capital_recovery(model: MultiState, time: Array, start: Any, condition: Any
 
 @compiled
 def _best_policies(
-    model: MultiState, space: MultiLevel, limits: Any, objective: Any, *, most: int, count: Any
+    model: MultiState, space: MultiLevel, limits: Any, objective: Any, *, count: Any, **plans: Any
 ) -> Optimum[Any]:
     objective, *inputs = frozen((objective, model, space, limits))
 
     def element(model: MultiState, space: MultiLevel, limits: Any) -> Optimum[Any]:
         aim = functools.partial(objective_value, model, objective)
-        return search.search(model._system(), space, aim, limits, most, count or 1)
+        return search.search(model._system(), space, aim, limits, count=count or 1, **plans)
 
     rank = len(batch_shape(inputs))
     best = jax.tree.map(

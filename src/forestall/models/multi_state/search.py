@@ -2,30 +2,37 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._numerics.derivatives import in_any_element
 from ..._numerics.module import is_valid, replace
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision, is_traced
-from ..._numerics.trees import take
+from ..._numerics.trees import select, take
 from ...decisions.constraints import Constraint
 from ...decisions.optimiser import as_optimum
 from ...decisions.outcomes import Optimum, blank_failures
 from ...decisions.spaces import Between, OneOf, is_searched, ranges_of
 from . import cycles
-from .branching import best_maps
+from .branching import Board, best_maps
+from .discounting import Chain
+from .inspections import Stay
 from .iteration import Solution
-from .outcomes import Averages, Totals, outcome_of
+from .outcomes import Averages, Runs, Totals, outcome_of
 from .policy import MAX_INTERVALS, MultiLevel, admits
 from .problems import Problem, pose
 from .system import System
 
 _FEW_INTERVALS = 16
+# A search that widens forecasts the plans with so many more intervals than it has tried.
+_FORECASTS = (1, 3, 9, 27, 88)
+# The forecast follows the trend of this many of the last plans, which evens out their rounding.
+_TREND = 3
 
 
 def listed_intervals(space: MultiLevel) -> tuple[MultiLevel, int]:
@@ -82,31 +89,58 @@ def _allowed(space: MultiLevel, possible: np.ndarray, control_state: Array) -> A
     return jnp.where(ends, wished & possible & (starts < control_state), starts == 0)
 
 
+def _with_forecasts(stay: Stay, largest: Array) -> Stay:
+    """The stays of consecutive plans up to `largest` intervals, and then those of `_FORECASTS`.
+
+    Each further inspection catches fewer faults than the one before. So a straight line, followed
+    until no fault is missed, shows more inspections at their best.
+    """
+    last = take(stay, (..., slice(-1, None)))
+    trend = jax.tree.map(
+        lambda leaf: (leaf[..., -1:] - leaf[..., -1 - _TREND, None]) / _TREND, stay
+    )
+    further = jnp.clip(np.array(_FORECASTS, float), 0, MAX_INTERVALS - largest)
+    useful = jnp.where(trend.missed < 0, jnp.minimum(further, -last.missed / trend.missed), further)
+
+    def extended(name: str, known: Array, value: Array, slope: Array) -> Array:
+        steps = useful if "acted" in name or "missed" in name or "action" in name else further
+        return jnp.concatenate([known, jnp.maximum(value + steps * slope, 0.0)], axis=-1)
+
+    return Stay._make(map(extended, Stay._fields, stay, last, trend))
+
+
+class _Progress(NamedTuple):
+    """The board, with each place's control state, intervals and runs, after some plans."""
+
+    board: Board
+    places: tuple[Array, Array, Runs]
+    soundness: Status
+    counts: Array  # the next plans
+    goes_on: Array
+
+
 def search(
     system: System,
     space: MultiLevel,
     objective: Callable[[Any], Array],
     constraints: Sequence[Constraint],
+    *,
     most: int,
     count: int,
+    widen: bool,
 ) -> Optimum[Any]:
-    """The `count` best policies along a first axis, with at most `most` intervals."""
+    """The `count` best policies along a first axis, with at most `most` intervals.
+
+    With `widen`, as many plans again follow those of `space`, while a forecast promises a gain.
+    """
     possible, ways, rate = system.layout.offers.possible, system.restorations, system.rate
     origins, starts = possible.shape
-    counts, levels = _plans(space, most), np.arange(1, starts + 1)
-    stays = system.sojourns(counts, most)
+    first, levels = _plans(space, most), np.arange(1, starts + 1)
     highest = jnp.where(admits(space.control_state, levels), levels, 0).max()
-    soundness = first_status(
-        (~is_valid(constraints), Status.INVALID_INPUT),
-        otherwise=system.status(space, stays, highest),
-    )
-
-    def by_plan(control_state: Array) -> Totals:
-        return jax.vmap(system.runs, (-1, None, None))(stays.stay, stays.uptime, control_state)
-
-    # There is one problem for each control state and number of intervals.
-    control_states, intervals = np.repeat(levels, counts.size), jnp.tile(counts, starts)
-    runs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jax.vmap(by_plan)(levels))
+    # There is one problem for each control state and plan.
+    plans = first.size + widen * len(_FORECASTS)
+    control_states = jnp.asarray(np.repeat(levels, plans))
+    is_forecast = np.tile(np.arange(plans) >= first.size, starts)
 
     def measure(averages: Averages) -> Array:
         outcome = outcome_of(averages)
@@ -116,55 +150,83 @@ def search(
         return jnp.concatenate([objective(outcome)[None], *excesses]).astype(float)
 
     def kinds(run: Totals, origin: Array, start: Array) -> Averages:
-        totals = cycles.cycle(run, ways, rate, origin, start)
-        return cycles.unmixed(totals, start)
+        return cycles.unmixed(cycles.cycle(run, ways, rate, origin, start), start)
 
-    def one_problem(own: tuple[Totals, Array]) -> Problem:
-        run, control_state = own
-        exits = jnp.pad(run.p_exit.reshape(starts, -1), ((0, 0), (0, 1)))
+    def one_problem(own: tuple[Runs, Array, Array]) -> Problem:
+        runs, control_state, is_forecast = own
         # No map starts at or above the control state. Such rows only have to be harmless.
-        below = jnp.arange(starts)[:, None] < control_state
-        exits = jnp.where(below, exits / exits.sum(axis=1, keepdims=True), exits[0])
-        every = kinds(run, *jnp.indices((origins, starts)))
-        return pose(every, exits, _allowed(space, possible, control_state), measure)
+        runs = take(runs, jnp.where(jnp.arange(starts) < control_state, jnp.arange(starts), 0))
+        exits = jnp.pad(runs.totals.p_exit.reshape(starts, -1), ((0, 0), (0, 1)))
+        exits /= exits.sum(axis=1, keepdims=True)
+        every = kinds(runs.totals, *jnp.indices((origins, starts)))
+        allowed = _allowed(space, possible, control_state)
+        return pose(every, exits, Chain.of(runs, ways, rate), allowed, measure, is_forecast)
 
-    def measure_map(problem: Array, solution: Solution) -> Array:
-        run = take(runs, problem)
-        return measure(
-            cycles.mix(kinds(run, jnp.arange(origins), solution.targets), solution.shares)
+    def add_plans(state: _Progress) -> _Progress:
+        counts = jnp.where(state.counts <= most, state.counts, 0)
+        stays = system.sojourns(counts, most)
+        soundness = first_status(
+            (~state.soundness.ok | ~state.goes_on, state.soundness),
+            otherwise=system.status(space, stays, highest),
         )
+        stay = _with_forecasts(stays.stay, counts.max()) if widen else stays.stay
+        intervals = jnp.tile(jnp.pad(counts, (0, plans - first.size), mode="edge"), starts)
+        by_plan = jax.vmap(system.runs, (-1, None, None))
+        runs = jax.vmap(by_plan, (None, None, 0))(stay, stays.uptime, levels)
+        runs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), runs)
+        problems = jax.lax.map(one_problem, (runs, control_states, is_forecast))
 
-    problems = jax.lax.map(one_problem, (runs, control_states))
-    usable = admits(space.control_state, control_states) & (intervals > 0) & soundness.ok
-    usable &= problems.allowed.any(axis=2).all(axis=1)
-    board = best_maps(problems, usable, measure_map, count)
+        def measure_map(problem: Array, solution: Solution) -> Array:
+            own = kinds(take(runs.totals, problem), jnp.arange(origins), solution.targets)
+            cost_rate = take(problems.chain, problem).cost_rate(solution.targets)
+            return measure(cycles.mix(own, solution.shares)._replace(cost_rate=cost_rate))
 
-    control_state, chosen = jnp.asarray(control_states)[board.problem], intervals[board.problem]
+        usable = admits(space.control_state, control_states) & (intervals > 0)
+        usable &= problems.allowed.any(axis=2).all(axis=1) & soundness.ok & state.goes_on
+        board = best_maps(problems, usable, measure_map, state.board)
+        new = take((control_states, intervals, runs), board.problem)
+        places = jax.vmap(select)(board.problem < 0, state.places, new)
+        # A forecast multiplies the integrals' error, so a smaller gain than this is none.
+        worst = board.value.max()
+        promising = board.forecast < worst * (1 - by_precision(1e-7, 1e-4) * jnp.sign(worst))
+        return _Progress(board, places, soundness, state.counts + first.size, promising)
+
+    places = jnp.ones(count, int), jnp.ones(count, int), Runs.blank(count, starts)
+    soundness = first_status((~is_valid(constraints), Status.INVALID_INPUT))
+    state = _Progress(Board.empty(count, origins), places, soundness, first, jnp.array(True))
+    if widen:
+        # A batch goes on together, so that it can share the plans and their integrals.
+        state = jax.lax.while_loop(lambda state: in_any_element(state.goes_on), add_plans, state)
+    else:
+        state = add_plans(state)
+    board, soundness, order = state.board, state.soundness, jnp.argsort(state.board.value)
+    value, targets, (control_state, chosen, runs) = take(
+        (board.value, board.targets, state.places), order
+    )
     states = jnp.arange(starts + 1)[:, None]
-    maps = board.targets[:, :-1].reshape(count, -1, 2)
+    maps = targets[:, :-1].reshape(count, -1, 2)
     maps = jnp.where(states >= control_state[:, None, None], maps, states)
-    fields = (control_state, chosen, maps[..., 0], maps[..., 1], board.targets[:, -1])
+    fields = (control_state, chosen, maps[..., 0], maps[..., 1], targets[:, -1])
     policy = MultiLevel(*(field.astype(jnp.int32) for field in fields))
 
-    fewest, largest = jnp.where(intervals > 0, intervals, MAX_INTERVALS).min(), intervals.max()
+    fewest, largest = jnp.where(first > 0, first, most).min(), most if widen else first.max()
     on_bound = (fewest < largest) & ((chosen == largest) | ((chosen == fewest) & (fewest > 1)))
-    held_back = board.value[0] - board.least > by_precision(1e-10, 1e-5) * jnp.abs(board.least)
+    held_back = value[0] - board.least > by_precision(1e-10, 1e-5) * jnp.abs(board.least)
     status = first_status(
         (~soundness.ok, soundness),
         (~board.converged, Status.NOT_CONVERGED),
-        (board.value == jnp.inf, Status.INFEASIBLE),
+        (value == jnp.inf, Status.INFEASIBLE),
         (jnp.arange(count) > 0, Status.OK),
         (held_back, Status.CONSTRAINED),
         (on_bound, Status.ON_BOUND),
         otherwise=Status.OPTIMAL,
     )
 
-    def outcome(policy: MultiLevel, problem: Array, status: Status) -> Any:
-        run = take(runs, problem)
+    def outcome(policy: MultiLevel, run: Runs, status: Status) -> Any:
         status = first_status((status.ok, Status.OK), otherwise=status)
         return system.priced(system.long_run(run, policy), status)
 
-    outcomes = blank_failures(jax.vmap(outcome)(policy, board.problem, status))
+    outcomes = blank_failures(jax.vmap(outcome)(policy, runs, status))
     best = as_optimum(policy, outcomes, status)
     # Integers have no NaN: -1 marks the lack of a policy.
     policy = jax.tree.map(lambda leaf: jnp.where(best.status.ok, leaf.T, -1).T, policy)

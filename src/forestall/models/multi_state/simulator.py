@@ -12,7 +12,9 @@ from jax import Array
 
 from ..._numerics.sampling import estimate
 from ..._numerics.status import Status
+from ...decisions.costs import annuity
 from ...decisions.outcomes import Simulation, blank_failures
+from .discounting import between_cycles, equivalent_rate
 from .outcomes import Averages, Totals
 from .policy import OneCycle
 from .stacking import Packed, Prices
@@ -20,6 +22,7 @@ from .system import System
 
 _MIN_CHAINS, _MAX_CHAINS = 50, 400
 _MIN_WARM_UP = 50
+_MONEY = [name for name in Totals._fields if name.endswith(("cost", "recovery", "salvage"))]
 
 
 class _Books(NamedTuple):
@@ -48,48 +51,78 @@ class Simulator:
         self.ages = jnp.pad(ages, ((0, 0), (0, 1)), constant_values=jnp.inf)
         self.control_state = jnp.minimum(control_state, self.size - 1)
 
-    def cycle(self, origin: Array, start: Array, key: Array) -> tuple[Totals, Array]:
-        """One cycle's totals, and the origin of the next."""
+    def cycle(self, origin: Array, start: Array, key: Array) -> tuple[_Books, _Books, Array]:
+        """A restoration and the run after it, each on a clock of its own, and the next origin."""
 
         def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             books, state, _ = carry
             return self._stay(books, state, jax.random.fold_in(key, state))
 
-        zero = jnp.zeros(())
-        books = _Books(zero, Totals._make(zero for _ in Totals._fields))
-        books = books.add(p_exit=jnp.zeros((self.size, 2)))
-        books = self._restore(books, origin, start, jax.random.fold_in(key, self.size))
-        books, state, failed = jax.lax.while_loop(
-            lambda carry: carry[1] < self.control_state, step, (books, start.astype(int), False)
+        blank = self._blank()
+        restoration = self._restore(blank, origin, start, jax.random.fold_in(key, self.size))
+        run, state, failed = jax.lax.while_loop(
+            lambda carry: carry[1] < self.control_state, step, (blank, start.astype(int), False)
         )
         origin = 2 * state + failed
-        books = books.add(
-            salvage=self._pay(self.tariff.salvage.at(origin), books.clock),
+        run = run.add(
+            salvage=self._pay(self.tariff.salvage.at(origin), run.clock),
             p_exit=jax.nn.one_hot(origin, 2 * self.size).reshape(-1, 2),
         )
-        return books.totals, origin
+        return restoration, run, origin
+
+    def totals(self, restoration: _Books, run: _Books) -> Totals:
+        """Those of the whole cycle, with money discounted to its start."""
+        delay = jnp.exp(-self.rate * restoration.clock)
+        later = run.totals._replace(**{name: getattr(run.totals, name) * delay for name in _MONEY})
+        penalty = restoration.totals.downtime_cost
+        return restoration.add(**later._asdict()).add(restoration_penalty=penalty).totals
 
     def chain(self, targets: Array, key: Array, warm_up: int, cycles: int) -> dict[str, Any]:
-        """Means over the `cycles` cycles that follow the first purchase and `warm_up` cycles."""
+        """Means over the `cycles` cycles that follow the first `warm_up`.
 
-        def step(carry: tuple[Any, Array], index: Array) -> tuple[Any, None]:
-            sums, origin = carry
-            record, origin = recorded(origin, jax.random.fold_in(key, index))
-            weight = (index >= warm_up) / cycles
-            return (jax.tree.map(lambda sum, new: sum + weight * new, sums, record), origin), None
+        "onward" has a row for each start: the sums that `equivalent_rate` takes, from a run to the
+        next. The first cycles matter most to a present cost, so these count them too.
+        """
+        starts = self.size - 1
 
-        def recorded(origin: Array, key: Array) -> tuple[dict[str, Any], Array]:
-            totals, following = self.cycle(origin, targets[origin], key)
-            parts = jnp.stack([1.0, totals.cost, totals.uptime, totals.length])
-            return {
+        def step(carry: tuple[Any, ...], index: Array) -> tuple[Any, None]:
+            sums, origin, last_start, last_run = carry
+            start = jax.nn.one_hot(targets[origin], starts)
+            restoration, run, following = self.cycle(
+                origin, targets[origin], jax.random.fold_in(key, index)
+            )
+            totals, weight = self.totals(restoration, run), (index >= warm_up) / cycles
+            parts = jnp.stack([1.0, totals.published_cost, totals.uptime, totals.length])
+            record = {
                 "totals": totals,
-                "p_start": jax.nn.one_hot(targets[origin], self.size - 1),
+                "p_start": start,
                 "by_origin": parts[:, None] * jax.nn.one_hot(origin, 2 * self.size),
-            }, following
+            }
+            record = jax.tree.map(lambda new: weight * new, record)
+            record["onward"] = last_start[:, None] * self._onward(last_run, restoration, start)
+            return (jax.tree.map(jnp.add, sums, record), following, start, run), None
 
-        purchase = jnp.array(2 * self.size)
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(recorded, purchase, key)[0])
-        return jax.lax.scan(step, (zeros, purchase), jnp.arange(warm_up + cycles))[0][0]
+        blank = self._blank()
+        sums = {
+            "totals": blank.totals,
+            "p_start": jnp.zeros(starts),
+            "by_origin": jnp.zeros((4, 2 * self.size)),
+            "onward": jnp.zeros((starts, starts + 2)),
+        }
+        carry = (sums, jnp.array(2 * self.size), jnp.zeros(starts), blank)
+        return jax.lax.scan(step, carry, jnp.arange(warm_up + cycles))[0][0]
+
+    def _blank(self) -> _Books:
+        zero = jnp.zeros(())
+        books = _Books(zero, Totals._make(zero for _ in Totals._fields))
+        return books.add(p_exit=jnp.zeros((self.size, 2)))
+
+    def _onward(self, run: _Books, restoration: _Books, start: Array) -> Array:
+        """The discounted step to `start`, cost and length of a run and the next restoration."""
+        worth = jnp.exp(-self.rate * run.clock)
+        step = start * worth * jnp.exp(-between_cycles(self.rate) * restoration.clock)
+        cost = run.totals.cost + worth * restoration.totals.cost
+        return jnp.hstack([step, cost, annuity(self.rate, run.clock + restoration.clock)])
 
     def _pay(self, price: Prices, clock: Array) -> Array:
         return jnp.sum(price.amount * price.instalments * jnp.exp(-self.rate * (clock + price.due)))
@@ -185,11 +218,12 @@ class Simulator:
         return books, following, failed
 
 
-def _as_averages(means: dict[str, Any]) -> Averages:
+def _as_averages(means: dict[str, Any], rate: Array, first: Array) -> Averages:
     """The long run, from the means that `Simulator.chain` records."""
     share, cost, uptime, length = means["by_origin"]
-    weight = share / jnp.where(share > 0, length, 1.0)
-    return Averages(means["totals"], means["p_start"], weight @ cost, weight @ uptime)
+    weight, onward = share / jnp.where(share > 0, length, 1.0), means["onward"]
+    cost_rate = equivalent_rate(onward[:, :-2], onward[:, -2], onward[:, -1], rate, first)
+    return Averages(means["totals"], means["p_start"], weight @ cost, weight @ uptime, cost_rate)
 
 
 def draw(system: System, policy: Any, key: Array, length: int) -> tuple[Any, Status]:
@@ -199,7 +233,8 @@ def draw(system: System, policy: Any, key: Array, length: int) -> tuple[Any, Sta
     simulator = Simulator(system, stays.ages, jnp.where(status.ok, policy.control_state, 0))
     if isinstance(policy, OneCycle):
         origin = jnp.asarray(policy._origin(system.size), int)
-        return simulator.cycle(origin, policy.start.astype(int), key)[0], status
+        restoration, run, _ = simulator.cycle(origin, policy.start.astype(int), key)
+        return simulator.totals(restoration, run), status
     warm_up = max(_MIN_WARM_UP, length // 4)
     return simulator.chain(policy._targets(system.size), key, warm_up, length), status
 
@@ -216,7 +251,9 @@ def simulate(system: System, policy: Any, key: Array, cycles: int) -> Simulation
     def price(means: tuple[Any, Array]) -> Any:
         drawn, code = means
         status = Status(jnp.round(code).astype(jnp.int32))
-        return system.priced((drawn if single else _as_averages(drawn), None), status)
+        if not single:
+            drawn = _as_averages(drawn, system.rate, policy._targets(system.size)[-1])
+        return system.priced((drawn, None), status)
 
     outcome, error = estimate(sample, price, key, draws)
     return Simulation(blank_failures(outcome), blank_failures(error))

@@ -21,6 +21,8 @@ from .tables import Table, sum_survival, tabulate
 # A law is cheap, so many widths are tried at once. A convolution is not.
 _LAW_TRIALS = tuple(2 ** (step / 2) for step in range(7, -9, -1))
 _SUM_TRIALS = (3.5, 2.0, 1.0, 0.4)
+# Inspection ages are found so many to a plan at a time, until the longest plan has all of its own.
+_AGES = 12
 
 
 class Sojourns(NamedTuple):
@@ -77,7 +79,8 @@ def _solve_state(
 ) -> Sojourns:
     used = jnp.arange(shares.size) < faults.routes
     growth = jnp.maximum(-terms.rate, 0)
-    routes, means, tabulated = _tabulate_routes(kinds, faults, p_inherited, used, growth)
+    routes, tabulated = _tabulate_routes(kinds, faults, p_inherited, used, growth)
+    means = routes.mean
     uptime = shares @ means
     ages = _equal_risk_ages(routes, shares, intervals, size)
 
@@ -100,8 +103,8 @@ def _solve_state(
 
 def _tabulate_routes(
     kinds: Kinds, faults: Faults, p_inherited: Array, used: Array, growth: Array
-) -> tuple[Route, Array, Array]:
-    """The tables of each route, its mean length, and whether all tables converged."""
+) -> tuple[Route, Array]:
+    """The tables of each route, and whether all tables converged."""
     count = kinds.most(lambda law: law._breakpoints())
 
     def describe(law: Law) -> tuple[Array, Array]:
@@ -130,7 +133,7 @@ def _tabulate_routes(
     onset, onset_mean, onset_kinks = take(described, 0)
     delays = jax.tree.map(lambda leaf: leaf[1:].reshape(2, -1, *leaf.shape[1:]), described)
 
-    def of_route(own: Any) -> tuple[Route, Array]:
+    def of_route(own: Any) -> Route:
         (tables, means, kinks), wanted = own
         delay, inherited = take(tables, 0), take(tables, 1)
         total = tabulate(
@@ -148,23 +151,29 @@ def _tabulate_routes(
             jnp.inf,
             p * means[1] + (1 - p) * (onset_mean + means[0]),
         )
-        return Route(onset, delay, inherited, total, p), mean
+        return Route(onset, delay, inherited, total, p, mean)
 
     by_route = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), delays)
-    routes, means = jax.lax.map(of_route, (by_route, used))
-    return routes, means, sound & jnp.all(routes.total.converged | ~used)
+    routes = jax.lax.map(of_route, (by_route, used))
+    return routes, sound & jnp.all(routes.total.converged | ~used)
 
 
 def _equal_risk_ages(routes: Route, shares: Array, intervals: Array, size: int) -> Array:
     """The quantiles 0, 1/K, ..., (K - 1)/K of the stay, for each K of `intervals`."""
-    order = jnp.arange(size)
-    inner = (order > 0) & (order < intervals[:, None])
-    risk = jnp.where(inner, order / jnp.maximum(intervals[:, None], 1), 0.5)
     both = join(routes.total, routes.inherited_delay)
     weights = jnp.concatenate([shares * (1 - routes.p_inherited), shares * routes.p_inherited])
 
-    def excess_risk(age: Array) -> Array:
-        survival = jax.vmap(Table.sf, (0, None))(both, age)
-        return 1 - risk - jnp.tensordot(weights, survival, 1)
+    def add_ages(block: Array, ages: Array) -> Array:
+        order = 1 + block * _AGES + jnp.arange(_AGES)
+        inner = order < intervals[:, None]
+        risk = jnp.where(inner, order / jnp.maximum(intervals[:, None], 1), 0.5)
 
-    return jnp.where(inner, find_root(excess_risk, 0.0, both.end.max()), 0.0)
+        def excess_risk(age: Array) -> Array:
+            survival = jax.vmap(Table.sf, (0, None))(both, age)
+            return 1 - risk - jnp.tensordot(weights, survival, 1)
+
+        found = jnp.where(inner, find_root(excess_risk, 0.0, both.end.max()), 0.0)
+        return ages.at[:, order].set(found, mode="drop")
+
+    blocks = (intervals.max() + _AGES - 2) // _AGES
+    return jax.lax.fori_loop(0, blocks, add_ages, jnp.zeros((intervals.size, size)))

@@ -17,7 +17,7 @@ from ..._numerics.trees import take
 from ...decisions.outcomes import within_range
 from . import checks, cycles, money
 from .inspections import Stay, Terms
-from .outcomes import Averages, Totals, outcome_of
+from .outcomes import Averages, Runs, outcome_of
 from .policy import MAX_INTERVALS, MultiLevel, OneCycle
 from .sojourn import Sojourns, sojourns
 from .stacking import Faults, Kinds, Offers, Prices, Tariff, stack_faults, stack_field, stack_prices
@@ -121,11 +121,11 @@ class System(Module):
         )
         return stays, self.status(policy, stays, policy.control_state)
 
-    def runs(self, stay: Stay, uptime: Array, control_state: Array) -> Totals:
+    def runs(self, stay: Stay, uptime: Array, control_state: Array) -> Runs:
         parts = self.steps, self.states, self.diagnosis, self.tariff, self.rate
         return cycles.runs(stay, uptime, *parts, control_state)
 
-    def long_run(self, run: Totals, policy: MultiLevel) -> tuple[Averages, Array]:
+    def long_run(self, run: Runs, policy: MultiLevel) -> tuple[Averages, Array]:
         """The averages over the chain of cycles, and which exits are repaired."""
         targets, ways = policy._targets(self.size), self.restorations
         repaired = ways.repaired[jnp.arange(2 * self.size), targets[:-1]].reshape(-1, 2)
@@ -140,7 +140,7 @@ class System(Module):
         if not isinstance(policy, OneCycle):
             return system.long_run(run, policy), status
         origin, start = policy._origin(self.size).astype(int), policy.start.astype(int)
-        totals = cycles.cycle(run, system.restorations, system.rate, origin, start)
+        totals = cycles.cycle(run.totals, system.restorations, system.rate, origin, start)
         return (totals, stays.ages), status
 
     @staticmethod
