@@ -55,6 +55,9 @@ def test_an_example_gives_a_result(path, tmp_path, capsys):
     printed = capsys.readouterr().out
     assert printed or list(tmp_path.glob("*.png"))
     assert "NOT_CONVERGED" not in printed
+    if path.stem == "learn_from_cost":
+        _, stalled, *_, trained = re.findall(r"(\d+) held-out .* ([\d.]+)%", printed)
+        assert (stalled[0], trained[0]) == ("128", "0") and float(trained[1]) < 2
 
 
 def test_links_lead_somewhere():
