@@ -97,6 +97,24 @@ def test_what_was_built_in_one_precision_works_in_the_other(double):
     assert all(value.dtype == (np.float64 if double else np.float32) for value, _ in results[:5])
 
 
+@pytest.mark.parametrize("double", [False, True])
+def test_regressions_survive_a_change_of_precision(double):
+    with jax.enable_x64(not double):
+        lives = fs.AcceleratedLife(fs.Exponential(2.0), [1.0], [0.0])
+        wear = fs.Arrhenius(fs.GammaProcess(2.0, 10.0), activation=400.0, reference=400.0)
+    with jax.enable_x64(double), jax.numpy_dtype_promotion("strict"):
+        results = lives.at(1.0).scale, wear.at(200.0).shape_rate
+    np.testing.assert_allclose(results, [2 * np.e, 2 / np.e], rtol=1e-6)
+
+
+def test_a_history_takes_bfloat16_and_keeps_to_labels():
+    model = fs.WearMonitoring(fs.GammaProcess(2, 10), 3, 4, fs.Costs(1, 2, 30))
+    history = model.given(jnp.array([1, 2], jnp.bfloat16), [0.25, 0.5]).history
+    np.testing.assert_array_equal(history.times, [1, 2])
+    with pytest.raises(ValueError, match="against their labels"):
+        model.given(pd.Series([1, 2]), pd.Series([0.25, 0.5])[::-1])
+
+
 def test_derivatives_work_under_strict_promotion():
     def cost_rate(scale):
         life = fs.Gamma(2.0, scale)

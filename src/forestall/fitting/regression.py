@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from .._numerics.module import FINITE, POSITIVE, VECTOR, Condition, Module, replace
 from .._numerics.special import one_minus_exp
-from .._numerics.tracing import as_float
+from .._numerics.tracing import as_float, compiled
 from ..degradation import (
     ConstantRate,
     GammaProcess,
@@ -38,6 +38,7 @@ class Regression(Module):
     def _changed(self, factor: Array) -> Law:
         """The baseline under a factor."""
 
+    @compiled
     def _at(self, covariates: Array) -> Law:
         return self._changed(
             jnp.exp(jnp.sum(self.coefficients * (covariates - self.reference), -1))
@@ -122,6 +123,10 @@ class Arrhenius(Module):
         """The process at a constant temperature, in kelvin."""
         temperature = as_float(temperature)
         self._require(Condition("at: temperature", temperature, temperature > 0, "above 0 kelvin"))
+        return self._at(temperature)
+
+    @compiled
+    def _at(self, temperature: Array) -> Any:
         process = self.process
         factor = jnp.where(temperature > 0, self._factor(temperature), jnp.nan)
         if isinstance(process, GammaProcess):

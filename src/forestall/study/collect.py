@@ -9,6 +9,7 @@ import numpy as np
 
 from .._numerics.memory import require_memory
 from .._numerics.status import Status
+from .._numerics.tracing import as_float
 
 REDUCTIONS = {
     "min": np.minimum,
@@ -101,7 +102,7 @@ def reduce_traced(
         runs = leaf.reshape(*shape[:kept], math.prod(shape[kept:]), *leaf.shape[1:])
         result = jnp.squeeze(runs, kept) if kind is None else getattr(jnp, kind)(runs, axis=kept)
         if kind in ("argmin", "argmax"):
-            result = jnp.where(jnp.isnan(runs).any(kept), jnp.nan, jnp.asarray(labels)[result])
+            result = jnp.where(jnp.isnan(runs).any(kept), jnp.nan, as_float(labels)[result])
         results.append(result)
     return jax.tree.unflatten(structure, results)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._numerics.labelled import axes_of, check_axes
 from ..._numerics.module import FINITE, VECTOR, Module, within
 from ..._numerics.tracing import as_float, is_traced
 
@@ -20,6 +21,7 @@ class History(Module):
 
 def as_history(times: Any, readings: Any) -> History:
     """A history from arrays in which NaN marks a missing reading, or from ragged lists."""
+    check_axes([axes_of(times), axes_of(readings)])
     (times, counts), (readings, own_counts) = _table("times", times), _table("readings", readings)
     if counts is not None and own_counts is not None and counts != own_counts:
         if len(counts) != len(own_counts):
@@ -45,7 +47,7 @@ def _table(name: str, values: Any) -> tuple[Any, list[int] | None]:
     if hasattr(values, "__array__") and not is_traced(values):
         values = np.asanyarray(values)
         values = list(values) if values.dtype.kind == "O" else values
-    if not isinstance(values, list | tuple) or not any(np.ndim(row) for row in values):
+    if not isinstance(values, list | tuple) or not any(map(_is_row, values)):
         return _numbers(name, values), None
     rows = [_numbers(name, row) for row in values]
     counts = [row.shape[-1] for row in rows]
@@ -55,12 +57,16 @@ def _table(name: str, values: Any) -> tuple[Any, list[int] | None]:
     return xp.stack(padded), counts
 
 
+def _is_row(value: Any) -> bool:
+    return isinstance(value, list | tuple) or np.ndim(value) > 0
+
+
 def _numbers(name: str, values: Any) -> Any:
     if not isinstance(values, np.ndarray) and is_traced(values):
         return jnp.atleast_1d(as_float(values))
     array = np.atleast_1d(np.asanyarray(values))
     try:
-        if array.dtype.kind in "fiuO":
+        if array.dtype.kind in "iuO" or jnp.issubdtype(array.dtype, jnp.floating):
             return np.ma.filled(array.astype(float), np.nan)
     except (TypeError, ValueError):
         pass
