@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
 from .programs import library_settings
-from .trees import select
+from .trees import select, take
 
 # Tangent directions pushed through a loop at once; more are taken in turns to bound memory.
 _DIRECTIONS = 48
@@ -75,6 +75,9 @@ def _jacobian_rule(function: Callable[..., Any], primals: Any, tangents: Any) ->
 
             return jax.jvp(moved, (values,), (unravel(direction),), has_aux=True)[:0:-1]
 
+        if point.size == 1:
+            value, slopes = along(jnp.ones_like(point))
+            return value, take(slopes, None)
         several = jax.vmap(along, out_axes=(None, 0))
         if point.size <= _DIRECTIONS:
             return several(jnp.eye(point.size, dtype=point.dtype))

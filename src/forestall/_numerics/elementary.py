@@ -1,18 +1,17 @@
 """Elementary functions for hot loops."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .programs import library_settings
+from .elementwise import elementwise
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
-@jax.custom_jvp
+@elementwise(lambda value, x: 1.0)
 def stored(x: Array) -> Array:
     """The same array, computed once and kept in memory.
 
@@ -23,13 +22,7 @@ def stored(x: Array) -> Array:
     return jax.lax.optimization_barrier(x)
 
 
-@stored.defjvp
-@library_settings()
-def _stored_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return stored(primals[0]), tangents[0]
-
-
-@jax.custom_jvp
+@elementwise(lambda value, x: 1 / x)
 def log(x: Array) -> Array:
     """The natural logarithm, to 2 ulp.
 
@@ -49,10 +42,3 @@ def log(x: Array) -> Array:
     value = exponent.astype(jnp.float64) * math.log(2) + ratio * series
     special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), value, special)
-
-
-@log.defjvp
-@library_settings()
-def _log_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # One reciprocal serves every direction of a Jacobian.
-    return log(primals[0]), tangents[0] * (1 / primals[0])

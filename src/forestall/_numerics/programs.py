@@ -22,7 +22,7 @@ from jax.extend import source_info_util
 from jax.extend.core import get_opaque_trace_state, jaxprs_in_params
 
 from .callables import Closure, Lifted, NewSignature, explained_tracer_errors
-from .interpreter import Budget, GaveUp, Routine, is_known_jax
+from .interpreter import Budget, GaveUp, Routine, expansion, is_known_jax
 from .labelled import check_pairing
 from .mappings import mappings_run_out
 from .notices import announce_compilation
@@ -207,7 +207,9 @@ def _may_interpret(numbers: list[Any]) -> bool:
 
 def _count_equations(jaxpr: Any, counted: dict[Any, int]) -> int:
     if jaxpr not in counted:
-        inner = (part for step in jaxpr.eqns for part in jaxprs_in_params(step.params))
+        inner = [part for step in jaxpr.eqns for part in jaxprs_in_params(step.params)]
+        formulas = (step for step in jaxpr.eqns if step.primitive.name == "elementwise")
+        inner += [expansion(step, [()] * len(step.invars)).jaxpr for step in formulas]
         counted[jaxpr] = len(jaxpr.eqns) + sum(_count_equations(part, counted) for part in inner)
     return counted[jaxpr]
 

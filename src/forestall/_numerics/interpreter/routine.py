@@ -29,6 +29,12 @@ def is_known_jax() -> bool:
     return (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 
 
+def expansion(equation: Any, shapes: list[tuple[int, ...]]) -> Any:
+    """The jaxpr of an `elementwise` operation, for inputs of these shapes."""
+    types = zip(shapes, (var.aval.dtype for var in equation.invars), strict=True)
+    return equation.params["formula"].trace(*(jax.ShapeDtypeStruct(*each) for each in types)).jaxpr
+
+
 class GaveUp(Exception):
     """The program has a primitive without a rule, or needs more work than its budget."""
 
@@ -147,6 +153,8 @@ class _Code:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:
             return self._inline(params[_CALLS[name]], inputs)
+        if name == "elementwise":
+            return self._inline(expansion(equation, [value.shape for value in inputs]), inputs)
         if name in _IDENTITIES:
             return inputs
         if name == "custom_linear_solve":

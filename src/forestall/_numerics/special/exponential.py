@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..programs import library_settings
+from ..elementwise import elementwise
 from ..tracing import by_precision
 
 
@@ -29,16 +29,10 @@ def _exprel_series(x: Array, terms: int) -> Array:
     return polynomial(x, [1 / math.factorial(n + 1) for n in range(terms)])
 
 
-@jax.custom_jvp
+@elementwise(lambda value, x: jnp.exp(-x))
 def one_minus_exp(x: Array) -> Array:
     """1 − exp(−x) for x ≥ 0. Unlike `expm1`, it vectorises and reuses an `exp(-x)` beside it."""
     return jnp.where(x < 1 / 32, x * _exprel_series(-x, by_precision(7, 4)), 1 - jnp.exp(-x))
-
-
-@one_minus_exp.defjvp
-@library_settings()
-def _one_minus_exp_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return one_minus_exp(primals[0]), tangents[0] * jnp.exp(-primals[0])
 
 
 def exprel(x: Array) -> Array:

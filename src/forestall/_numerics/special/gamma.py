@@ -15,12 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from ..batching import map_batch
 from ..elementary import log
-from ..programs import library_settings
+from ..elementwise import elementwise
 from ..quadrature import gauss
 from ..tracing import as_float, by_precision
 from .exponential import exp_remainder, exprel
@@ -86,8 +85,16 @@ def _is_upper(a: Array, x: Array, log_x: Array) -> Array:
     return jnp.where(a < 1, a * log_x > -0.7, prefers_fraction(a, x))
 
 
-@jax.jit
-def _expansions(a: Array, x: Array, log_x: Array) -> Array:
+def _log_x_slope(ratio: Array, a: Array, x: Array, log_x: Array) -> Array:
+    """The ratio's derivative in log x."""
+    # Far above a the exact form cancels, and the fraction's first term is the better one.
+    far = x - a > by_precision(1e4, 1e2) * jnp.sqrt(a + 1)
+    exact = jnp.where(_is_upper(a, x, log_x), -a, a) - ratio * (a - x)
+    return jnp.where(far, -ratio * (x / jnp.where(far, x - a + 1, 1.0)), exact)
+
+
+@elementwise(lambda *at: _shape_slope(*at), None, _log_x_slope)
+def _ratio(a: Array, x: Array, log_x: Array) -> Array:
     upper = _is_upper(a, x, log_x)
     uniform = (a >= LARGE_SHAPE) & (x > 0.3 * a) & (x < 2.35 * a)
     fraction = prefers_fraction(a, x) & ~uniform
@@ -134,36 +141,13 @@ def _uniform_expansion(a: Array, x: Array, upper: Array) -> Array:
     return root * (1 + odd * inverse) * mills_ratio(sign * eta * root) + sign * total
 
 
-@jax.custom_jvp
-def _ratio(a: Array, x: Array, log_x: Array) -> Array:
-    return _expansions(a, x, log_x)
-
-
-@library_settings()
-def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (a, x, log_x), (a_dot, _, log_x_dot) = primals, tangents
-    ratio, upper = _ratio(a, x, log_x), _is_upper(a, x, log_x)
-    change = jnp.zeros_like(ratio)
-    if not isinstance(a_dot, SymbolicZero):
-        change += _shape_slope(a, x, log_x, ratio, upper) * a_dot
-    if not isinstance(log_x_dot, SymbolicZero):
-        # Far above a the exact form cancels, and the fraction's first term is the better one.
-        far = x - a > by_precision(1e4, 1e2) * jnp.sqrt(a + 1)
-        exact = jnp.where(upper, -a, a) - ratio * (a - x)
-        change += jnp.where(far, -ratio * (x / jnp.where(far, x - a + 1, 1.0)), exact) * log_x_dot
-    return ratio, change
-
-
-_ratio.defjvp(_ratio_jvp, symbolic_zeros=True)
-
-
 @jax.jit
-def _shape_slope(a: Array, x: Array, log_x: Array, ratio: Array, upper: Array) -> Array:
+def _shape_slope(ratio: Array, a: Array, x: Array, log_x: Array) -> Array:
     """The ratio's derivative in a, from two plain sums.
 
     Differentiating the expansions would run as fast, but take many times as long to compile.
     """
-    small, sign = x < fraction_start(), jnp.where(upper, 1.0, -1.0)
+    small, upper = x < fraction_start(), _is_upper(a, x, log_x)
     axes = [1] * ratio.ndim
 
     # A small x: the alternating series, term by term.
@@ -178,7 +162,7 @@ def _shape_slope(a: Array, x: Array, log_x: Array, ratio: Array, upper: Array) -
     # Otherwise the ratio is a times the integral of exp(±a s − x (exp(±s) − 1)) over s > 0.
     high = jnp.where(small, a + 3, x)
     gap = jnp.where(small | upper, high - a, a - high)
-    sign = jnp.where(small, 1.0, sign)
+    sign = jnp.where(small | upper, 1.0, -1.0)
 
     def integrand(s: Array) -> Array:
         return s * jnp.exp(-gap * s - high * exp_remainder(sign * s))

@@ -1,17 +1,15 @@
 """The logarithm of the gamma function, and of the Poisson term that holds it."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from ..elementary import log
-from ..programs import library_settings
+from ..elementwise import elementwise
 from ..tracing import by_precision
 from .exponential import polynomial
 
@@ -25,8 +23,7 @@ def _stirling_remainder(a: Array) -> Array:
     return inverse * polynomial(inverse * inverse, _STIRLING[: by_precision(7, 2)])
 
 
-@jax.custom_jvp
-@jax.jit
+@elementwise(lambda value, a: jnp.log(a + LARGE_SHAPE) + _digamma_remainder(a))
 def log_gamma1p(a: Array) -> Array:
     """log Γ(1 + a) for a ≥ 0, with full relative accuracy near 0."""
     near, shift = a < 1 / 8, by_precision(LARGE_SHAPE, 4)
@@ -49,8 +46,7 @@ def deviance_factor(excess: Array, terms: int) -> Array:
     return inverse * (1 - r * inverse * series)
 
 
-@jax.custom_jvp
-@jax.jit
+@elementwise(lambda value, *at: poisson_slope(*at), None, lambda value, a, x, log_x: a - x)
 def log_poisson_term(a: Array, x: Array, log_x: Array) -> Array:
     """log(x^a e^(−x) / Γ(a + 1)), without the cancellation of its terms at large a.
 
@@ -84,25 +80,3 @@ def poisson_slope(a: Array, x: Array, log_x: Array) -> Array:
     # x / b would round away the small difference that matters at a large shape.
     excess = jnp.where(near, x - a - LARGE_SHAPE, 0.0) / b
     return jnp.where(near, jnp.log1p(excess), log_x - jnp.log(b)) - _digamma_remainder(a)
-
-
-@log_gamma1p.defjvp
-@library_settings()
-def _log_gamma1p_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (a,) = primals
-    return log_gamma1p(a), (jnp.log(a + LARGE_SHAPE) + _digamma_remainder(a)) * tangents[0]
-
-
-@library_settings()
-def _log_poisson_term_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (a, x, log_x), (a_dot, _, log_x_dot) = primals, tangents
-    value = log_poisson_term(a, x, log_x)
-    change = jnp.zeros_like(value)
-    if not isinstance(a_dot, SymbolicZero):
-        change += poisson_slope(a, x, log_x) * a_dot
-    if not isinstance(log_x_dot, SymbolicZero):
-        change += (a - x) * log_x_dot
-    return value, change
-
-
-log_poisson_term.defjvp(_log_poisson_term_jvp, symbolic_zeros=True)

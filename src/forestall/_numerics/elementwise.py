@@ -1,0 +1,91 @@
+"""Long elementwise formulas as single operations of JAX.
+
+Each `vmap` and each derivative traces a program anew, at a cost per equation. A special function
+has hundreds of equations and many callers. As one operation with known slopes, it is expanded only
+when the program runs.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from .programs import library_settings
+
+F = TypeVar("F", bound=Callable[..., Array])
+
+_elementwise = Primitive("elementwise")
+
+
+def elementwise(*slopes: Callable[..., Any] | None) -> Callable[[F], F]:
+    """Decorator for a function of float arrays that broadcast, with one result.
+
+    Args:
+        *slopes: For each argument, the derivative as a function of the result and the arguments.
+            None if no derivative passes through it.
+    """
+
+    def decorate(function: F) -> F:
+        formula = jax.jit(library_settings()(function))
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Array:
+            return _bind(*map(jnp.asarray, arguments), formula=formula, slopes=slopes)
+
+        return cast(F, call)
+
+    return decorate
+
+
+def _bind(*arguments: Array, **params: Any) -> Array:
+    # Scalars stay scalars, so that work which depends on them alone is done once.
+    rank = max(x.ndim for x in arguments)
+    aligned = (jax.lax.broadcast_to_rank(x, rank) if x.ndim else x for x in arguments)
+    return _elementwise.bind(*aligned, **params)
+
+
+def _result_type(*types: Any, **_: Any) -> Any:
+    shape = np.broadcast_shapes(*(each.shape for each in types))
+    return max(types, key=lambda each: each.ndim).update(shape=shape, weak_type=False)
+
+
+def _batched(arguments: Any, axes: Any, **params: Any) -> tuple[Array, int]:
+    rank = max(x.ndim - (axis is not None) for x, axis in zip(arguments, axes, strict=True))
+
+    def in_front(x: Array, axis: int) -> Array:
+        x = jnp.moveaxis(x, axis, 0) if axis else x
+        return jax.lax.expand_dims(x, range(1, 2 + rank - x.ndim))
+
+    pairs = zip(arguments, axes, strict=True)
+    return _bind(*(x if axis is None else in_front(x, axis) for x, axis in pairs), **params), 0
+
+
+@library_settings()
+def _jvp(primals: Any, tangents: Any, **params: Any) -> tuple[Array, Any]:
+    value = _elementwise.bind(*primals, **params)
+    changes = [
+        slope(value, *primals) * tangent
+        for slope, tangent in zip(params["slopes"], tangents, strict=True)
+        if slope is not None and not isinstance(tangent, ad.Zero)
+    ]
+    if not changes:
+        return value, ad.Zero(jax.typeof(value))
+    change = functools.reduce(jnp.add, changes)
+    return value, change if change.shape == value.shape else jnp.broadcast_to(change, value.shape)
+
+
+def _expand(*arguments: Array, formula: Callable[..., Array], **_: Any) -> Array:
+    return formula(*arguments)
+
+
+_elementwise.def_impl(_expand)
+_elementwise.def_abstract_eval(_result_type)
+ad.primitive_jvps[_elementwise] = _jvp
+batching.primitive_batchers[_elementwise] = _batched
+mlir.register_lowering(_elementwise, mlir.lower_fun(_expand, multiple_results=False))
