@@ -1,151 +1,28 @@
 """Inspection and replacement planning for wearing equipment, in JAX."""
 
-from ._numerics.status import Status
-from .decisions.constraints import AtLeast, AtMost
-from .decisions.costs import Costs, RepairTimes
-from .decisions.errors import FadingMiss, RisingFalseAlarm
-from .decisions.outcomes import Optimum, Outcome, Simulation
-from .decisions.policies import Periodic, Schedule
-from .decisions.spaces import AnySchedule, Between, OneOf
-from .degradation import (
-    ConstantRate,
-    GammaProcess,
-    InverseGaussianProcess,
-    LinearPath,
-    NormalTrend,
-    PowerStress,
-    Process,
-    ReactionRate,
-    Steps,
-    Trend,
-    WienerProcess,
-)
-from .fitting import (
-    AcceleratedLife,
-    Arrhenius,
-    Fit,
-    Lifetimes,
-    MaintenanceLog,
-    ProportionalHazards,
-    Readings,
-    Unknown,
-    fit,
-    log_likelihood,
-    profile_interval,
-    rank,
-)
-from .laws import (
-    Exponential,
-    Gamma,
-    Gompertz,
-    InverseGaussian,
-    Law,
-    LogLogistic,
-    LogNormal,
-    Mixture,
-    Normal,
-    RemainingLife,
-    TruncatedNormal,
-    Uniform,
-    Weibull,
-)
-from .models.alarm import Alarm, Threshold
-from .models.condition_based import ConditionBased, ControlLimit
-from .models.delay_time import DelayTime
-from .models.hidden_failure import (
-    HiddenFailure,
-    RepeatingSchedule,
-    equal_conditional_risk,
-    equal_risk,
-    square_root_hazard,
-)
-from .models.multi_state import Diagnosis, MultiLevel, MultiState, Price, State
-from .models.plant import Plant
-from .models.replacement import AtAge, Block, MinimalRepair, Replacement, renewal_function
-from .models.wear_monitoring import NextInspection, WearCurve, WearMonitoring, WeibullWear
-from .study import Allocation, Ensemble, Sensitivity, allocate, sensitivity, sweep
+import ast as _ast
+import importlib as _importlib
+import pkgutil as _pkgutil
 
-__all__ = [
-    "AcceleratedLife",
-    "Alarm",
-    "Allocation",
-    "AnySchedule",
-    "Arrhenius",
-    "AtAge",
-    "AtLeast",
-    "AtMost",
-    "Between",
-    "Block",
-    "ConditionBased",
-    "ConstantRate",
-    "ControlLimit",
-    "Costs",
-    "DelayTime",
-    "Diagnosis",
-    "Ensemble",
-    "Exponential",
-    "FadingMiss",
-    "Fit",
-    "Gamma",
-    "GammaProcess",
-    "Gompertz",
-    "HiddenFailure",
-    "InverseGaussian",
-    "InverseGaussianProcess",
-    "Law",
-    "Lifetimes",
-    "LinearPath",
-    "LogLogistic",
-    "LogNormal",
-    "MaintenanceLog",
-    "MinimalRepair",
-    "Mixture",
-    "MultiLevel",
-    "MultiState",
-    "NextInspection",
-    "Normal",
-    "NormalTrend",
-    "OneOf",
-    "Optimum",
-    "Outcome",
-    "Periodic",
-    "Plant",
-    "PowerStress",
-    "Price",
-    "Process",
-    "ProportionalHazards",
-    "ReactionRate",
-    "Readings",
-    "RemainingLife",
-    "RepairTimes",
-    "RepeatingSchedule",
-    "Replacement",
-    "RisingFalseAlarm",
-    "Schedule",
-    "Sensitivity",
-    "Simulation",
-    "State",
-    "Status",
-    "Steps",
-    "Threshold",
-    "Trend",
-    "TruncatedNormal",
-    "Uniform",
-    "Unknown",
-    "WearCurve",
-    "WearMonitoring",
-    "Weibull",
-    "WeibullWear",
-    "WienerProcess",
-    "allocate",
-    "equal_conditional_risk",
-    "equal_risk",
-    "fit",
-    "log_likelihood",
-    "profile_interval",
-    "rank",
-    "renewal_function",
-    "sensitivity",
-    "square_root_hazard",
-    "sweep",
-]
+# Every use needs the laws. The rest is imported on first use, so that a script waits only for
+# what it needs.
+from . import laws as laws
+
+_HOMES = {
+    alias.name: f".{line.module}"
+    for line in _ast.parse(_pkgutil.get_data(__name__, "__init__.pyi") or b"").body
+    if isinstance(line, _ast.ImportFrom)
+    for alias in line.names
+}
+__all__ = sorted(_HOMES)  # pyright: ignore[reportUnsupportedDunderAll]
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = value = getattr(_importlib.import_module(_HOMES[name], __name__), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -63,7 +63,7 @@ class Closure(_Callable):
     def signatures(self) -> list[Signature]:
         """The ways in which it is known to be called."""
         age = jax.ShapeDtypeStruct((), jnp.result_type(float))
-        return [_signature((age,) * self.scalars, {})] if self.scalars else []
+        return [signature_of((age,) * self.scalars, {})] if self.scalars else []
 
 
 @jax.tree_util.register_static
@@ -142,35 +142,46 @@ class _Trace(eqx.Module):
 class Lifted(eqx.Module):
     """A closure whose numbers are leaves, and whose operations compare by value.
 
-    `slot` tells the caller which of its closures this one stands for.
+    `slot` tells the caller which of its closures this one stands for. The function may name the
+    axes of `mesh`.
     """
 
     traces: list[_Trace]
     signatures: tuple[Signature, ...] = eqx.field(static=True)
     slot: Hashable = eqx.field(static=True)
 
-    def __init__(self, closure: Closure, signatures: list[Signature], slot: Hashable) -> None:
-        self.traces = [_trace(closure, signature) for signature in signatures]
+    def __init__(
+        self, closure: Closure, signatures: list[Signature], slot: Hashable, mesh: Any = None
+    ) -> None:
+        self.traces = [_trace(closure, signature, mesh) for signature in signatures]
         self.signatures, self.slot = tuple(signatures), slot
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        signature = _signature(arguments, named)
+        signature = signature_of(arguments, named)
         if signature not in self.signatures:
             raise NewSignature(self.slot, signature)
-        return self.traces[self.signatures.index(signature)](*jax.tree.leaves((arguments, named)))
+        leaves = zip(jax.tree.leaves((arguments, named)), signature[1], strict=True)
+        inputs = (jnp.asarray(leaf, wanted.dtype) for leaf, wanted in leaves)
+        return self.traces[self.signatures.index(signature)](*inputs)
 
 
-def _signature(arguments: tuple[Any, ...], named: dict[str, Any]) -> Signature:
+def signature_of(arguments: tuple[Any, ...], named: dict[str, Any]) -> Signature:
     leaves, structure = jax.tree.flatten((arguments, named))
-    return structure, tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves)
+    return structure, tuple(jax.ShapeDtypeStruct(np.shape(x), _working_type(x)) for x in leaves)
 
 
-def _trace(closure: Closure, signature: Signature) -> _Trace:
+def _working_type(leaf: Any) -> Any:
+    dtype = jnp.result_type(leaf)
+    return jnp.result_type(float) if jnp.issubdtype(dtype, jnp.floating) else dtype
+
+
+def _trace(closure: Closure, signature: Signature, mesh: Any) -> _Trace:
     def function(*leaves: Array) -> Any:
         arguments, named = jax.tree.unflatten(signature[0], leaves)
         return closure(*arguments, **named)
 
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*signature[1])
+    axes = None if mesh is None else list(mesh.shape.items())
+    closed, shapes = jax.make_jaxpr(function, axis_env=axes, return_shape=True)(*signature[1])
     jaxpr, numbers, inputs = closed.jaxpr, list(closed.consts), list(closed.jaxpr.constvars)
 
     def lifted(var: Any) -> Any:

@@ -21,7 +21,7 @@ import numpy as np
 from jax.extend import source_info_util
 from jax.extend.core import get_opaque_trace_state, jaxprs_in_params
 
-from .callables import Closure, Lifted, NewSignature, explained_tracer_errors
+from .callables import Closure, Lifted, NewSignature, explained_tracer_errors, signature_of
 from .interpreter import Budget, GaveUp, Routine, expansion, is_known_jax
 from .labelled import check_pairing
 from .mappings import mappings_run_out
@@ -70,6 +70,12 @@ def compiled(function: F) -> F:
         return _kept.get(key, _Program)(numbers)
 
     return cast(F, call)
+
+
+def lift(function: Callable[..., Any], arguments: dict[str, Any], mesh: Any) -> Lifted:
+    """A user's function, traced now for named arguments like these, to serve many calls."""
+    with _tracing():
+        return Lifted(Closure(function), [signature_of((), arguments)], None, mesh)
 
 
 @contextlib.contextmanager

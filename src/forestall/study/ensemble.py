@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.batching import batch_shape, batch_shapes, map_batch
+from .._numerics.callables import as_closure
 from .._numerics.doubts import warn
 from .._numerics.module import Condition, Module, expecting, replace, within
 from .._numerics.status import Status
@@ -46,7 +47,9 @@ class Ensemble(Module):
 
     models: Model = eqx.field(metadata=expecting("a batch of one model, such as DelayTime"))
     tail: Array = eqx.field(default=1.0, converter=as_float, metadata=within(0, 1, "(]"))
-    by: str | Callable[[Any], Array] | None = eqx.field(default=None, static=True, kw_only=True)
+    by: str | Callable[[Any], Array] | None = eqx.field(
+        default=None, converter=as_closure, kw_only=True
+    )
 
     def _conditions(self) -> Iterator[Condition]:
         shape = batch_shape(self.models)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.batching import Batched, batch_shape, batch_shapes, map_batch
+from .._numerics.callables import as_closure
 from .._numerics.module import Module, require_concrete
 from .._numerics.status import Status
 from .._numerics.tracing import compiled
@@ -95,7 +96,7 @@ def allocate(
         return np.concatenate([np.asarray(part, float) for part in parts], axis=-1)[..., order]
 
     def rates(intervals: np.ndarray) -> np.ndarray:
-        return gather([_rates(model, intervals[:, rows], on) for rows, model in groups])
+        return gather([_rates(model, intervals[:, rows], as_closure(on)) for rows, model in groups])
 
     low, high, points = gather([_search_range(model) for _, model in groups])
     if interval is not None:

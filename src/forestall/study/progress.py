@@ -4,6 +4,8 @@ import sys
 import time
 from collections.abc import Iterator
 
+from .._numerics.notices import is_watched
+
 _PATIENCE = 2.0  # Seconds of work before a bar is worth showing.
 _WIDTH = 30
 
@@ -12,8 +14,7 @@ def with_progress(steps: range, show: bool | None) -> Iterator[int]:
     """Yield `steps`, with a bar on standard error. None means for a person who has to wait."""
     # A program without a console has None for standard error.
     is_open = sys.stderr is not None and not getattr(sys.stderr, "closed", False)
-    is_terminal = is_open and hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
-    wanted = is_open and ((is_terminal or "ipykernel" in sys.modules) if show is None else show)
+    wanted = is_watched() if show is None else show and is_open
     started, drawn = time.monotonic(), None
     for done, step in enumerate(steps, start=1):
         yield step

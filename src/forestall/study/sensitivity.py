@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from .._numerics.batching import batch_shape
+from .._numerics.callables import as_closure
 from .._numerics.module import Module, dynamic_fields, require_concrete
 from .._numerics.status import Status
 from .._numerics.tracing import compiled
-from ..decisions.constraints import Constraint
+from ..decisions.constraints import Constraint, as_objective
 from ..decisions.outcomes import Optimum
 from ..decisions.spaces import is_space
 
@@ -105,7 +106,7 @@ def sensitivity(
         model._check_policy(policy)
     policy = None if policy is None else model._lean(policy)
     (result, status), gradient = _differentiate(
-        model, policy, subject_to, of, objective, allow_never=allow_never
+        model, policy, subject_to, as_closure(of), as_objective(objective), allow_never=allow_never
     )
     require_concrete(result, "sensitivity", advice)
 

@@ -12,7 +12,9 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from .._numerics.labelled import axes_of, check_axes
+from .._numerics.programs import compiled, lift
 from .._numerics.tracing import as_numpy, is_traced
+from .._numerics.trees import take
 from .collect import REDUCTIONS, Collector, reduce_traced
 from .labels import is_key, is_plain, to_frame, to_xarray
 from .progress import with_progress
@@ -20,7 +22,6 @@ from .progress import with_progress
 # A round is what runs between two returns to Python. About this many keep a progress bar moving.
 _ROUNDS = 64
 _MAX_CHUNKS_PER_ROUND = 256
-_JITTED = type(jax.jit(abs))
 
 
 def sweep(
@@ -42,7 +43,6 @@ def sweep(
 
     Args:
         function: A JAX function that takes one value from each axis and returns any pytree.
-            Wrap it in `jax.jit` to reuse the compiled code in later sweeps of the same shape.
         reduce: Keep only this summary along `over`, so that the grid need not fit in memory.
             "argmin" and "argmax" give the axis's value. NaN propagates, as does a failed `Status`.
         over: The axis or axes to reduce.
@@ -77,9 +77,9 @@ def sweep(
     per_round = min(max(chunks // _ROUNDS, 1), _MAX_CHUNKS_PER_ROUND)
     layout = (per_round, -(-size // (chunks * devices)))
     length = math.prod(layout) * devices
-    # A plain function is traced afresh, since it may read variables that have changed.
-    build = _round_runner if isinstance(function, _JITTED) else _round_runner.__wrapped__
-    run = functools.partial(build(function, names, shape, layout, mesh), axes)
+    point = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), axes)
+    grid = {"names": names, "shape": shape, "layout": layout, "mesh": mesh}
+    run = functools.partial(_round, lift(function, point, mesh), axes, **grid)
 
     def digits(start: Any) -> np.ndarray:
         return np.array(np.unravel_index(start, shape), np.int32).T
@@ -169,43 +169,43 @@ def _check_options(
         raise ValueError(f"chunk must be at least 1, got {chunk}")
 
 
-@functools.lru_cache(maxsize=16)
-def _round_runner(
+@compiled
+def _round(
     function: Callable[..., Any],
+    axes: dict[str, Any],
+    first: Array,
+    *,
     names: tuple[str, ...],
     shape: tuple[int, ...],
     layout: tuple[int, int],
     mesh: Any,
-) -> Callable[..., Any]:
-    """A compiled function from the axes and a first grid index to the rows of one round."""
+) -> Any:
+    """The rows of one round, from the grid index `first` on."""
     share = math.prod(layout)
 
-    def point(axes: dict[str, Any], first: Array, offset: Array) -> Any:
-        # Adding digit by digit reaches grids beyond the range of an integer. The last round's
-        # surplus wraps around to the start, and is dropped.
-        values, carry = {}, offset
-        for axis in reversed(range(len(shape))):
-            carry, index = jnp.divmod(first[axis] + carry, shape[axis])
-            values[names[axis]] = jax.tree.map(lambda leaf, at=index: leaf[at], axes[names[axis]])
-        return function(**values)
+    def on_device(function: Any, axes: dict[str, Any], first: Array, start: Any) -> Any:
+        def point(offset: Array) -> Any:
+            # Adding digit by digit reaches grids beyond the range of an integer. The last round's
+            # surplus wraps around to the start, and is dropped.
+            values, carry = {}, offset
+            for axis in reversed(range(len(shape))):
+                carry, index = jnp.divmod(first[axis] + carry, shape[axis])
+                values[names[axis]] = take(axes[names[axis]], index)
+            return function(**values)
 
-    def on_device(axes: dict[str, Any], first: Array, offsets: Array) -> Any:
-        rows = jax.lax.map(jax.vmap(functools.partial(point, axes, first)), offsets.reshape(layout))
+        offsets = start + jnp.arange(share, dtype=jnp.int32)
+        rows = jax.lax.map(jax.vmap(point), offsets.reshape(layout))
         return jax.tree.map(lambda leaf: leaf.reshape(share, *leaf.shape[2:]), rows)
 
-    def on_all_devices(axes: dict[str, Any], first: Array) -> Any:
-        def own_share(axes: dict[str, Any], first: Array) -> Any:
-            offsets = jax.lax.axis_index(mesh.axis_names) * share + jnp.arange(
-                share, dtype=jnp.int32
-            )
-            return jax.lax.all_gather(on_device(axes, first, offsets), mesh.axis_names, tiled=True)
+    def own_share(*inputs: Any) -> Any:
+        rows = on_device(*inputs, start=jax.lax.axis_index(mesh.axis_names) * share)
+        return jax.lax.all_gather(rows, mesh.axis_names, tiled=True)
 
-        whole = PartitionSpec()
-        spread = jax.shard_map(
-            own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
-        )
-        return spread(axes, first)
-
-    if mesh is not None:
-        return jax.jit(on_all_devices)
-    return jax.jit(lambda axes, first: on_device(axes, first, jnp.arange(share, dtype=jnp.int32)))
+    if mesh is None:
+        return on_device(function, axes, first, 0)
+    mesh, whole = (
+        mesh if isinstance(mesh, Mesh) else jax.sharding.get_abstract_mesh(),
+        PartitionSpec(),
+    )
+    spread = jax.shard_map(own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return spread(function, axes, first)

@@ -29,6 +29,10 @@ _ELEMENTWISE: dict[str, Function] = {
     "max": np.maximum,
     "min": np.minimum,
     "rem": np.fmod,
+    "real": np.real,
+    "imag": np.imag,
+    "conj": np.conj,
+    "complex": lambda x, y: x + y * np.complex64(1j),
     "is_finite": np.isfinite,
     "shift_left": np.left_shift,
     "shift_right_arithmetic": np.right_shift,
@@ -55,7 +59,7 @@ def elementwise(equation: Any, shapes: list[Shape], known: list[Any]) -> Functio
     if not (equation.invars and equation.outvars):
         return None
     source, target = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
-    if not all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in (source, target)):
+    if not all(isinstance(dtype, np.dtype) and dtype.kind in "fiubc" for dtype in (source, target)):
         return None
     if name in ("lt", "le", "gt", "ge", "eq", "ne") and source.kind == "f" and not shapes[1]:
         return _against_zero(source)[name] if known[1] == 0 else _ELEMENTWISE[name]
@@ -68,7 +72,7 @@ def elementwise(equation: Any, shapes: list[Shape], known: list[Any]) -> Functio
             return _choose if not shapes[0] and shapes[1] == shapes[2] else _where
         case "select_n":
             return lambda index, *options: np.choose(index, options, mode="clip")
-        case "div" if target.kind != "f":
+        case "div" if target.kind in "iu":
             return lambda a, b: (a - np.fmod(a, b)) // b
         case "div":
             return operator.truediv
@@ -80,7 +84,7 @@ def elementwise(equation: Any, shapes: list[Shape], known: list[Any]) -> Functio
             return np.rint
         case "round":
             return lambda x: np.where(abs(x - np.trunc(x)) == 0.5, x + np.sign(x) / 2, np.rint(x))
-        case "convert_element_type":
+        case "convert_element_type" if source.kind != "c" or target.kind == "c":
             return _converter(source, target)
         case "bitcast_convert_type" if source.itemsize == target.itemsize:
             return lambda x: x.view(target)

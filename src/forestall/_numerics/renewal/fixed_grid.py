@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import comb, expit
 
 from .problem import Cdf, Problem
 
@@ -80,7 +79,7 @@ def _plan(digits: int) -> _Plan:
 
     def euler_taper(start: int) -> np.ndarray:
         beyond = np.arange(sloping + 1) + start >= k[:, None]
-        return signs * (beyond @ comb(sloping, np.arange(sloping + 1))) / 2.0**sloping
+        return signs * (beyond @ _binomial(sloping))
 
     nodes, weights = _trapezoid(spacing=1 / (6.5 * digits), log_spacing=0.8 / digits, digits=digits)
     kernel = weights[:, None] * np.exp(-nodes[:, None] * s)
@@ -98,11 +97,18 @@ def _trapezoid(spacing: float, log_spacing: float, digits: int) -> tuple[np.ndar
     onset = -0.5 * digits - 1
     u = np.arange(onset - math.log(2.3 * digits), _REACH / knee, log_spacing)
     v = u - np.exp(onset - u)
-    return knee * np.logaddexp(0, v), spacing * expit(v) * (1 + np.exp(onset - u))
+    return knee * np.logaddexp(0, v), spacing * np.exp(-np.logaddexp(0, -v)) * (
+        1 + np.exp(onset - u)
+    )
 
 
 def _differences(size: int, order: int) -> np.ndarray:
     """Every third difference of the given order, scaled to pass the highest frequency whole."""
-    stencil = (-1.0) ** np.arange(order + 1) * comb(order, np.arange(order + 1)) / 2.0**order
+    stencil = (-1.0) ** np.arange(order + 1) * _binomial(order)
     starts = range(0, size - order, 3)
     return np.column_stack([np.pad(stencil, (start, size - order - 1 - start)) for start in starts])
+
+
+def _binomial(tosses: int) -> np.ndarray:
+    """The probabilities of 0, 1, ... heads."""
+    return np.array([math.comb(tosses, heads) / 2**tosses for heads in range(tosses + 1)])

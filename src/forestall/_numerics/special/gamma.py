@@ -13,7 +13,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -153,7 +152,9 @@ def _shape_slope(ratio: Array, a: Array, x: Array, log_x: Array) -> Array:
     # A small x: the alternating series, term by term.
     counts = np.arange(1, by_precision(28, 13))
     n = as_float(counts).reshape(-1, *axes)
-    factors = as_float((-1.0) ** counts / scipy.special.factorial(counts - 1)).reshape(-1, *axes)
+    factors = as_float((-1.0) ** counts / np.cumprod(np.maximum(counts - 1.0, 1))).reshape(
+        -1, *axes
+    )
     low, log_low = jnp.where(small, x, 1.0), jnp.where(small, log_x, 0.0)
     series = jnp.sum(factors * jnp.exp(n * log_low + low) / (a + n) ** 2, axis=0)
     inverse_term = jnp.exp(-jnp.where(small & upper, log_poisson_term(a, x, log_x), 0.0))

@@ -5,7 +5,6 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import Array
 
 from ..elementary import log
@@ -18,6 +17,12 @@ LARGE_SHAPE = 10
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
+def _zeta(n: int, terms: int = 1000) -> float:
+    """Riemann's ζ(n) for n ≥ 2, by the Euler–Maclaurin formula. SciPy is slow to import."""
+    tail = terms**-n * (terms / (n - 1) + 1 / 2 + n / (12 * terms))
+    return math.fsum([tail, *np.arange(1.0, terms) ** -n])
+
+
 def _stirling_remainder(a: Array) -> Array:
     inverse = 1 / a
     return inverse * polynomial(inverse * inverse, _STIRLING[: by_precision(7, 2)])
@@ -28,7 +33,7 @@ def log_gamma1p(a: Array) -> Array:
     """log Γ(1 + a) for a ≥ 0, with full relative accuracy near 0."""
     near, shift = a < 1 / 8, by_precision(LARGE_SHAPE, 4)
     small = jnp.where(near, a, 0.0)
-    taylor = [(-1) ** n * float(scipy.special.zeta(n)) / n for n in range(2, by_precision(18, 9))]
+    taylor = [(-1) ** n * _zeta(n) / n for n in range(2, by_precision(18, 9))]
     series = small * polynomial(small, [-np.euler_gamma, *taylor])
     # Γ(1 + a) = Γ(1 + b) / ((a + 1) ... (a + shift)), with each factor taken relative to b.
     b = a + shift

@@ -42,13 +42,21 @@ def _tracked_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         pull = jnp.where(active[:, None], multipliers[:, None] * jacobian[1:], 0.0).sum(axis=0)
         return jnp.concatenate([jacobian[0] + pull, jnp.where(active, values[1:], multipliers)])
 
-    matrix = jax.jacfwd(conditions, argnums=1)(problem, solution)
-    residual, drift = eqx.filter_jvp(
-        lambda problem: conditions(problem, solution), (problem,), (tangents[0],)
+    # One linearisation serves both derivatives, so the model's second order is traced once.
+    moving, fixed = eqx.partition(
+        problem, jax.tree.map(eqx.is_array, tangents[0], is_leaf=_is_none), is_leaf=_is_none
     )
-    if drift is None:
-        return solution, jnp.zeros_like(solution)
+    residual, linear = jax.linearize(
+        lambda moving, solution: conditions(eqx.combine(moving, fixed), solution), moving, solution
+    )
+    still = jax.tree.map(jnp.zeros_like, moving)
+    matrix = jax.vmap(linear, (None, 1), 1)(still, jnp.eye(solution.size))
+    drift = linear(tangents[0], jnp.zeros_like(solution))
     # The pseudo-inverse holds still the coordinates that the objective ignores.
     inverse = jnp.linalg.pinv(matrix, rtol=by_precision(1e-13, 1e-7))
     kinked = jnp.abs(residual[:size]).max() > by_precision(1e-3, 5e-2)
     return solution, -jnp.where(kinked, jnp.nan, inverse) @ drift
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
