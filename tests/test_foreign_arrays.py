@@ -107,6 +107,17 @@ def test_regressions_survive_a_change_of_precision(double):
     np.testing.assert_allclose(results, [2 * np.e, 2 / np.e], rtol=1e-6)
 
 
+def test_transitions_rounded_to_float32_still_sum_to_one():
+    def build():
+        new = fs.State(fs.Exponential(300.0), fs.Exponential(100.0), purchase=500.0)
+        return fs.MultiState([new, new, fs.State()], [[0, 0.8, 0.2], [0, 0, 1], [0, 0, 1]])
+
+    with jax.enable_x64(False):
+        early = build()
+    ages = [model.inspection_ages(2) for model in (early, build())]
+    np.testing.assert_allclose(*ages, rtol=1e-6, equal_nan=False)
+
+
 def test_a_history_takes_bfloat16_and_keeps_to_labels():
     model = fs.WearMonitoring(fs.GammaProcess(2, 10), 3, 4, fs.Costs(1, 2, 30))
     history = model.given(jnp.array([1, 2], jnp.bfloat16), [0.25, 0.5]).history

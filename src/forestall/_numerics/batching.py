@@ -1,5 +1,6 @@
 """Broadcast a function of one element over pytrees, in cache-sized chunks."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -93,7 +94,9 @@ def map_batch(
             return jax.vmap(element)(rows)
         if effort is None or size < 8 * chunk:
             return in_chunks(jax.vmap(element), rows, chunk)
-        order = _order(jax.vmap(lambda row: element(row, effort))(jax.lax.stop_gradient(rows)))
+        order = _order(
+            jax.vmap(functools.partial(element, function=effort))(jax.lax.stop_gradient(rows))
+        )
         flat = in_chunks(jax.vmap(element), _permute(rows, order), chunk)
         return _permute(
             flat, jnp.zeros_like(order).at[order].set(jnp.arange(size, dtype=order.dtype))

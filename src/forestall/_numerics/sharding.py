@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard
@@ -49,11 +50,15 @@ def _on_automatic_axes(function: Function, arrays: list[Any], mesh: Any) -> Any:
         results = call_unmarked(function, reshard(arrays, PartitionSpec()))
 
     def restore(result: Any) -> Any:
-        axes = zip(result.shape, spread.shape, spread.sharding.spec, strict=False) if spread else ()
+        axes = (
+            zip(np.shape(result), spread.shape, spread.sharding.spec, strict=False)
+            if spread
+            else ()
+        )
         names = (name if size == given else None for size, given, name in axes)
         return reshard(result, NamedSharding(mesh, PartitionSpec(*names)))
 
-    return jax.tree.map(restore, jax.tree.map(jax.numpy.asarray, results))
+    return jax.tree.map(restore, results)
 
 
 def _varying(array: Any) -> frozenset[Any]:

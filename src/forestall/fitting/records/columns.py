@@ -48,7 +48,7 @@ class Column(NamedTuple):
                 'method, write frame["name"]'
             )
         source = self.source
-        rows = source if isinstance(source, list | tuple) else [source]
+        rows = self.source if isinstance(self.source, list | tuple) else [source]
         masked = any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, rows)))
         try:
             cells = np.ma.asarray(source) if masked else np.asarray(source)

@@ -166,7 +166,8 @@ def _on_one_clock(column: Column, *columns: np.ndarray) -> list[np.ndarray]:
                     f"{column.title} and origin= hold dates in the time zones {', '.join(zones)}, "
                     f"so {cell} needs a zone too"
                 )
-            (zone,), local = zones.values(), np.datetime64(cell, "us").item()
+            (zone,) = zones.values()
+            local: Any = np.datetime64(cell, "us").item()
             # A zone of pytz, which pandas uses, gives a wrong offset to `replace`.
             cell = zone.localize(local) if hasattr(zone, "localize") else local.replace(tzinfo=zone)
         return cell.astimezone(datetime.UTC).replace(tzinfo=None)

@@ -86,7 +86,8 @@ def price_conditions(label: str, price: Price, timeless: Any) -> Iterator[Condit
 
 
 def _is_one(total: Any) -> Any:
-    return abs(total - 1) <= by_precision(1e-9, 1e-5)
+    # Float64 allows for shares that were rounded to float32 before it was switched on.
+    return abs(total - 1) <= by_precision(2e-7, 1e-5)
 
 
 def policy_conditions(offers: Offers, policy: Any) -> Iterator[Condition]:
