@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
+from .sharding import without_mesh
 from .tracing import as_float, is_number, is_traced
 
 # The structure of a function's arguments, and the shape and type of each.
@@ -87,7 +88,7 @@ def as_number_or_callable(value: Any, arguments: int = 1) -> Any:
     if isinstance(value, eqx.Module):
         return _Callable(value)
     # A function may close over a traced value, which has to become a leaf to get a gradient.
-    with explained_tracer_errors():
+    with explained_tracer_errors(), without_mesh():
         hoisted = eqx.filter_closure_convert(value, *[as_float(1.0)] * arguments)
     return Closure(hoisted if is_traced(hoisted) else value, arguments)
 
@@ -181,7 +182,8 @@ def _trace(closure: Closure, signature: Signature, mesh: Any) -> _Trace:
         return closure(*arguments, **named)
 
     axes = None if mesh is None else list(mesh.shape.items())
-    closed, shapes = jax.make_jaxpr(function, axis_env=axes, return_shape=True)(*signature[1])
+    with without_mesh():
+        closed, shapes = jax.make_jaxpr(function, axis_env=axes, return_shape=True)(*signature[1])
     jaxpr, numbers, inputs = closed.jaxpr, list(closed.consts), list(closed.jaxpr.constvars)
 
     def lifted(var: Any) -> Any:

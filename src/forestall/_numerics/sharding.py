@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec, reshard
 
 Function = Callable[[list[Any]], Any]
 
@@ -27,6 +27,12 @@ def call_unmarked(function: Function, arrays: list[Any]) -> Any:
         results = function([_mark.bind(x, varying=frozenset()) for x in marked])
         return jax.tree.map(lambda x: _mark.bind(x, varying=varying), results)
     return function(arrays)
+
+
+def without_mesh() -> Any:
+    """A context for tracing a user's function, which `call_unmarked` will run on another mesh."""
+    current = jax.sharding.get_abstract_mesh()
+    return jax.sharding.use_abstract_mesh(current if current.manual_axes else AbstractMesh((), ()))
 
 
 def on_each_device(function: Callable[[Any], Any], rows: Any) -> Any:
