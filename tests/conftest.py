@@ -2,11 +2,7 @@
 
 import gc
 import os
-import time
 from importlib.metadata import version
-from pathlib import Path
-
-import pytest
 
 # The suite's time goes into compiling, not running, so XLA is told to optimise less.
 QUICK_COMPILE = [
@@ -33,16 +29,3 @@ def pytest_addoption(parser):
     parser.addoption("--every-case", action="store_true", help="test all of tests/cases, slowly")
     parser.addoption("--seed", type=int, default=0, help="the seed of the cases' parameters")
     parser.addoption("--draws", type=int, default=16, help="how many sets of them to draw")
-
-
-@pytest.fixture(autouse=True)
-def room_for_compiled_code():
-    """Each compiled kernel holds memory mappings, of which Linux allows a process 65,530."""
-    started, maps = time.monotonic(), Path("/proc/self/maps")
-    yield
-    has_compiled = time.monotonic() - started > 0.5
-    if has_compiled and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
-        import jax
-
-        jax.clear_caches()
-        gc.collect()

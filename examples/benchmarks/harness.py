@@ -1,5 +1,9 @@
-"""Timing and reporting that all benchmarks share. Importing it turns on float64."""
+"""Timing and reporting that all benchmarks share.
 
+Importing it turns on float64, and has every call compiled, since these are times of warm code.
+"""
+
+import os
 import resource
 import sys
 import time
@@ -11,6 +15,7 @@ import jax
 import numpy as np
 
 jax.config.update("jax_enable_x64", True)
+os.environ["FORESTALL_ALWAYS_COMPILE"] = "1"
 
 
 @dataclass(frozen=True)

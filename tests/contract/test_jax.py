@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from harness import BATCH, USUAL, X, goal, in_other_units, numbers
 
+from forestall._numerics import programs
+
 STEP = 1e-4
 BAD = [USUAL - 2 * X, np.where(X, np.nan, USUAL)]
 
@@ -37,14 +39,25 @@ def test_the_hessian_matches_finite_differences(case):
     np.testing.assert_allclose(curvature, expected, rtol=1e-3)
 
 
-def test_new_values_and_integers_reuse_the_compiled_code(case, caplog):
+def test_new_values_and_integers_reuse_the_program(case):
     with jax.enable_x64(False):
         model, policy, _ = case.build(USUAL)
         assert goal(model.evaluate(policy)).dtype == jnp.float32
         model, policy, _ = case.build((2, 3, 1))
-        with jax.log_compiles():
-            model.evaluate(policy)
-    assert "Compiling" not in caplog.text
+        before = set(programs._kept._entries)
+        model.evaluate(policy)
+    assert set(programs._kept._entries) <= before
+
+
+def test_numpy_and_xla_give_the_same_values(case, caplog):
+    with jax.log_compiles():
+        outcome = case.model.evaluate(case.policy)
+        best = case.space and case.model.optimize(case.space)
+    assert "Compiling jit(forestall" not in caplog.text
+    for name, values in numbers(case.outcomes([USUAL])).items():
+        np.testing.assert_allclose(numbers(outcome)[name], values[0], rtol=1e-10, err_msg=name)
+    for name, value in numbers(case.space and case.optimize(USUAL)[1]).items():
+        np.testing.assert_allclose(numbers(best)[name], value, rtol=1e-6, err_msg=name)
 
 
 def test_the_optimum_is_differentiable_and_ignores_units_and_bad_elements(searchable):

@@ -6,6 +6,7 @@ A program is looked up by the structure of its inputs. A function object is new 
 
 import contextlib
 import dataclasses
+import types
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -241,5 +242,6 @@ def _setting(value: Any, identity: Hashable) -> Hashable:
     if isinstance(value, float) or (hasattr(value, "shape") and hasattr(value, "__array__")):
         hidden = is_traced(value) or jnp.issubdtype(jnp.result_type(value), jax.dtypes.extended)
         return identity if hidden else np.asarray(value).tobytes()
-    opaque = callable(value) or hasattr(value, "call_wrapped") or not isinstance(value, Hashable)
-    return identity if opaque else value
+    # JAX wraps a derivative rule or a callback anew in each trace.
+    is_code = isinstance(value, types.FunctionType) or hasattr(value, "call_wrapped")
+    return value if isinstance(value, Hashable) and not is_code else identity
