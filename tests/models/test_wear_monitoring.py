@@ -14,6 +14,7 @@ COSTS = fs.Costs(inspection=20, preventive=80, failure=200)
 PAPER = fs.WearMonitoring(fs.WeibullWear(0.55, 1.2), 18, 20, COSTS)
 # Every fleet is padded to this shape, so that all share one compilation.
 UNITS, READINGS = 24, 3
+CLOSE = {"options": {"xatol": 1e-9}}
 
 
 def padded(values):
@@ -59,6 +60,19 @@ def paper_rate(t, age, worn, rho, alpha0, beta):
     return (100 * (1 - passed(20, t)) - 80 * (1 - passed(18, t)) + 200 * failures) / t
 
 
+def shortest_first_minimum(earlier, last):
+    """Over units like the paper's, with readings in this ratio at ages 4 and 8."""
+
+    def first_minimum(worn):
+        unit, t = (8, worn, math.log2(last / earlier), 0.55, 1.2), 0.15
+        while t < 0.5 and paper_rate(1.05 * t, *unit) < paper_rate(t, *unit):
+            t *= 1.05
+        return minimize_scalar(paper_rate, args=unit, bounds=(t / 1.05, t * 1.05), **CLOSE).x
+
+    start = min(np.arange(14, last, 0.25), key=first_minimum)
+    return minimize_scalar(first_minimum, bounds=(start - 0.25, start + 0.25)).fun
+
+
 def test_the_papers_cases_match_the_reference():
     cases = REFERENCE["wear"]
     points = [(case, point) for case in cases for point in case["expect"]["at"]]
@@ -85,11 +99,12 @@ def test_random_units_get_the_first_minimum_of_an_independent_cost_rate():
     for name in ("cost_rate", "p_failure", "p_detected", "failures"):
         np.testing.assert_allclose(getattr(best.outcome, name), getattr(again, name), rtol=3e-7)
     intervals = np.asarray(best.policy.interval)
-    assert np.isfinite(intervals).sum() > 20
-    for found, *unit in zip(intervals, age, worn, rho, alpha0, beta, strict=True):
-        if found < math.inf:
-            earlier = [paper_rate(t, *unit) for t in np.geomspace(found / 10, found, 20)]
-            assert (np.diff(earlier) < 0).all()
+    held = np.asarray(best.status == fs.Status.CONSTRAINED)
+    assert held.sum() < 4
+    for found, is_held, *unit in zip(intervals, held, age, worn, rho, alpha0, beta, strict=True):
+        earlier = [paper_rate(t, *unit) for t in np.geomspace(found / 10, found, 20)]
+        assert (np.diff(earlier) < 0).all()
+        if not is_held:
             bounds, options = (found / 1.01, found * 1.01), {"xatol": 1e-8 * found}
             true = minimize_scalar(paper_rate, args=tuple(unit), bounds=bounds, options=options)
             assert found == pytest.approx(true.x, rel=1e-5)
@@ -100,14 +115,14 @@ def test_awkward_histories_get_an_answer_or_a_reason():
     histories = {
         "NO_TREND": [([], []), ([4], [3]), ([4, 8], [5, 5]), ([4, 8], [5, 4]), ([4, 8], [0, 0])],
         "ACT_NOW": [([4, 8], [3, 18]), ([4], [19]), ([4, 8], [3, 25]), ([0], [19])],
-        "DO_NOTHING": [([4, 8], [8, 17.95])],
+        "CONSTRAINED": [([4, 8], [8, 17.95])],
         "LOCAL_OPTIMUM": [([8, 4], [8, 3]), ([4, 6, 8], [3, np.nan, 8]), ([0, 4, 8], [0, 3, 8])],
     }
     model = fleet([history for group in histories.values() for history in group])
     best = optimize(model)
     names = [name for name, group in histories.items() for _ in group]
     assert list(best.status.name[: len(names)]) == names
-    expected = [math.nan] * 5 + [0] * 4 + [math.inf] + [1.513224] * 3
+    expected = [math.nan] * 5 + [0] * 4 + [shortest_first_minimum(8, 17.95)] + [1.513224] * 3
     np.testing.assert_allclose(best.policy.interval[:13], expected, rtol=1e-6)
     np.testing.assert_array_equal(best.outcome.cycle_cost[5:9], [100, 100, 200, 100])
     np.testing.assert_array_equal(model.evaluate(best.policy).cost_rate[5:9], math.inf)
@@ -182,11 +197,11 @@ def test_least_downtime_is_least_cost_with_times_for_prices():
     assert best.outcome.availability[0] == pytest.approx(1 / 1.017585644, rel=1e-8)
 
 
-def test_a_list_of_intervals_goes_to_the_shared_optimiser():
+def test_a_list_of_intervals_gives_its_first_minimum():
     units = PAPER.given([4, 8], [[3, 8], [3, 19]])
-    best = units.optimize(fs.NextInspection(fs.OneOf([0.5, 1.0, 1.5, 2.0, 3.0])))
+    best = units.optimize(fs.NextInspection(fs.OneOf([0.5, 1.0, 1.5, 2.0, 3.0, 20.0])))
     np.testing.assert_array_equal(best.policy.interval, [1.5, 0.0])
-    assert list(best.status.name) == ["OPTIMAL", "ACT_NOW"]
+    assert list(best.status.name) == ["LOCAL_OPTIMUM", "ACT_NOW"]
 
 
 def test_a_gamma_process_matches_scipy():

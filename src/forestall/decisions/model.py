@@ -171,6 +171,12 @@ class Model(Module, Generic[OutcomeT]):
     ) -> Optimum[Any]:
         return optimize(self, space, objective, constraints, never)
 
+    def _optimize_ensemble(
+        self, ensemble: Any, space: Any, objective: Objective, constraints: Any, never: bool
+    ) -> Optimum[Any]:
+        """The optimum of an `Ensemble` whose draws are this model's batch."""
+        return optimize(ensemble, space, objective, constraints, never)
+
     @compiled
     def _simulate(self, policy: Any, key: Array, *, cycles: int) -> Simulation[Any]:
         def element(model: Model[Any], policy: Policy) -> Simulation[Any]:

@@ -17,7 +17,7 @@ from .._numerics.status import Status
 from .._numerics.tracing import as_float, compiled, is_traced
 from ..decisions.constraints import Constraint, as_constraints, as_objective, quantity_of
 from ..decisions.model import Model
-from ..decisions.optimiser import Hints, optimize
+from ..decisions.optimiser import Hints
 from ..decisions.optimiser.score import tie
 from ..decisions.outcomes import Optimum, blank_failures
 from ..decisions.policies import Policy
@@ -78,7 +78,8 @@ class Ensemble(Module):
                 "the limits are checked on the draws with the highest cost, which need not be the "
                 'riskiest. Name what makes a draw worse, as in Ensemble(..., by="p_failure")'
             )
-        return optimize(self, space, as_objective(objective), constraints, allow_never)
+        objective = as_objective(objective)
+        return self.models._optimize_ensemble(self, space, objective, constraints, allow_never)
 
     def _weights(self, outcomes: Any) -> Array:
         """Each draw's share of the average. Draws that tie on the tail's border share alike."""

@@ -33,6 +33,7 @@ from ...degradation import LinearPath, Process
 from ...laws import Law, Normal
 from ...laws.edges import regular
 from .doubts import doubt_readings, doubt_waits
+from .general_search import general_minimum
 from .history import History, as_history
 from .outcome import Events, NextInspection, Wait, WearOutcome
 from .outlook import CurveOutlook, Outlook, ProcessOutlook
@@ -52,11 +53,12 @@ class WearMonitoring(Model[WearOutcome]):
         cost_rate = (inspection p_no_defect + (inspection + preventive) p_detected
                      + failure failures) / t.
 
-    `optimize` finds the first local minimum along the interval, by default up to a 90 % chance of
-    failure. Long intervals can look cheap, since no inspection is charged after a failure. If one
-    scores lower, the status is `LOCAL_OPTIMUM`. If there is no minimum, it is `DO_NOTHING` or
-    `ON_BOUND`: where failures matter, pass `subject_to=AtMost("p_failure", ...)`. A unit at or
-    past the defect level gets the interval 0 and `ACT_NOW`.
+    `optimize` finds the first local minimum along the interval. Long intervals can look cheap,
+    since no inspection is charged after a failure. If one scores lower, the status is
+    `LOCAL_OPTIMUM`. Near the defect level that minimum vanishes, so no unit waits longer than it
+    would with less wear: where that shortens the wait, the status is `CONSTRAINED`. A unit at or
+    past the defect level gets the interval 0 and `ACT_NOW`. Where failures matter, pass
+    `subject_to=AtMost("p_failure", ...)`.
 
     Attributes:
         wear: A `WeibullWear`, which follows each unit's own trend, or a degradation process.
@@ -146,9 +148,14 @@ class WearMonitoring(Model[WearOutcome]):
         if ranged and all(map(is_risk_cap, constraints)):
             best = first_minimum(self, space, constraints, objective, never=never)
         else:
-            best = super()._optimize(space, objective, constraints, never)
+            best = general_minimum(self, space, constraints, objective, never=never)
         doubt_waits(self, best.policy.interval)
         return best
+
+    def _optimize_ensemble(
+        self, ensemble: Any, space: Any, objective: Objective, constraints: Any, never: bool
+    ) -> Optimum[Any]:
+        return general_minimum(ensemble, space, constraints, objective, never=never)
 
     def _finished(self, best: Optimum[Any]) -> Optimum[Any]:
         return replace_due_units(self, best)
@@ -210,13 +217,10 @@ class WearMonitoring(Model[WearOutcome]):
 
     def _default_space(self) -> NextInspection:
         outlook = self._outlook()
-        high = outlook.horizon()
-        low = jnp.minimum(outlook.defect_quantile(1e-12), high) / 4
+        low, _, high = outlook.default_range(outlook.endless(jnp.asarray(True)).late_rate)
         return NextInspection(Between(low, high))
 
     def _hints(self, space: NextInspection) -> Hints:
-        if not isinstance(space.interval, Between):
-            return Hints(first_minimum=True)
         points = 16 * jnp.log(space.interval.high / space.interval.low)
         return Hints(points=jnp.clip(jnp.ceil(points), 32, 1024), first_minimum=True)
 

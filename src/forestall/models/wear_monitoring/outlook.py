@@ -60,8 +60,16 @@ class Outlook(eqx.Module):
         return jnp.where(time > 0, time, jnp.inf)
 
     def horizon(self) -> Array:
-        """The longest interval that a search considers by default."""
+        """The time by which a failure is nearly sure, if there is ever one."""
         return self.failure.ppf(0.9 * self._reach(self.failure))
+
+    def default_range(self, late_rate: Array) -> tuple[Array, Array, Array]:
+        """A time before any defect, the horizon, and a time several lives later.
+
+        By then the cost rate moves steadily towards that of never inspecting.
+        """
+        horizon, life = self.horizon(), jnp.where(late_rate > 0, 1 / regular(late_rate), 0.0)
+        return jnp.minimum(self.defect_quantile(1e-12), horizon) / 4, horizon, 4 * (horizon + life)
 
     def certain_times(self) -> Array:
         """The times to the defect and failure levels where they are certain, and otherwise NaN."""

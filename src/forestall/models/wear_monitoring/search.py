@@ -14,7 +14,7 @@ from jax import Array
 
 from ..._numerics.batching import Batched, map_batch
 from ..._numerics.derivatives import isolate
-from ..._numerics.module import is_valid, unchecked
+from ..._numerics.module import is_valid, replace, unchecked
 from ..._numerics.programs import library_settings
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float, by_precision, compiled
@@ -25,6 +25,7 @@ from ...decisions.optimiser.implicit import track_optimum
 from ...decisions.optimiser.score import tie
 from ...decisions.outcomes import Optimum, blank_failures, within_range
 from ...laws.edges import is_regular, regular
+from .less_worn import Shortest, less_worn, shortest_wait
 from .line_search import Pricer, descend, scan
 from .outcome import Events, NextInspection
 from .weibull_wear import WeibullWear
@@ -33,6 +34,9 @@ if TYPE_CHECKING:
     from .model import WearMonitoring
 
 _CHUNK = 192
+# The default range reaches this much lower where an inspection costs anything, and this much
+# higher where a cap on risk ends it.
+_LOWER, _HIGHER = 1e-6, 1e3
 
 
 def is_risk_cap(constraint: Constraint) -> bool:
@@ -57,13 +61,17 @@ def first_minimum(
 
 @compiled
 def replace_due_units(model: "WearMonitoring", best: Optimum[Any]) -> Optimum[Any]:
-    """`best`, with the interval 0 for every unit that is at or past the defect level."""
+    """`best`, with the interval 0 for every unit that is at or past the defect level.
+
+    So is an ensemble if any of its draws is, although `model` may be another.
+    """
 
     def element(model: "WearMonitoring", best: Optimum[Any]) -> Optimum[Any]:
         outlook = model._outlook()
-        now = _result(model, as_float(0.0), outlook.present(), Status.ACT_NOW)
-        due = outlook.is_due & (best.status != Status.INVALID_INPUT)
-        return select(due, now, best)
+        policy, status = _policy(as_float(0.0)), Status.ACT_NOW
+        now = replace(model._outcome(policy, outlook.present()), status=status)
+        due = (outlook.is_due & (best.status != Status.INVALID_INPUT)) | (best.status == status)
+        return select(due, Optimum(policy, now, status), best)
 
     return map_batch(element, model, Batched(best, best.status.code.ndim), chunk=1 << 14)
 
@@ -85,22 +93,34 @@ def _policy(interval: Array) -> NextInspection:
 class _Bounds(NamedTuple):
     low: Array
     high: Array
+    # Past this interval a failure is nearly sure, and never inspecting competes.
+    horizon: Array
     # Whether a cap on risk has set `high`, and whether the caps allow an endless interval.
     capped: Array
     open_ended: Array
+    endless: Events
 
 
 def _bounds(model: "WearMonitoring", space: Any, caps: Any) -> _Bounds:
-    between: Any = (model._default_space() if space is None else space).interval
-    low, high, longest = between.low, between.high, as_float(jnp.inf)
+    outlook, longest = model._outlook(), as_float(jnp.inf)
     for cap in caps:
         binds = (cap.limit > 0) & (cap.limit < 1)
-        time = model._outlook().failure.ppf(jnp.where(binds, cap.limit, 0.5))
+        time = outlook.failure.ppf(jnp.where(binds, cap.limit, 0.5))
         longest = jnp.minimum(longest, jnp.where(binds, time, jnp.where(cap.limit > 0, jnp.inf, 0)))
+    open_ended = longest == jnp.inf
+    if space is None:
+        endless = outlook.endless(open_ended)
+        low, horizon, high = outlook.default_range(endless.late_rate)
+        high = jnp.where(open_ended, high, _HIGHER * high)
+    else:
+        low, high, endless = space.interval.low, space.interval.high, outlook.present()
+        horizon = as_float(jnp.inf)
     capped = longest <= high
     high = jnp.where(capped, _just_before(longest), high)
-    low = jnp.minimum(low, high / 4) if space is None else low
-    return _Bounds(low, high, capped, longest == jnp.inf)
+    if space is None:
+        is_free = (model.costs.inspection == 0) & (model.inspection_time == 0)
+        low = jnp.minimum(low, high / 4) * jnp.where(is_free, 1.0, _LOWER)
+    return _Bounds(low, high, horizon, capped, open_ended, endless)
 
 
 def _just_before(time: Array) -> Array:
@@ -114,41 +134,64 @@ def _pricer(model: "WearMonitoring", objective: Any) -> Pricer:
     return price
 
 
-def _search(inputs: Any, objective: Any, never: bool) -> tuple[Optimum[Any], Array, Array]:
-    """One unit's optimum, and whether it lies on the lower and on the upper bound."""
+class _Minimum(NamedTuple):
+    interval: Array
+    events: Events
+    status: Status
+    at_low: Array
+    at_high: Array
+
+
+def _minimum(inputs: Any, objective: Any, never: bool, imposed: Array, wanted: Array) -> _Minimum:
+    """One unit's first minimum, or else the `imposed` interval if that is not NaN."""
     model, space, _ = inputs
     outlook, bounds, price = model._outlook(), _bounds(*inputs), _pricer(model, objective)
     status = first_status(
-        (~is_valid(inputs), Status.INVALID_INPUT),
+        (~wanted, Status.INVALID_INPUT),
         (outlook.is_due, Status.ACT_NOW),
         (~outlook.has_trend, Status.NO_TREND),
         (bounds.capped & ((bounds.high < bounds.low) | (bounds.high == 0)), Status.INFEASIBLE),
         (~is_regular(bounds.low) | ~is_regular(bounds.high), Status.NOT_CONVERGED),
     )
-    active = status == Status.OK
-    low, high = (jnp.where(active, bound, 1.0) for bound in bounds[:2])
+    active, is_imposed = status == Status.OK, imposed > 0
+    low, high = (jnp.where(is_imposed, imposed, jnp.where(active, end, 1.0)) for end in bounds[:2])
 
     # Never inspecting often undercuts the first minimum, so it must not beat a range that merely
     # stops short of that minimum.
-    endless, idle = outlook.present(), as_float(jnp.inf)
+    idle = as_float(jnp.inf)
     if space is None:
-        endless = outlook.endless(active & bounds.open_ended)
-        idle = jnp.where(bounds.open_ended, price(as_float(jnp.inf), endless), jnp.inf)
-    rough = scan(outlook, price, low, high, idle, active)
+        idle = jnp.where(bounds.open_ended, price(idle, bounds.endless), jnp.inf)
+    rough = scan(outlook, price, low, high, idle, active & ~is_imposed)
     interval, value, events, converged = descend(outlook, price, rough, low, high, active)
     at_low, at_high, lowest = interval <= low, interval >= high, jnp.minimum(value, rough.value)
     status = first_status(
         (~active, status),
         (~converged, Status.NOT_CONVERGED),
-        (at_high & never & (idle <= value), Status.DO_NOTHING),
+        (is_imposed, Status.CONSTRAINED),
+        ((interval >= bounds.horizon) & never & (idle <= value), Status.DO_NOTHING),
         (at_high & bounds.capped, Status.CONSTRAINED),
         (at_high | at_low, Status.ON_BOUND),
         (rough.lowest_later < lowest - tie() * jnp.abs(lowest), Status.LOCAL_OPTIMUM),
         otherwise=Status.OPTIMAL,
     )
-    choice = select(status == Status.DO_NOTHING, (jnp.inf, endless), (interval, events))
+    choice = select(status == Status.DO_NOTHING, (jnp.inf, bounds.endless), (interval, events))
     choice = select(active & converged, choice, (0.0, outlook.present()))
-    return _result(model, choice[0], choice[1], status), at_low, at_high
+    return _Minimum(choice[0], choice[1], status, at_low, at_high)
+
+
+def _search(inputs: Any, objective: Any, never: bool) -> tuple[Optimum[Any], Shortest]:
+    """One unit's optimum, and the less worn unit that sets its interval, if any."""
+    model, valid = inputs[0], is_valid(inputs)
+
+    def solve(share: Array, imposed: Array, wanted: Array) -> tuple[Array, _Minimum]:
+        unit = (less_worn(model, share), *inputs[1:])
+        found = _minimum(unit, objective, never, imposed, wanted & valid)
+        return found.interval, found
+
+    zero, no = as_float(0.0), jnp.asarray(False)
+    blank = _Minimum(zero, Events(*[zero] * 5), first_status(), no, no)
+    shortest = shortest_wait(model, solve, blank, impose=True)
+    return _result(model, *shortest.own[:3]), shortest
 
 
 def _result(model: "WearMonitoring", interval: Array, events: Events, status: Status) -> Any:
@@ -167,12 +210,13 @@ def _optimum(inputs: Any, objective: Any, never: bool) -> Optimum[Any]:
 def _optimum_jvp(primals: Any, tangents: Any) -> Any:
     # As a rule of its own, the code below costs nothing to compile unless it is differentiated.
     inputs, objective, never = primals
-    best, at_low, at_high = _search(jax.lax.stop_gradient(inputs), objective, never)
+    best, shortest = _search(jax.lax.stop_gradient(inputs), objective, never)
 
     def moved(inputs: Any) -> Optimum[Any]:
         chosen = is_regular(best.policy.interval)
         start = regular(best.policy.interval)
-        interval = _follow(isolate(inputs, chosen), objective, start, at_low, at_high)
+        unit = isolate((less_worn(inputs[0], shortest.share), *inputs[1:]), chosen)
+        interval = _follow(unit, objective, start, shortest.found.at_low, shortest.found.at_high)
         interval = jnp.where(chosen, interval, best.policy.interval)
         model = isolate(inputs[0], best.status.ok)
         return _result(model, interval, model._outlook().events(interval)[0], best.status)
