@@ -19,14 +19,16 @@ import jax
 import jax.core
 import numpy as np
 from jax.extend import source_info_util
-from jax.extend.core import get_opaque_trace_state, jaxprs_in_params
+from jax.extend.core import get_opaque_trace_state
 
 from .callables import Closure, Lifted, NewSignature, explained_tracer_errors, signature_of
-from .interpreter import Budget, GaveUp, Routine, expansion, is_known_jax
+from .interpreter import Budget, GaveUp, Routine
+from .jaxprs import count_equations, is_known_jax
 from .labelled import check_pairing
 from .mappings import mappings_run_out
 from .notices import announce_compilation
 from .sharding import call_unmarked
+from .threads import threaded
 from .tracing import by_precision, is_number, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -152,72 +154,75 @@ class _Program:
         run.__name__ = f"forestall.{function.__name__}"
         self._jitted = jax.jit(run)
         self.equations = 0
-        self._is_compiled = False
-        # What the interpreter needs, for as long as it has a budget.
+        # For plain calls: the interpreter for as long as it has a budget, and then compiled code.
+        self._traced: Any = None
         self._routine: Routine | None = None
-        self._budget, self._results = Budget(0.0), jax.tree.structure(None)
+        self._budget = Budget(0.0)
+        self._compiled: Callable[[list[Any]], Any] | None = None
 
     def __call__(self, numbers: list[Any]) -> Any:
         if _state.depth:
             return self._jitted(numbers)
         if not self.equations:
-            self._inspect(numbers)
-        concrete = get_opaque_trace_state() == _untransformed()
-        if concrete and self._is_compiled:
-            return self._jitted(numbers)
-        if concrete and self._routine and _may_interpret(numbers):
-            try:
+            self.equations = 1 + count_equations(self._jitted.trace(numbers).jaxpr.jaxpr)
+            _kept.shrink(_KEPT_EQUATIONS)
+        if not _is_plain(numbers):
+            return self._compile(self._jitted, numbers)
+        if self._compiled:
+            return self._compiled(numbers)
+        if self._traced is None:
+            self._prepare(numbers)
+        if self._routine and os.environ.get("FORESTALL_ALWAYS_COMPILE", "0") in ("", "0"):
+            with contextlib.suppress(GaveUp):
                 return self._interpret(self._routine, numbers)
-            except GaveUp:
-                self._routine = None
-        announce_compilation(self._compile_time())
-        started = time.monotonic()
-        result = self._jitted(numbers)
-        self._is_compiled |= concrete and self._routine is None
-        # The user's `vmap` and `grad` hang further compiled code on a program, unseen.
-        if time.monotonic() - started > _QUICK and mappings_run_out():
-            _kept.shrink(0)
+        function, self._routine = self._on_all_cores() or self._jitted, None
+        result = self._compile(function, numbers)
+        self._compiled = function
         return result
 
     def _compile_time(self) -> float:
         return _COMPILE_START + _COMPILE_EQUATION * self.equations
 
-    def _inspect(self, numbers: list[Any]) -> None:
+    def _prepare(self, numbers: list[Any]) -> None:
         traced = self._jitted.trace(numbers)
-        closed, results = traced.jaxpr, traced.jaxpr.out_avals
-        self.equations = 1 + _count_equations(closed.jaxpr, {})
-        _kept.shrink(_KEPT_EQUATIONS)
-        small = all(math.prod(result.shape) < _BATCH for result in results)
-        # A function that closes over traced values has further inputs.
-        if small and len(closed.in_avals) == len(numbers):
-            self._routine, self._results = Routine(closed), traced.out_tree
-            self._budget = Budget(self._compile_time())
+        is_small = all(math.prod(result.shape) < _BATCH for result in traced.jaxpr.out_avals)
+        has_key = any(not isinstance(x.dtype, np.dtype) for x in numbers)
+        if is_small and is_known_jax() and not has_key:
+            self._routine, self._budget = Routine(traced.jaxpr), Budget(self._compile_time())
+        self._traced = traced
 
     def _interpret(self, routine: Routine, numbers: list[Any]) -> Any:
         inputs = [np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype))[()] for x in numbers]
         with np.errstate(all="ignore"), _no_collection():
             results = routine.bind(self._budget)(*inputs)
-        return self._results.unflatten(jax.device_put([np.array(result) for result in results]))
+        return self._traced.out_tree.unflatten(jax.device_put(list(map(np.array, results))))
+
+    def _on_all_cores(self) -> Callable[[list[Any]], Any] | None:
+        results = self._traced.out_tree
+        run = is_known_jax() and threaded(self._traced.jaxpr, self._jitted.__name__)
+        return (lambda numbers: results.unflatten(run(numbers))) if run else None
+
+    def _compile(self, function: Callable[[list[Any]], Any], numbers: list[Any]) -> Any:
+        """Make a call that may have to compile."""
+        announce_compilation(self._compile_time())
+        started = time.monotonic()
+        result = function(numbers)
+        # The user's `vmap` and `grad` hang further compiled code on a program, unseen.
+        if time.monotonic() - started > _QUICK and mappings_run_out():
+            _kept.shrink(0)
+        return result
 
 
-def _may_interpret(numbers: list[Any]) -> bool:
-    """Devices, debugging options and random keys are XLA's business."""
-    if os.environ.get("FORESTALL_ALWAYS_COMPILE", "0") not in ("", "0") or not is_known_jax():
-        return False
-    if any(getattr(jax.config, f"jax_{name}") for name in ("debug_nans", "debug_infs")):
-        return False
-    return jax.default_backend() == "cpu" and all(
-        isinstance(x.dtype, np.dtype) and not getattr(x, "committed", False) for x in numbers
+def _is_plain(numbers: list[Any]) -> bool:
+    """Whether a call is on the CPU, with no transformation, chosen device or debugging option."""
+    config: Any = jax.config
+    return (
+        get_opaque_trace_state() == _untransformed()
+        and jax.default_backend() == "cpu"
+        and jax.sharding.get_abstract_mesh().empty
+        and not (config.jax_debug_nans or config.jax_debug_infs or config.jax_disable_jit)
+        and not any(getattr(x, "committed", False) for x in numbers)
     )
-
-
-def _count_equations(jaxpr: Any, counted: dict[Any, int]) -> int:
-    if jaxpr not in counted:
-        inner = [part for step in jaxpr.eqns for part in jaxprs_in_params(step.params)]
-        formulas = (step for step in jaxpr.eqns if step.primitive.name == "elementwise")
-        inner += [expansion(step, [()] * len(step.invars)).jaxpr for step in formulas]
-        counted[jaxpr] = len(jaxpr.eqns) + sum(_count_equations(part, counted) for part in inner)
-    return counted[jaxpr]
 
 
 @functools.cache

@@ -9,10 +9,10 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from ..jaxprs import expansion, scan_counts
 from .primitives import elementwise, reshaper, spreader, structural
 
 # Calls that only wrap a jaxpr, and the parameter that holds it.
@@ -22,17 +22,6 @@ _IDENTITIES = {"stop_gradient", "optimization_barrier", "copy", "name"}
 
 # Rough seconds for a step on a scalar, for one on an array, and for each entry of that array.
 _SCALAR_STEP, _ARRAY_STEP, _ENTRY = 2e-7, 1.2e-6, 1.5e-9
-
-
-def is_known_jax() -> bool:
-    """Whether the rules were checked against the primitives of this version of JAX."""
-    return (0, 10) <= jax.__version_info__[:2] <= (0, 12)
-
-
-def expansion(equation: Any, shapes: list[tuple[int, ...]]) -> Any:
-    """The jaxpr of an `elementwise` operation, for inputs of these shapes."""
-    types = zip(shapes, (var.aval.dtype for var in equation.invars), strict=True)
-    return equation.params["formula"].trace(*(jax.ShapeDtypeStruct(*each) for each in types)).jaxpr
 
 
 class GaveUp(Exception):
@@ -277,10 +266,7 @@ def _while(equation: Any) -> Callable[..., list[Any]]:
 
 def _scan(equation: Any) -> Callable[..., list[Any]]:
     params = equation.params
-    if "ft_in" in params:
-        fixed, carried, _ = map(len, params["ft_in"].unpack())
-    else:
-        fixed, carried = params["num_consts"], params["num_carry"]
+    fixed, carried = scan_counts(equation)
     step, order = Routine(params["jaxpr"], fixed), range(params["length"])
     order = order[::-1] if params["reverse"] else order
     stacked = [var.aval for var in equation.outvars[carried:]]
