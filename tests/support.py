@@ -6,6 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+try:
+    from scipy.integrate import tanhsinh as tanhsinh
+except ImportError:  # It became public in SciPy 1.15.
+    from scipy.integrate._tanhsinh import _tanhsinh as tanhsinh  # noqa: F401
+
 ROOT = Path(__file__).parents[1]
 REFERENCE = json.loads((ROOT / "tests" / "reference_values.json").read_text())
 

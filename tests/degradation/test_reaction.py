@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
+from support import tanhsinh
 
 import forestall as fs
 
@@ -42,7 +43,7 @@ def test_power_stress_gives_equations_12_14_and_16():
         np.expm1(-0.5 * t) / -0.5,
         np.sqrt(np.pi) * special.erfi(root * t) / (2 * root),
         np.sqrt(np.pi) * special.erf(root * t) / (2 * root),
-        integrate.tanhsinh(lambda s: np.exp(0.1 * s**3), 0, t, minlevel=6).integral,
+        tanhsinh(lambda s: np.exp(0.1 * s**3), 0, t, minlevel=6).integral,
         special.gamma(4 / 3) * special.gammainc(1 / 3, 0.1 * t**3) / 0.1 ** (1 / 3),
         t,
     ]

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import stats
+from support import tanhsinh
 
 import forestall as fs
 
@@ -209,7 +210,7 @@ def test_restricted_mean_is_the_integral_of_the_survival(family):
         value = computed(family)["restricted_mean"][index]
         early = np.append(t[:5], t[:6:-1])
         cuts = np.maximum(np.sort(np.append(early, [0, law.support()[0]])), 0)
-        parts = integrate.tanhsinh(law.sf, cuts[:-1], cuts[1:], rtol=1e-11, minlevel=5).integral
+        parts = tanhsinh(law.sf, cuts[:-1], cuts[1:], rtol=1e-11, minlevel=5).integral
         expected = np.interp(early, cuts, np.append(0, np.cumsum(parts)))
         np.testing.assert_allclose(np.append(value[:5], value[9:6:-1]), expected, 1e-8)
         np.testing.assert_array_equal(value[[-5, -4, -3, -1]], [0, 0, 0, np.nan])

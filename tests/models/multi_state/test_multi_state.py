@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, optimize, stats
-from support import REFERENCE
+from scipy import optimize, stats
+from support import REFERENCE, tanhsinh
 
 import forestall as fs
 from forestall.models.multi_state.discounting import equivalent_rate
@@ -191,7 +191,7 @@ def test_ages_and_their_derivative():
         )
 
         def risk(age):
-            worn = integrate.tanhsinh(
+            worn = tanhsinh(
                 lambda p: delay.cdf(age - onset.ppf(p)), 0, onset.cdf(age), rtol=1e-13
             ).integral
             return state.p_inherited * inherited.cdf(age) + (1 - state.p_inherited) * worn - 0.5
