@@ -54,6 +54,21 @@ def test_constraints_bind_and_are_differentiable():
     close(by_cost[:2], [0, 1], atol=1e-6)
 
 
+def test_a_default_range_widens_either_way_and_stays_differentiable():
+    def interval(limit, inspection):
+        model = toy(inspection=inspection, never=1e30)
+        best = model.optimize(subject_to=fs.AtMost("p_failure", limit))
+        return best.policy.interval, best
+
+    limits, prices = np.array([1e30, 1e30, 1e-22, 1e-70]), np.array([1e-20, 1e20, 1, 1])
+    solve = jax.jit(jax.vmap(jax.grad(interval, (0, 1), has_aux=True)))
+    (by_limit, by_price), best = solve(limits, prices)
+    # The last limit can be met, but only beyond the widest range.
+    assert list(best.status.name) == ["OPTIMAL", "OPTIMAL", "CONSTRAINED", "NOT_CONVERGED"]
+    close(best.policy.interval[:3], [2e-10, 2e10, 1e-10], rtol=1e-6)
+    close([*by_price[:2], by_limit[2]], [1e10, 1e-10, 5e11], rtol=1e-5)
+
+
 def test_second_derivatives_of_an_optimum():
     def interval(inspection):
         return toy(inspection=inspection).optimize().policy.interval

@@ -53,7 +53,8 @@ def sum_series(
     Args:
         term: A pytree of arrays for a scalar index, which may be fractional.
         keep: The ratio `weight[j + 1] / weight[j]`, with `weight[0] = 1`. If it is a function
-            of j, every term is added one by one, up to about a million.
+            of j, it gives 1 less that ratio, which keeps more digits, and every term is added one
+            by one, up to about a million.
         guide: Monotone functions of an array of indices, such that `term(j)` is smooth wherever
             they are smooth from j to j + 1. A survival function and its complement serve.
             Without a guide, too, terms are added one by one, which compiles faster.
@@ -67,24 +68,41 @@ def sum_series(
     def finished(index: Array, last: Any, total: Any) -> Array:
         return (index >= count) | ((index >= _MIN_TERMS) & negligible(index, last, total))
 
-    def add_term(series: Series) -> Series:
+    # Over a million terms, float32 would drop the small ones and round each ratio the same way.
+    compensated = exact_terms == MAX_TERMS and by_precision(False, True)
+
+    def add_term(state: tuple[Series, Any]) -> tuple[Series, Any]:
+        series, excess = state
         last = jax.tree.map(lambda leaf: series.weight * leaf, term(series.terms))
-        total = jax.tree.map(operator.add, series.total, last)
-        weight = series.weight * (keep(series.terms) if callable(keep) else keep)
+        if compensated:
+            drop = keep(series.terms) if callable(keep) else 1 - keep
+            old, change = (series.total, series.weight), (last, -series.weight * drop)
+            (total, weight), excess = _kahan(old, change, (excess[0], excess[1] * (1 - drop)))
+        else:
+            total = jax.tree.map(operator.add, series.total, last)
+            weight = series.weight * (1 - keep(series.terms) if callable(keep) else keep)
         weight = jnp.where(_has_nan(last), jnp.nan, weight)
-        return Series(total, series.terms + 1, weight, finished(series.terms + 1, last, total))
+        done = finished(series.terms + 1, last, total)
+        return Series(total, series.terms + 1, weight, done), excess
 
     zero = jnp.zeros(())
     total = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), jax.eval_shape(term, zero))
-    series = jax.lax.while_loop(
-        lambda series: _goes_on(series) & (series.terms < exact_terms),
+    series, _ = jax.lax.while_loop(
+        lambda state: _goes_on(state[0]) & (state[0].terms < exact_terms),
         add_term,
-        Series(total, zero, zero + 1, zero >= count),
+        (Series(total, zero, zero + 1, zero >= count), (total, zero) if compensated else None),
     )
     if not callable(keep) and guide is not None:
         rate = jnp.log(keep) if log_keep is None else log_keep
         series = _add_stretches(series, term, rate, guide, finished, count)
     return series._replace(converged=series.converged & ~jnp.isnan(series.weight))
+
+
+def _kahan(total: Any, term: Any, excess: Any) -> tuple[Any, Any]:
+    """A step of Kahan's compensated sum: the new total, and what rounding has added to it."""
+    term = jax.tree.map(operator.sub, term, excess)
+    new = jax.tree.map(operator.add, total, term)
+    return new, jax.tree.map(lambda new, old, term: (new - old) - term, new, total, term)
 
 
 def _goes_on(series: Series) -> Array:

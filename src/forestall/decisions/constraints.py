@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +12,8 @@ from jax import Array
 from .._numerics.callables import as_closure
 from .._numerics.doubts import warn
 from .._numerics.module import FINITE, Module, dynamic_fields
-from .._numerics.tracing import as_float, is_traced
+from .._numerics.tracing import as_float, as_numpy, by_precision, is_traced
+from .complements import split_at_one
 from .outcomes import is_share
 
 Objective = Callable[[Any], Array] | None
@@ -22,6 +24,17 @@ class Constraint(Module):
 
     quantity: str | Callable[[Any], Array] = eqx.field(converter=as_closure)
     limit: Array = eqx.field(converter=as_float, metadata=FINITE)
+    # What float32 has dropped of the limit, which counts where the limit is near 1.
+    _rounding: Array | None = eqx.field(default=None, repr=False, kw_only=True)
+
+    def __init__(
+        self, quantity: str | Callable[[Any], Array], limit: Any, *, _rounding: Any = None
+    ) -> None:
+        self.quantity, self.limit, self._rounding = quantity, limit, None
+        if by_precision(False, True) and not is_traced(limit):
+            exact = as_numpy(limit).astype(np.float64)
+            with np.errstate(invalid="ignore", over="ignore"):
+                self._rounding = as_float(exact - exact.astype(np.float32))
 
     def __check_init__(self) -> None:
         name = self.quantity
@@ -34,8 +47,15 @@ class Constraint(Module):
         raise NotImplementedError
 
     def _gap(self, outcome: Any) -> Array:
-        value = quantity_of(outcome, self.quantity)
-        return (value - self.limit) / jnp.where(self.limit == 0, 1.0, jnp.abs(self.limit))
+        value, limit = quantity_of(outcome, self.quantity), self.limit
+        if split := split_at_one(outcome, self.quantity, value):
+            full, difference = split
+            allowed = limit - full
+            if self._rounding is not None:
+                allowed += jax.lax.stop_gradient(self._rounding)
+            near = jnp.abs(allowed) <= jnp.abs(limit)
+            value, limit = jnp.where(near, difference, value), jnp.where(near, allowed, limit)
+        return (value - limit) / jnp.where(limit == 0, 1.0, jnp.abs(limit))
 
 
 class AtMost(Constraint):
@@ -80,11 +100,12 @@ def as_objective(objective: Objective) -> Objective:
 
 
 def objective_value(model: Any, objective: Objective, outcome: Any) -> Array:
-    """What is minimised, for one element's outcome."""
+    """What is minimised, up to a constant, for one element's outcome."""
     value = (model._objective if objective is None else objective)(outcome)
     if jnp.size(value) != 1:
         raise ValueError(f"the objective must be one number, got shape {jnp.shape(value)}")
-    return as_float(value).reshape(())
+    split = None if objective is None else split_at_one(outcome, objective, value)
+    return as_float(value if split is None else split[1]).reshape(())
 
 
 def as_constraints(subject_to: Any) -> tuple[Constraint, ...]:

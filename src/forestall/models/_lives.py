@@ -108,19 +108,39 @@ def outlasts(law: Law, age: Array, inspections: ArrayLike, endings: Array) -> Ar
     return jax.lax.stop_gradient(passing * law.sf(age)) > by_precision(1e-7, 1e-4)
 
 
-def time_failed(law: Law, start: Array, gap: Array, needed: Array) -> Array:
-    """The mean time from a failure in the `gap` after `start` to its end, by one Gauss rule.
+def failures_within(law: Law, start: Array, gap: Array, needed: Array) -> Array:
+    """The probability of a failure in the `gap` after `start`, and the mean time from it to the
+    gap's end. Unlike differences of the law's integrals these do not cancel. They are 0 unless
+    `needed`."""
+    return when(needed, lambda: _by_density(law, start, gap), jnp.zeros(2))
 
-    Unlike a difference of survival integrals it does not cancel, but it needs a smooth law.
-    It is 0 unless `needed`.
-    """
+
+def _by_density(law: Law, start: Array, gap: Array) -> Array:
+    """By one Gauss rule for each population, which must be smooth within the gap."""
+    if isinstance(law, Mixture):
+        parts = jnp.stack([_checked_by_tails(part, start, gap) for part in law.components])
+        return jnp.sum(law._shares()[:, None] * parts, axis=0)
 
     def integrand(v: Array) -> Array:
+        v = v[:, 0]
         age = start + gap * v * v
-        # From age 0 the density may be unbounded, so there the integral is taken by parts.
-        return 2 * v * jnp.where(start > 0, gap * (1 - v * v) * law.pdf(age), law.cdf(age))
+        density = law.pdf(age)
+        # From age 0 the density may be unbounded, so there the time is taken by parts.
+        waiting = jnp.where(start > 0, gap * (1 - v * v) * density, law.cdf(age))
+        return 2 * v[:, None] * jnp.stack([density, waiting], axis=1)
 
-    return when(needed, lambda: gap * gauss(integrand, 0.0, 1.0, order=24), jnp.zeros(()))
+    return gap * gauss(integrand, np.zeros(2), 1.0, order=24)
+
+
+def _checked_by_tails(law: Law, start: Array, gap: Array) -> Array:
+    """A population may be too narrow for the rule. Then its differences do not cancel."""
+    ends = jnp.stack([start, start + gap])
+    working, worked = law.sf(ends), law.restricted_mean(ends)
+    before = jnp.where(start > 0, working[0], 1.0)
+    differences = jnp.stack([before - working[1], gap * before - jnp.diff(worked)[0]])
+    direct = _by_density(law, start, gap)
+    sizes = jnp.stack([before + start * direct[0] / gap, worked[1] + gap * before])
+    return restore_digits(differences, sizes, direct, jnp.asarray(True))
 
 
 def smallest_difference() -> float:

@@ -32,12 +32,21 @@ def _along_decision(model: Any, space: Any, options: dict[str, Any]) -> _Curve:
         raise ValueError(f"the space must have one Between field, got {len(ranges)}")
     name, bounds = ranges[0]
     low, high = float(bounds.low), float(bounds.high)
-    is_wide = low > 0 and high > 20 * low
-    grid = (np.geomspace if is_wide else np.linspace)(low, high, _POINTS)
-    outcomes = model.evaluate(replace(whole, **{name: as_float(grid)}))
     best = model.optimize(space, **options)
     if not best.status.ok:
         raise ValueError(f"there is no optimum to show: {best.status}")
+    is_wide = low > 0 and high > 20 * low
+    # The search may have gone past the default range.
+    choice = float(getattr(best.policy, name))
+    if np.isfinite(choice) and not low <= choice <= high:
+        room = (high - low) / 10
+        left, right = (
+            (choice / 3, choice * 3) if is_wide and choice > 0 else (choice - room, choice + room)
+        )
+        low, high = min(low, left), max(high, right)
+        is_wide &= low > 0
+    grid = (np.geomspace if is_wide else np.linspace)(low, high, _POINTS)
+    outcomes = model.evaluate(replace(whole, **{name: as_float(grid)}))
     return _Curve(name, grid, outcomes, best, is_wide)
 
 

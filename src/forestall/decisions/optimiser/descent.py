@@ -112,7 +112,7 @@ def _excess(state: _State) -> Array:
 
 
 def _learn(old: _State, new: _State, usable: Array) -> _State:
-    """Accept or reject the trial, and learn curvature from it either way."""
+    """Accept or reject the trial, and learn curvature from it."""
     step, length = old.step, jnp.abs(old.step).max()
     weights = jnp.append(1.0, old.result.multipliers[: old.penalty.size])[:, None]
     before, after = (jnp.sum(weights * state.jacobian, axis=0) for state in (old, new))
@@ -129,6 +129,8 @@ def _learn(old: _State, new: _State, usable: Array) -> _State:
     change = after - before
     bend = jnp.sum(change * step)
     convex = usable & (bend > 1e-8 * jnp.linalg.norm(change) * jnp.linalg.norm(step))
+    # A trial far up a steep wall would overstate the curvature here, and stall the descent.
+    convex &= rise < jnp.abs(merit(old))
     identity = jnp.eye(step.size)
     inverse = jnp.where(old.calibrated, old.inverse_hessian, identity * bend / jnp.sum(change**2))
     pushed = jnp.sum(inverse * change, axis=1)
@@ -168,7 +170,8 @@ def _plan(state: _State, walls: Array, margins: Array, usable: Array) -> _State:
     step *= jnp.minimum(share, state.radius / jnp.maximum(length, state.radius))
 
     next_length, feasible = jnp.abs(step).max(), jnp.all(state.result.values[1:] <= 0)
-    short = (was_short | (next_length < _tolerance(step) / 1000)) & ~retry
+    # A short step may only have shown that the curvature is less than it seemed.
+    short = (next_length < _tolerance(step) * jnp.where(was_short, 10, 1e-3)) & ~retry
     flat = feasible & (jnp.abs(jnp.sum(gradient * step)) < by_precision(1e-19, 1e-10))
     done = short | flat | ~jnp.isfinite(state.jacobian).all() | ~jnp.isfinite(length)
     result = state.result._replace(multipliers=multipliers, converged=(short | flat) & usable)

@@ -153,6 +153,8 @@ def _local_minima(window: Score, judged: Array) -> Minima:
 
     curvature = before.value + after.value - 2 * here.value
     smooth = (before.violation == 0) & (after.violation == 0) & (curvature > 0)
+    # Next to a row that is many times worse, a parabola says nothing about the minimum.
+    smooth &= curvature < jnp.abs(here.value)
     slope = (after.value - before.value) / 2
     shift = jnp.where(smooth, jnp.clip(-slope / curvature, -0.5, 0.5), 0.0)
     refined = Score(jnp.where(lowest, here.violation, jnp.inf), here.value + slope * shift / 2)

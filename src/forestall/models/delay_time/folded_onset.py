@@ -130,7 +130,7 @@ def _fold_far(
 
     series = sum_series(
         term,
-        keep=(1 - unit.false_alarm) ** group if constant else lambda index: 1 - alarm(index),
+        keep=(1 - unit.false_alarm) ** group if constant else alarm,
         log_keep=group * jnp.log1p(-unit.false_alarm) if constant else None,
         guide=guide,
         negligible=rest_is_negligible,

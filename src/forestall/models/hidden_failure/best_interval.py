@@ -23,7 +23,7 @@ from ...decisions.optimiser import widest_factor
 from ...decisions.optimiser.score import tie
 from ...decisions.policies import Periodic
 from ...laws import Law
-from .._lives import is_plain, landmarks, scan_points
+from .._lives import cancels, failures_within, is_plain, landmarks, restore_digits, scan_points
 from .._turning import Lowest, lowest_point
 
 _CELLS = 12
@@ -40,24 +40,29 @@ class _Tests:
         self.blind = miss == 1
         self.at_least = 1 / jnp.where(self.blind, 1.0, 1 - miss)
 
-    def saving(self, interval: Array, tests: Array) -> Array:
-        return (self.benefit - self.costs.inspection * tests) / (interval * tests + self.repair)
-
     def curve(self, interval: Array) -> tuple[Array, Array]:
-        survived, lost = any_mode(_survivals, self.life, interval)
-        tests, price = self.at_least + survived, self.costs.inspection
+        survived, lost, hidden, growth = any_mode(_sums, self.life, self.mean, interval)
+        costs, tests, repeats = self.costs, self.at_least + survived, self.at_least - 1
         # A longer interval leaves a failure hidden for longer, and saves tests.
-        loss = (self.benefit - price * tests) * (tests - lost)
-        gain = price * lost * (tests + self.repair / interval)
+        loss = (self.benefit / tests - costs.inspection) * (growth + repeats)
+        gain = costs.inspection * lost * (1 + self.repair / interval / tests)
         trend = (loss - gain) / (jnp.abs(loss) + gain + jnp.finfo(float).tiny)
-        return self.costs.downtime - self.saving(interval, tests), trend
+        down = hidden + repeats * interval + self.repair
+        cost = costs.inspection * tests + costs.failure + costs.downtime * down
+        return cost / (self.mean + down), trend
 
     def promising(self, low: Array, high: Array, never: bool) -> tuple[Array, Array]:
         """The part of a range that can beat the square-root rule, and doing nothing if allowed."""
         price, mean, benefit = self.costs.inspection, self.mean, jnp.maximum(self.benefit, 0.0)
         guess = jnp.clip(mean * jnp.sqrt(price / benefit / (self.at_least - 0.5)), low, high)
-        assured = jnp.fmax(self.saving(guess, mean / guess + self.at_least), 0.0)
-        shortest = price * mean / (benefit - assured * (mean + self.repair))
+        tests = mean / guess + self.at_least
+        length = guess * tests + self.repair
+        assured = jnp.fmax((self.benefit - price * tests) / length, 0.0)
+        # This is `benefit - assured * (mean + repair)`, in a form that does not cancel.
+        spare = benefit * (guess * self.at_least / length) + price * tests * (
+            (mean + self.repair) / length
+        )
+        shortest = mean * (price / jnp.fmin(spare, benefit))
         longest = benefit / (assured * self.at_least)
         applies = (assured > 0) | never
         if is_plain(self.life):
@@ -68,21 +73,32 @@ class _Tests:
         return start, jnp.where(applies, jnp.fmax(jnp.fmin(longest * 1.05, high), start), high)
 
 
-def _survivals(life: Law, interval: Array) -> Array:
-    """The sum of `sf` over the test ages, and its fall per unit of log interval."""
+def _sums(life: Law, mean: Array, interval: Array) -> Array:
+    """The sum of `sf` over the test ages and its fall per unit of log interval, and then the mean
+    time from a failure to the next test and its slope."""
+    direct = cancels(interval / 2, mean)
 
-    def term(index: Array) -> tuple[Array, Array]:
+    def term(index: Array) -> tuple[Array, ...]:
+        def waited(interval: Array) -> Array:
+            return failures_within(life, index * interval, interval, direct)[1]
+
         age = (index + 1) * interval
-        return life.sf(age), age * life.pdf(age)
+        return life.sf(age), age * life.pdf(age), *jax.jvp(waited, (interval,), (interval,))
 
     def guide(index: Array) -> tuple[Array, Array]:
         return life.sf((index + 1) * interval), life.cdf((index + 1) * interval)
 
-    def negligible(count: Array, last: tuple[Array, Array], _: Any) -> Array:
+    def negligible(count: Array, last: tuple[Array, ...], _: Any) -> Array:
         return count * last[0] < by_precision(1e-9, 1e-6)
 
     series = sum_series(term, keep=jnp.ones(()), guide=guide, negligible=negligible)
-    return jnp.where(series.converged, jnp.stack(series.total), jnp.nan)
+    survived, lost, *waits = series.total
+    tests = 1 + survived
+    differences = jnp.stack([tests - mean / interval, tests - lost])
+    share, growth = restore_digits(differences, 10 * tests, jnp.stack(waits) / interval, direct)
+    return jnp.where(
+        series.converged, jnp.stack([survived, lost, share * interval, growth]), jnp.nan
+    )
 
 
 def cheapest_interval(model: Any, space: Periodic | None, never: bool) -> tuple[Periodic, Status]:

@@ -16,7 +16,7 @@ from ..._numerics.special import chance_power
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
 from ...decisions.errors import is_constant
-from .._lives import cancels, outlasts, restore_digits, smallest_difference, time_failed
+from .._lives import cancels, failures_within, outlasts, restore_digits
 from .misses import Missed, missed_by_quadrature, missed_in_list, missed_in_steps
 from .timetable import Timetable
 from .unit import Cycle, Unit
@@ -64,6 +64,7 @@ class _Sums:
         self.mean_up_to = unit.life._integrator()
         self.end = jnp.full((), jnp.inf) if table.end is None else table.end
         self.p_fails = self.life.cdf(self.end)
+        self.longest = self.mean_up_to(self.end)
         self.direct = self._wait_cancels()
 
     def _wait_cancels(self) -> Array:
@@ -72,26 +73,24 @@ class _Sums:
         gap = jnp.maximum(table.edges[-1], table.closing_gap()) / jnp.maximum(table.listed, 1.0)
         if table.step is not None:
             gap = jnp.where(table.repeats > 0, table.step, gap)
-        rare = (self.p_fails < 0.5) & table.replaces & cancels(self.p_fails * gap / 2, self.end)
-        frequent = self.life.cdf(gap / 2 / smallest_difference()) < 0.7 * self.p_fails
-        return rare | (frequent & (gap > 0))
+        return cancels(self.p_fails * gap / 2, self.longest) & (gap > 0)
 
     def term(self, number: Array, start: Array, gap: Array, missed: Missed | None) -> _Terms:
         """The interval after test `number`. `missed` is per failure, for a constant miss."""
         unit, stop = self.unit, start + gap
-        alarms = None
+        begun, alarms = unit.working(start), None
         if unit.false_alarm is not None:
             parts = self.life.sf(stop), self.life.cdf(stop), self.mean_up_to(stop)
             alarms = _Alarms(*(unit.false_alarm_at(stop) * part for part in parts))
+        failing, waited = failures_within(self.life, start, gap, self.direct)
         if missed is not None:
-            missed = Missed(*(unit.failing(start, stop) * part for part in missed))
+            size = jnp.minimum(begun, self.p_fails) + start * failing / gap
+            needed = self.direct & (start > 0)
+            failing = restore_digits(unit.failing(start, stop), size, failing, needed)
+            missed = Missed(*(failing * part for part in missed))
         elif unit.miss is not None:
             missed = missed_by_quadrature(unit, self.table, number, number < self.table.total)
-        begun = unit.working(start)
-        return _Terms(begun, gap * begun, self._waited(start, gap), alarms, missed)
-
-    def _waited(self, start: Array, gap: Array) -> Array:
-        return time_failed(self.life, start, gap, self.direct)
+        return _Terms(begun, gap * begun, waited, alarms, missed)
 
     def over_list(self) -> _Progress:
         unit, table = self.unit, self.table
@@ -134,8 +133,8 @@ class _Sums:
             scale = self.p_fails if total.alarms is None else self.p_fails * 1e-4
             return last.begun <= by_precision(1e-11, 1e-7) * scale
 
-        def keep(index: Array) -> Array:
-            return 1 - unit.false_alarm_at(origin + (index + 1) * step)
+        def alarm_at(index: Array) -> Array:
+            return unit.false_alarm_at(origin + (index + 1) * step)
 
         # A callable need not be smooth from one test to the next, so it is summed term by term.
         smooth = not callable(unit.miss) and (
@@ -150,7 +149,7 @@ class _Sums:
             hopeless &= table.repeats > MAX_TERMS
         series = sum_series(
             term,
-            keep=1 - alarm if smooth else keep,
+            keep=1 - alarm if smooth else alarm_at,
             log_keep=jnp.log1p(-jnp.where(alarm < 1, alarm, 0.5)),
             guide=guide,
             negligible=negligible,
@@ -178,12 +177,12 @@ class _Sums:
         last = table.age(number)
         gap = jnp.where(complete, table.closing_gap(), 0.0)
         working = unit.working(last)
-        worked, longest = self.mean_up_to(jnp.stack([last + gap, self.end]))
+        worked, longest = self.mean_up_to(last + gap), self.longest
         scheduled = total.scheduled + passed * working * gap
         waited = scheduled - alarms.uptime - passed * worked
         direct = total.waited
         if table.end is not None:
-            direct += passed * self._waited(last, gap)
+            direct += passed * failures_within(self.life, last, gap, self.direct)[1]
         downtime = restore_digits(waited, scheduled, direct, self.direct) + missed.downtime
 
         # Survivors of a sum that stopped early work on until they fail or raise an alarm.

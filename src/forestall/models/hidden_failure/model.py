@@ -1,6 +1,6 @@
 """The hidden-failure model's public face."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -56,6 +56,8 @@ class HiddenFailureOutcome(Outcome):
     cycle_length: Array
     cycle_cost: Array
     failure_rate: Array
+
+    _endings: ClassVar = ("p_false_alarm", "p_planned", "p_failure")
 
 
 class HiddenFailure(Model[HiddenFailureOutcome]):

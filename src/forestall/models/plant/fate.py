@@ -13,7 +13,7 @@ from ..._numerics.tracing import by_precision
 from ..._numerics.trees import select
 from ...decisions.errors import is_constant, miss_probability
 from ...laws import Law
-from .._lives import cancels, restore_digits, time_failed
+from .._lives import cancels, failures_within, restore_digits
 
 MAX_INSPECTIONS = 20_000
 
@@ -47,7 +47,7 @@ def _by_series(
         age = (index + 1) * interval
         intact = mean_up_to(age)
         needed = cancels(age - intact, age)
-        direct = time_failed(delay, jnp.zeros(()), age, needed)
+        direct = failures_within(delay, jnp.zeros(()), age, needed)[1]
         return Fate(intact / interval, restore_digits(age - intact, age, direct, needed) / interval)
 
     if miss is None:
