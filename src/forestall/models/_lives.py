@@ -112,11 +112,11 @@ def failures_within(law: Law, start: Array, gap: Array, needed: Array) -> Array:
     """The probability of a failure in the `gap` after `start`, and the mean time from it to the
     gap's end. Unlike differences of the law's integrals these do not cancel. They are 0 unless
     `needed`."""
-    return when(needed, lambda: _by_density(law, start, gap), jnp.zeros(2))
+    return when(needed, lambda: failures_by_density(law, start, gap), jnp.zeros(2))
 
 
-def _by_density(law: Law, start: Array, gap: Array) -> Array:
-    """By one Gauss rule for each population, which must be smooth within the gap."""
+def failures_by_density(law: Law, start: Array, gap: Array) -> Array:
+    """`failures_within`, by one Gauss rule for each population, which must be smooth."""
     if isinstance(law, Mixture):
         parts = jnp.stack([_checked_by_tails(part, start, gap) for part in law.components])
         return jnp.sum(law._shares()[:, None] * parts, axis=0)
@@ -138,7 +138,7 @@ def _checked_by_tails(law: Law, start: Array, gap: Array) -> Array:
     working, worked = law.sf(ends), law.restricted_mean(ends)
     before = jnp.where(start > 0, working[0], 1.0)
     differences = jnp.stack([before - working[1], gap * before - jnp.diff(worked)[0]])
-    direct = _by_density(law, start, gap)
+    direct = failures_by_density(law, start, gap)
     sizes = jnp.stack([before + start * direct[0] / gap, worked[1] + gap * before])
     return restore_digits(differences, sizes, direct, jnp.asarray(True))
 

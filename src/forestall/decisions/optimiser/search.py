@@ -117,13 +117,16 @@ def _optimize_element(
     model, space, constraints = isolate(inputs, status.ok)
     layout, values, _ = pose(model, space, constraints)
 
+    # A descent that started outside the constraints may have ended at a far higher objective.
+    scale = jnp.fmax(descent.scale, jnp.abs(descent.values[0]))
+
     def problem(point: Array) -> Array:
-        scaled = values(case, point)[0].at[0].divide(descent.scale)
+        scaled = values(case, point)[0].at[0].divide(scale)
         return jnp.concatenate([scaled, layout.margins(case, point)])
 
     point = descent.point
     if layout.size:
-        point = track_optimum(problem, point, descent.multipliers)
+        point = track_optimum(problem, point, descent.multipliers * (descent.scale / scale))
     policy = layout.policy(case, point)
     outcome = known_outcome(descent.outcome, model, policy)
     # Where nothing could be evaluated, the model knows the reason best.

@@ -20,7 +20,15 @@ from ...decisions.optimiser.implicit import track_optimum
 from ...decisions.optimiser.score import tie
 from ...decisions.policies import Schedule
 from ...decisions.spaces import AnySchedule
-from .._lives import age_span, is_plain, landmarks
+from .._lives import (
+    age_span,
+    cancels,
+    failures_by_density,
+    is_plain,
+    landmarks,
+    restore_digits,
+    smallest_difference,
+)
 
 _MAX_STEPS = 300
 
@@ -58,18 +66,24 @@ class _Chain:
     def gaps(self, ages: Array) -> Array:
         return jnp.where(self.used, jnp.diff(ages, prepend=0.0), 0.0)
 
-    def closing(self, end: _Curves, uptime: Array) -> tuple[Array, Array]:
-        """The cost and the time that depend on the replacement age alone."""
+    def closing(self, end: _Curves) -> tuple[Array, Array]:
+        """The cost and the time of the replacement itself."""
         cost = self.on_failure * end.failed + self.on_survival * end.working
-        repair = self.times._total(end.working, end.failed)
-        return cost - self.costs.downtime * uptime, repair
+        return cost, self.times._total(end.working, end.failed)
 
     def rate(self, at: _Curves, uptime: Array) -> tuple[Array, Array]:
         """The cost rate and the cycle's length."""
         scheduled = jnp.sum(self.gaps(at.age) * jnp.append(1.0, at.working[:-1]))
-        cost, repair = self.closing(jax.tree.map(self.last, at), uptime)
+        end = jax.tree.map(self.last, at)
+        cost, repair = self.closing(end)
         cost += self.first_test + jnp.sum(self.retest * at.working)
-        return (cost + self.costs.downtime * scheduled) / (scheduled + repair), scheduled + repair
+        # Where failures are rare, the time failed is too small for a difference of lengths.
+        direct = failures_by_density(self.life, jnp.zeros(()), end.age)[1]
+        failed = end.age - uptime
+        failed = restore_digits(failed, end.age, direct, cancels(failed, end.age))
+        spared = jnp.sum(self.gaps(at.age) * jnp.append(0.0, at.failed[:-1]))
+        hidden = jnp.where(end.failed < 0.5, failed - spared, scheduled - uptime)
+        return (cost + self.costs.downtime * hidden) / (scheduled + repair), scheduled + repair
 
 
 class _Point(NamedTuple):
@@ -128,7 +142,8 @@ def cheapest_schedule(model: Any, space: AnySchedule, never: bool) -> tuple[Sche
 def _plan_on_grid(chain: _Chain, grid: _Curves, uptime: Array) -> Array:
     """The best ages from the grid, by Dinkelbach's iteration. Ages may coincide there."""
     size, downtime = chain.used.size, chain.costs.downtime
-    cost, repair = chain.closing(grid, uptime)
+    cost, repair = chain.closing(grid)
+    cost -= downtime * uptime
     distance = grid.age - grid.age[:, None]
     exposure = distance * grid.working[:, None]
 
@@ -180,7 +195,9 @@ def _polish(chain: _Chain, ages: Array, farthest: Array) -> tuple[_Point, Array]
         )
         moved = jnp.where(chain.used, jnp.maximum(moved, _closest(point.ages, chain)), 0.0)
         trial = _newton_step(chain, jnp.cumsum(moved))
-        noise = by_precision(1e-14, 1e-6) * (point.rate + chain.costs.downtime)
+        noise = by_precision(1e-14, 1e-6) * (
+            point.rate + jnp.fmin(chain.costs.downtime, point.rate / smallest_difference())
+        )
         accept = (steps == 0) | (trial.rate <= point.rate + noise)
         return select(accept, trial, point), jnp.where(accept, 1.0, share / 2), steps + 1
 
