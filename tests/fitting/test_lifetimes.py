@@ -1,8 +1,11 @@
 """Laws fitted to lifetimes."""
 
+import json
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 from support import shared_data
@@ -140,6 +143,51 @@ def test_other_laws_reach_scipys_maximum(family, peer):
     assert float(fitted.aic) == pytest.approx(2 * len(found) - 2 * best, abs=1e-7)
 
 
+class Power(fs.Law):
+    """Weibull's law as a user would write it. Its derivatives are NaN at ages 0 and inf."""
+
+    shape: float
+    scale: float
+
+    def logsf(self, t):
+        return -((t / self.scale) ** self.shape)
+
+
+def test_a_start_never_makes_a_fit_worse():
+    ages = [30.0, 70.0, 80.0, 120.0, 140.0]
+    records = fs.Lifetimes([*ages, 0.0], [*ages, INF])
+    starts = np.array([2.0, 1e-9, -3.0, 0.0, 400.0, 1e12])
+    fitted = fs.fit(Power, records, shape=fs.Unknown(starts[:, None]), scale=fs.Unknown(starts))
+    found = np.stack([fitted.model.shape, fitted.model.scale], axis=-1)
+    np.testing.assert_allclose(found, np.broadcast_to([2.49117, 99.3689], found.shape), rtol=2e-6)
+
+
+def test_a_failure_at_age_0_needs_a_law_that_allows_it():
+    records = fs.Lifetimes.censored([0.0, 2.0, 3.0, 5.0])
+    assert float(fs.fit(fs.Exponential, records).model.scale) == pytest.approx(2.5)
+    assert float(fs.fit(fs.Weibull, records, shape=1.0).model.scale) == pytest.approx(2.5)
+    with pytest.raises(ValueError, match="row 0: a failure at age 0, with which Weibull"):
+        fs.fit(fs.Weibull, records)
+    assert not np.asarray(fs.fit(fs.Weibull, padded(([0.0, 2.0, 5.0],) * 2 + (1,))).status.ok)[0]
+
+
+def test_new_numbers_of_rows_reuse_the_program():
+    traces = []
+
+    class Counted(fs.Law):
+        rate: float
+
+        def logsf(self, t):
+            traces.append(t)
+            return -self.rate * t
+
+    for rows in (3, 40, 41, 300):
+        ages, before = np.arange(1.0, rows + 1), len(traces)
+        fitted = fs.fit(Counted, fs.Lifetimes.censored(ages))
+        assert float(fitted.model.rate) == pytest.approx(1 / ages.mean(), rel=1e-9)
+        assert (len(traces) > before) == (rows == 3)
+
+
 def test_a_uniform_law_ends_at_the_data_or_on_a_corner():
     lower = [[2.0, 3.0, 9.0], [1.0, 4.0, 6.0]]
     upper = [[2.0, 3.0, 9.0], [4.0, 6.0, 7.0]]
@@ -213,9 +261,15 @@ def test_intervals_draws_and_ranking():
     fitted = exponential_fit([1.0, 2.0, 4.0, 5.0])
     limits = 4 * np.exp(np.array([-1, 1]) * stats.norm.ppf(0.95) / np.sqrt(3))
     np.testing.assert_allclose(fitted.confidence_interval(0.9)["scale"], limits, rtol=1e-6)
-    draws = fitted.sample(jax.random.key(0), 100_000)
-    np.testing.assert_allclose(np.quantile(draws.scale, [0.05, 0.95]), limits, rtol=0.02)
-    assert "scale" in repr(fitted) and list(fitted.to_dict()["parameter"]) == ["scale"]
+    draws = np.quantile(fitted.sample(jax.random.key(0), np.int64(100_000)).scale, [0.05, 0.95])
+    deviance = 6 * (np.log(draws / 4) + 4 / draws - 1)
+    np.testing.assert_allclose(np.sqrt(deviance), stats.norm.ppf(0.95), rtol=0.02)
+
+    table = fitted.to_dict()
+    assert "scale" in repr(fitted) and table["parameter"] == ["scale"]
+    assert json.loads(json.dumps(table)) == table == pd.DataFrame(table).to_dict("list")
+    twice = 2 * table["estimate"][table["parameter"] == "scale"]
+    assert twice == pytest.approx([8.0]) and (table["high"] - table["low"]).shape == (1,)
 
     worse = exponential_fit([10.0, 20.0, 40.0, 50.0])
     failed = fs.fit(fs.Weibull, fs.Lifetimes.censored([1.0, 2.0, 4.0, 5.0], 1, 0), shape=1.0)

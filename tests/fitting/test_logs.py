@@ -62,6 +62,24 @@ def test_delay_time_likelihood_against_quadrature(case):
     np.testing.assert_allclose(np.ravel(fs.log_likelihood(model, log)), exact, atol=1e-6)
 
 
+def test_a_failure_where_both_densities_are_singular():
+    shapes = np.array([[0.7112923415, 0.2108382933], [0.1, 0.9], [0.03, 0.05], [0.3, 0.01]])
+    scales = 5.0868149539, 151.1168634
+    laws = [fs.Weibull(shapes[:, k], scales[k]) for k in range(2)]
+    found = fs.log_likelihood(fs.DelayTime(*laws, COSTS), fs.MaintenanceLog(0, 1.0, "failure"))
+
+    def exact(pair):
+        """Each half of the convolution, over the probability of the law that is singular in it."""
+        laws = [stats.weibull_min(k, 0, a) for k, a in zip(pair, scales, strict=True)]
+        return sum(
+            integrate.quad(lambda p, a=a, b=b: b.pdf(1 - a.ppf(p)), 0, a.cdf(0.5), epsabs=0)[0]
+            for a, b in (laws, laws[::-1])
+        )
+
+    np.testing.assert_allclose(found, np.log([exact(pair) for pair in shapes]), atol=1e-6, rtol=0)
+    assert f"{np.asarray(found)[0]:.6f}" == "-2.888234"
+
+
 def test_delay_time_fit_recovers_simulated_parameters():
     study = runpy.run_path(str(ROOT / "examples" / "benchmarks" / "delay_time_coverage.py"))
     fits = [study["fit_log"](*study["simulate_log"](seed)) for seed in range(3)]

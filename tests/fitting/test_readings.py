@@ -160,3 +160,68 @@ def test_christer_and_wangs_parameters():
     assert float(model.beta) == pytest.approx(beta, rel=1e-8)
     assert float(model.alpha0) == pytest.approx(np.mean(ratios**beta) ** (-1 / beta), rel=1e-8)
     np.testing.assert_allclose([model.new.lam, model.new.rho], [0.5, 1.4], rtol=0.1)
+
+
+BRIDGES = np.repeat([0, 1, 2], 3), np.array([0.0, 2, 4, 10, 12, 14, 20, 22, 24])
+RATINGS = np.array([60, 59, 58.4, 90, 89.2, 88, 85, 84.1, 83])
+LOSSES = -np.diff(RATINGS.reshape(3, 3)).ravel()
+
+
+def test_bridges_that_start_at_different_levels():
+    readings = fs.Readings(*BRIDGES, RATINGS)
+    wiener = fs.fit(fs.WienerProcess, readings)
+    assert wiener.model.falling and "own level" in repr(wiener)
+    found = [wiener.model.drift, wiener.model.sigma]
+    np.testing.assert_allclose(found, [LOSSES.mean() / 2, LOSSES.std() / np.sqrt(2)], rtol=1e-6)
+    gamma = fs.fit(fs.GammaProcess, readings).model
+    shape, _, scale = stats.gamma.fit(LOSSES, floc=0)
+    np.testing.assert_allclose([gamma.shape_rate, gamma.rate], [shape / 2, 1 / scale], rtol=1e-6)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_common_start_is_kept_only_where_the_readings_allow_it(sign):
+    """The same wear on a curved clock, first from one level and then from many."""
+    random = np.random.default_rng(4)
+    time = random.uniform(1, 3, (25, 5)).cumsum(axis=1) + random.uniform(0, 9, (25, 1))
+    wear = random.gamma(3 * np.diff(time**1.3, prepend=0), 1 / 20).cumsum(axis=1)
+    levels = np.stack([np.full(25, 6.0 - 6.0 * sign), random.normal(50, 4, 25)])
+    values = (levels[..., None] + sign * wear).reshape(2, -1)
+    readings = fs.Readings(np.repeat(np.arange(25), 5), time.ravel(), values)
+    fitted = fs.fit(fs.GammaProcess, readings, power=fs.Unknown())
+
+    def loss(x, first):
+        spans, gains = np.diff(time ** x[0], prepend=0), np.diff(wear, prepend=sum(x[3:]))
+        return -stats.gamma.logpdf(gains, x[1] * spans, 0, 1 / x[2])[:, first:].sum()
+
+    found = np.array([fitted.estimates[name] for name in ("power", "shape_rate", "rate")]).T
+    for own in (0, 1):
+        # A common level is estimated if the readings fall, and is 0 if they rise.
+        start = [1.3, 3, 20] + [-0.01] * (sign < 0 and not own)
+        best = optimize.minimize(loss, start, (own,), "Nelder-Mead", tol=1e-9).x
+        np.testing.assert_allclose(found[own], best[:3], rtol=1e-6)
+    np.testing.assert_allclose(fitted.model.initial, levels.mean(axis=1), atol=0.3)
+
+
+def test_own_levels_with_noise_and_a_slope_for_each_unit():
+    random = np.random.default_rng(5)
+    time = random.uniform(1, 3, (20, 4)).cumsum(axis=1) + random.uniform(0, 9, (20, 1))
+    value = random.normal([30, 0.5], [5, 0.1], (20, 1, 2))
+    value = value[..., 0] + value[..., 1] * time + random.normal(0, 0.1, time.shape)
+    readings = fs.Readings(np.repeat(np.arange(20), 4), time.ravel(), value.ravel())
+    fitted = fs.fit(fs.LinearPath, readings)
+
+    def loss(x):
+        total = 0.0
+        for ages, gains in zip(time[:, 1:] - time[:, :1], value[:, 1:] - value[:, :1], strict=True):
+            scatter = x[1] ** 2 * np.outer(ages, ages) + x[2] ** 2 * (np.eye(3) + 1)
+            total -= stats.multivariate_normal.logpdf(gains, x[0] * ages, scatter)
+        return total
+
+    best = optimize.minimize(loss, [0.5, 0.1, 0.1], method="Nelder-Mead", tol=1e-7)
+    np.testing.assert_allclose(list(fitted.estimates.values()), best.x, rtol=1e-5)
+    assert float(fitted.log_likelihood) == pytest.approx(-best.fun, abs=1e-6)
+
+
+def test_weibull_wear_needs_each_start():
+    with pytest.raises(ValueError, match="unit 1 at time 10 is its first reading"):
+        fs.fit(fs.WeibullWear, fs.Readings(*BRIDGES, RATINGS))

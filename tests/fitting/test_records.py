@@ -249,7 +249,6 @@ def test_a_repeated_row_counts_once():
         (lambda: fs.Lifetimes([1, 5], [2, 6], entry=[0, 5.5]), r"'entry', row 1"),
         (lambda: fs.Lifetimes.censored([1, -3], [1, 0]), r"'time', row 1: .*negative"),
         (lambda: fs.Lifetimes.censored([1, None], [1, 0]), r"'time', row 1: .*blank"),
-        (lambda: fs.Lifetimes.censored([1, 0], [1, 1]), r"'time', row 1: a failure at age 0"),
         (lambda: fs.Lifetimes.censored([1, 3], [1, 2]), r"'failed', row 1"),
         (lambda: fs.Lifetimes.censored([1, 3], covariates={"load": [1, None]}), r"'load', row 1"),
         (lambda: fs.MaintenanceLog(0, [1, 2], ["clear", "broke"]), r"'event', row 1: 'broke'"),

@@ -17,7 +17,7 @@ from .._numerics.module import FINITE, NON_NEGATIVE, POSITIVE, Condition, Module
 from .._numerics.special import log_or_minus_inf
 from .._numerics.tracing import as_float, as_optional_float, by_precision, compiled, is_traced
 from ..laws.edges import is_regular, power_at_zero, regular, with_edges
-from ..laws.law import Law, where_valid
+from ..laws.law import Law, as_shape, where_valid
 
 
 class Process(Module):
@@ -60,8 +60,7 @@ class Process(Module):
         times = jnp.atleast_1d(as_float(times))
         ordered = (jnp.diff(times, prepend=0.0) >= 0) & (times < jnp.inf)
         self._require(Condition("sample: times", times, ordered, "finite, from 0 up and in order"))
-        shape = (shape,) if isinstance(shape, int) else tuple(shape)
-        return _sample(self, key, times, ordered, shape=shape)
+        return _sample(self, key, times, ordered, shape=as_shape(shape))
 
     def first_passage(self, level: ArrayLike) -> Law:
         """The law of the age at which the reading first reaches `level`."""

@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics.tracing import by_precision
+
 
 class Chart(eqx.Module):
     """One unknown field. Its arrays and its coordinates end in an axis of entries."""
@@ -26,9 +28,18 @@ class Chart(eqx.Module):
         """The number of coordinates."""
         return self.start.shape[-1]
 
+    @property
+    def folds(self) -> bool:
+        """Whether the range has a closed end."""
+        return False
+
     @abc.abstractmethod
     def at(self, point: Array) -> Array:
         """The field's entries."""
+
+    def representable(self, point: Array) -> Array:
+        """The nearest coordinates at which no entry is rounded onto an open end of its range."""
+        return point
 
     def is_positive(self) -> Array:
         """For each entry, whether its range is (0, inf)."""
@@ -46,7 +57,7 @@ class Chart(eqx.Module):
 
     def _turns(self, point: Array) -> list[Any]:
         """The folds next to `point`."""
-        return []
+        return [-1.0] if self.folds else []
 
     def interval(self, point: Array, covariance: Array, width: Any) -> tuple[Array, Array]:
         """The values taken within `width` standard errors of `point`."""
@@ -58,7 +69,7 @@ class Chart(eqx.Module):
 
     def least_variance(self, point: Array, variance: Array) -> Array:
         """The second-order variance, which stands in at a fold, where the first order is 0."""
-        if not self._turns(point):
+        if not self.folds:
             return jnp.zeros_like(self.start)
         ones = jnp.ones_like(point)
         bend = jax.jvp(lambda z: jax.jvp(self.at, (z,), (ones,))[1], (point,), (ones,))[1]
@@ -82,8 +93,28 @@ class Logarithmic(Chart):
     def at(self, point: Array) -> Array:
         return self.end + (self.start - self.end) * jnp.exp(point)
 
+    def representable(self, point: Array) -> Array:
+        return _within_floats(point, self.start - self.end)
+
     def is_positive(self) -> Array:
         return (self.end == 0) & (self.start > 0)
+
+
+class Undeclared(Chart):
+    """A field that does not state its range: logarithmic if it `keeps_sign`, otherwise linear."""
+
+    unit: Array
+    keeps_sign: Array
+
+    def at(self, point: Array) -> Array:
+        factor = jnp.exp(jnp.where(self.keeps_sign, point, 0.0))
+        return self.start * factor + self.unit * jnp.where(self.keeps_sign, 0.0, point)
+
+    def representable(self, point: Array) -> Array:
+        return jnp.where(self.keeps_sign, _within_floats(point, self.start), point)
+
+    def is_positive(self) -> Array:
+        return self.keeps_sign & (self.start > 0)
 
 
 class Folded(Chart):
@@ -94,8 +125,9 @@ class Folded(Chart):
     def at(self, point: Array) -> Array:
         return self.end + (self.start - self.end) * (1 + point) ** 2
 
-    def _turns(self, point: Array) -> list[Any]:
-        return [-1.0]
+    @property
+    def folds(self) -> bool:
+        return True
 
 
 class Deviation(Chart):
@@ -106,8 +138,9 @@ class Deviation(Chart):
     def at(self, point: Array) -> Array:
         return jnp.sqrt(self.floor**2 + (self.start * (1 + point)) ** 2)
 
-    def _turns(self, point: Array) -> list[Any]:
-        return [-1.0]
+    @property
+    def folds(self) -> bool:
+        return True
 
     def least_variance(self, point: Array, variance: Array) -> Array:
         return self.start**2 * variance * (1 - 2 / math.pi)
@@ -119,6 +152,14 @@ class Bounded(Chart):
     low: Array
     high: Array
     closed: bool = eqx.field(static=True)
+
+    @property
+    def folds(self) -> bool:
+        return self.closed
+
+    def representable(self, point: Array) -> Array:
+        reach = jnp.inf if self.closed else _widest_log_odds()
+        return jnp.clip(point, -reach - self._offset(), reach - self._offset())
 
     def _offset(self) -> Array:
         share = (self.start - self.low) / (self.high - self.low)
@@ -142,6 +183,9 @@ class Simplex(Chart):
     @property
     def size(self) -> int:
         return self.start.shape[-1] - 1
+
+    def representable(self, point: Array) -> Array:
+        return jnp.clip(point, -_widest_log_odds(), _widest_log_odds())
 
     def at(self, point: Array) -> Array:
         first = jnp.zeros((*point.shape[:-1], 1))
@@ -172,6 +216,9 @@ class PerClock(Chart):
     def at(self, point: Array) -> Array:
         return self.rate.at(point)
 
+    def representable(self, point: Array) -> Array:
+        return self.rate.representable(point)
+
     def is_positive(self) -> Array:
         return self.rate.is_positive()
 
@@ -191,6 +238,17 @@ class PerClock(Chart):
         if isinstance(self.rate, Logarithmic):
             return value * jnp.exp(-reach / value), value * jnp.exp(reach / value)
         return value - reach, value + reach
+
+
+def _within_floats(point: Array, start: Array) -> Array:
+    """Keep `start * exp(point)` far enough inside the range of floats to compute with."""
+    reach, size = by_precision(600.0, 70.0), jnp.log(jnp.abs(start))
+    return jnp.clip(point, -reach - size, reach - size)
+
+
+def _widest_log_odds() -> float:
+    """Beyond these odds, a share is rounded to 1."""
+    return by_precision(30.0, 14.0)
 
 
 def is_chart(node: Any) -> bool:

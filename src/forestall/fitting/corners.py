@@ -8,7 +8,7 @@ from jax import Array
 
 from .._numerics.status import Status, first_status
 from .._numerics.tracing import by_precision
-from .newton import Maximum, Objective
+from .newton import ROUNDING, Maximum, Objective
 
 _ITERATIONS = 600
 _FARTHEST = 1e3
@@ -16,10 +16,13 @@ _FARTHEST = 1e3
 _FALL = 2.0
 
 
-def maximise_by_values(objective: Objective, size: int) -> Maximum:
+def maximise_by_values(
+    objective: Objective, size: int, noise: Array, parameters: Objective
+) -> Maximum:
     """A compass search, which does not stall on corners that run along the axes.
 
     A corner has no curvature, so each standard error comes from how far its coordinate can move.
+    `parameters` maps the coordinates to the estimates, which rounding must not blur.
     """
     compass = jnp.array(list(itertools.product((0.0, -1.0, 1.0), repeat=size)))
     smallest = by_precision(1e-10, 1e-5)
@@ -53,8 +56,14 @@ def maximise_by_values(objective: Objective, size: int) -> Maximum:
     ends = jnp.full(2 * size, smallest), jnp.full(2 * size, 10 * _FARTHEST)
     reach = jax.lax.fori_loop(0, 24, halve, ends)[0].reshape(2, size)
     undetermined = (reach.max(axis=0) > _FARTHEST) | (jnp.abs(point) > _FARTHEST / 10)
+    # The fall grows with the square of the distance, and rounding hides the start of it.
+    rounding, errors = noise + jnp.spacing(jnp.abs(value)), reach.mean(axis=0) / 2
+    estimates = parameters(point)
+    blur = jnp.abs(parameters(point + errors * jnp.sqrt(2 * rounding)) - estimates)
+    scale = jnp.maximum(jnp.abs(estimates), jnp.abs(parameters(point + errors) - estimates))
+    sharp = jnp.all(blur < ROUNDING * scale) & (rounding < 2 * _FALL * ROUNDING)
     status = first_status(
         (undetermined.any() | (value == jnp.inf), Status.NO_MAXIMUM),
-        ((stride > smallest) | ~jnp.isfinite(value), Status.NOT_CONVERGED),
+        ((stride > smallest) | ~sharp, Status.NOT_CONVERGED),
     )
-    return Maximum(point, value, jnp.diag((reach.mean(axis=0) / 2) ** 2), status, undetermined)
+    return Maximum(point, value, jnp.diag(errors**2), status, undetermined)

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,22 +11,19 @@ from jax import Array
 
 from .._numerics.batching import map_batch
 from .._numerics.derivatives import isolate
+from .._numerics.doubts import warn
 from .._numerics.module import is_valid, replace
-from .._numerics.programs import library_settings
 from .._numerics.status import Status, first_status
-from .._numerics.tracing import compiled
-from .._numerics.trees import stack, take
+from .._numerics.tracing import compiled, is_traced
 from .charts import Chart, charts_of, entries, place
-from .corners import maximise_by_values
-from .likelihoods.catalogue import likelihood_for
-from .likelihoods.law_starts import has_mixture
-from .newton import Maximum, maximise, refine
+from .likelihoods.catalogue import chunk_for, likelihood_for
+from .likelihoods.levels import typical_start, with_initial
+from .newton import Maximum
+from .padding import padded, with_whole_batch
 from .records.columns import on_host
 from .result import Fit
+from .search import search
 from .templates import Whole, has_unknown, unwrap, with_charts
-
-# A batch is cut into chunks of about this many rows, which stay in the cache.
-_ROWS = 1 << 13
 
 
 def fit(family: Any, records: Any, /, **fields: Any) -> Fit[Any]:
@@ -56,7 +52,11 @@ def fit(family: Any, records: Any, /, **fields: Any) -> Fit[Any]:
     likelihood.check(whole, host)
     if not has_unknown(whole):
         raise ValueError("every field is held, so nothing is left to fit: call log_likelihood")
-    return _fit(whole, nameless(records))
+    records = padded(whole, records)
+    fitted = _fit(whole, records)
+    if not is_traced(fitted) and not np.any(on_host(fitted.status).ok):
+        likelihood.explain_failure(whole, host)
+    return replace(fitted, _records=with_whole_batch(records))
 
 
 def log_likelihood(model: Any, records: Any, *, noise: Any = None) -> Array:
@@ -77,7 +77,7 @@ def log_likelihood(model: Any, records: Any, *, noise: Any = None) -> Array:
         raise TypeError(f"log_likelihood takes an instance, got the class {model.__name__}")
     whole = Whole(model, noise)
     likelihood_for(type(model), records).check(whole, on_host(records))
-    return _log_likelihood(whole, nameless(records))
+    return _log_likelihood(whole, padded(whole, records))
 
 
 def rank(fits: Iterable[Fit[Any]]) -> list[Fit[Any]]:
@@ -89,17 +89,14 @@ def rank(fits: Iterable[Fit[Any]]) -> list[Fit[Any]]:
     fits = list(fits)
     if any(np.ndim(fitted.log_likelihood) for fitted in fits):
         raise ValueError("rank takes single fits: for batches, compare their aic arrays")
-    return sorted(fits, key=lambda fitted: float(fitted.aic) if fitted.status.ok else np.inf)
-
-
-def nameless(records: Any) -> Any:
-    """The records without the units' names, which are static: other names would compile again."""
-    return replace(records, units=None) if hasattr(records, "units") else records
-
-
-def _chunk(whole: Whole, records: Any) -> int:
-    work = likelihood_for(type(whole.model), records).work(whole, records)
-    return max(1, min(256, _ROWS // work))
+    if len({bool(fitted._charted.own_levels) for fitted in fits if on_host(fitted.status).ok}) > 1:
+        warn(
+            "only some of these fits count each unit's first reading, so their AICs do not "
+            "compare. Give them all the same initial="
+        )
+    return sorted(
+        fits, key=lambda fitted: float(fitted.aic) if on_host(fitted.status).ok else np.inf
+    )
 
 
 @compiled
@@ -111,19 +108,25 @@ def _log_likelihood(whole: Whole, records: Any) -> Array:
         whole, records = isolate((whole, records), valid)
         return jnp.where(valid, likelihood.verified(whole, records), jnp.nan)
 
-    return map_batch(element, whole, records, chunk=_chunk(whole, records))
+    return map_batch(element, whole, records, chunk=chunk_for(whole, records))
 
 
 class _Estimate(NamedTuple):
+    """One data set's fit. `initial` is the units' mean start, if it replaces a default."""
+
     charts: list[Chart]
     maximum: Maximum
     covariance: Array
+    own_levels: Array | None
+    initial: Array | None
 
 
 @compiled
 def _fit(whole: Whole, records: Any) -> Fit[Any]:
-    charts, maximum, covariance = map_batch(_estimate, whole, records, chunk=_chunk(whole, records))
-    charted = with_charts(whole, charts)
+    estimates = map_batch(_estimate, whole, records, chunk=chunk_for(whole, records))
+    charts, maximum, covariance, own_levels, initial = estimates
+    charted = replace(with_charts(whole, charts), own_levels=own_levels)
+    charted = charted if initial is None else with_initial(charted, initial)
     fitted = place(charted, maximum.point)
     return Fit(
         model=fitted.model,
@@ -137,6 +140,7 @@ def _fit(whole: Whole, records: Any) -> Fit[Any]:
         _charted=charted,
         _point=maximum.point,
         _point_covariance=maximum.covariance,
+        _records=None,
     )
 
 
@@ -153,11 +157,8 @@ def _names(charted: Whole) -> tuple[str, ...]:
 
 def _estimate(whole: Whole, records: Any) -> _Estimate:
     """One data set's fit, with NaN wherever it failed."""
-    charts, maximum = _search((whole, records))
-    point, spread = (
-        jnp.where(maximum.status.ok, value, jnp.nan)
-        for value in (maximum.point, maximum.covariance)
-    )
+    charts, maximum, own_levels = search((whole, records))
+    point, spread = maximum.point, maximum.covariance
     slopes = jax.jacfwd(functools.partial(entries, charts))(point)
     covariance = slopes @ spread @ slopes.T
     least = jnp.concatenate(
@@ -173,72 +174,16 @@ def _estimate(whole: Whole, records: Any) -> _Estimate:
         else jnp.full(chart.start.shape, maximum.undetermined[own].any())
         for _, chart, own in charts_of(charts)
     ]
-    value = jnp.where(maximum.status.ok, maximum.value, jnp.nan)
-    maximum = Maximum(point, value, spread, maximum.status, jnp.concatenate(undetermined))
-    return _Estimate(charts, maximum, covariance)
-
-
-def _objective(value: Any, whole: Whole, records: Any, charts: list[Chart]) -> Any:
-    return lambda point: value(place(with_charts(whole, charts), point), records)
-
-
-@eqx.filter_custom_jvp
-def _search(problem: tuple[Whole, Any]) -> tuple[list[Chart], Maximum]:
-    whole, records = problem
-    likelihood = likelihood_for(type(whole.model), records)
-    starts = [[chart for _, chart, _ in charts_of(s)] for s in likelihood.starts(whole, records)]
-    size = sum(chart.size for chart in starts[0])
-
-    def climb(charts: list[Chart]) -> Maximum:
-        objective = _objective(likelihood.value, whole, records, charts)
-        if not likelihood.is_smooth(whole):
-            return maximise_by_values(objective, size)
-        return maximise(objective, size, likelihood.error(whole, records))
-
-    if len(starts) == 1:
-        charts, maximum = starts[0], climb(starts[0])
-    else:
-        stacked = stack(starts)
-        maxima = jax.lax.map(climb, stacked)
-        # A search that ran away must be clearly higher to overrule a proper maximum.
-        margin = 1e6 if has_mixture(whole) else 0.01
-        best = jnp.argmax(maxima.value + margin * maxima.status.ok)
-        charts, maximum = take((stacked, maxima), best)
-
-    fitted = place(with_charts(whole, charts), maximum.point)
-    # Held fields are checked in the starting model, unless the records gave no start.
-    begun = place(with_charts(whole, charts), jnp.zeros(size))
-    startless = ~jnp.isfinite(entries(charts, jnp.zeros(size))).all()
-    valid = is_valid(records) & (is_valid(begun) | startless) & likelihood.accepts(whole, records)
-    status = first_status(
-        (~valid, Status.INVALID_INPUT),
-        (~maximum.status.ok, maximum.status),
-        (~is_valid(fitted), Status.NO_MAXIMUM),
-        (~likelihood.is_resolved(fitted, records, maximum.value), Status.NOT_CONVERGED),
+    # In float32, the square of a very large or small standard error cannot be held.
+    held = jnp.isfinite(covariance).all() & (jnp.diag(covariance) > 0).all()
+    status = first_status((~maximum.status.ok, maximum.status), (~held, Status.NOT_CONVERGED))
+    point, value, spread, covariance = (
+        jnp.where(status.ok, part, jnp.nan) for part in (point, maximum.value, spread, covariance)
     )
-    return charts, maximum._replace(status=status, undetermined=maximum.undetermined & valid)
-
-
-@_search.def_jvp
-@library_settings()
-def _search_jvp(primals: Any, tangents: Any) -> Any:
-    """Differentiate the condition for a maximum, not the iterations that led to it."""
-    found = _search(jax.lax.stop_gradient(*primals))
-    charts, maximum = found
-
-    def moved(problem: tuple[Whole, Any]) -> Any:
-        whole, records = isolate(problem, maximum.status.ok)
-        likelihood = likelihood_for(type(whole.model), records)
-        if not likelihood.is_smooth(whole):
-            raise TypeError(
-                f"a fit of {type(whole.model).__name__} has no derivative in the records"
-            )
-        return refine(_objective(likelihood.verified, whole, records, charts), maximum.point)
-
-    (point, value, covariance), slopes = eqx.filter_jvp(moved, primals, tangents)
-    still = jax.tree.map(
-        lambda leaf: jnp.zeros_like(leaf) if eqx.is_inexact_array(leaf) else None, found
-    )
-    moving = dict(zip(("point", "value", "covariance"), slopes, strict=True))
-    maximum = maximum._replace(point=point, value=value, covariance=covariance)
-    return (charts, maximum), (still[0], still[1]._replace(**moving))
+    maximum = Maximum(point, value, spread, status, jnp.concatenate(undetermined))
+    initial = None
+    if own_levels is not None:
+        initial = typical_start(
+            replace(with_charts(whole, charts), own_levels=own_levels), point, records
+        )
+    return _Estimate(charts, maximum, covariance, own_levels, initial)

@@ -8,13 +8,13 @@ from jax import Array
 
 from .._numerics.batching import Batched, map_batch
 from .._numerics.tracing import by_precision, compiled
-from .charts import Chart, charts_of, entries, is_chart, limits, place
-from .estimate import nameless
+from .charts import entries, limits, place
 from .likelihoods.catalogue import likelihood_for
 from .newton import Objective, maximise
+from .padding import padded
 from .records.columns import on_host
 from .result import Fit, normal_width
-from .templates import Unknown, Whole, with_charts
+from .templates import Peak, Whole, with_charts
 
 # The spring that pulls a parameter to a target, in units of its information.
 _STIFFNESS = 25.0
@@ -37,19 +37,14 @@ def profile_interval(
     Example:
         >>> profile_interval(fit(Weibull, records), records)["shape"]
     """
-    whole = jax.tree.map(
-        lambda node: Unknown() if is_chart(node) else node, fitted._charted, is_leaf=is_chart
-    )
+    whole, peak = fitted._template_and_peak()
     likelihood = likelihood_for(type(whole.model), records)
     likelihood.check(whole, on_host(records))
     if not likelihood.is_smooth(whole):
         raise TypeError(f"the likelihood of {type(whole.model).__name__} is not smooth enough")
-    charts = [chart for _, chart, _ in charts_of(fitted._charted)]
-    peak = charts, fitted._point, fitted._point_covariance, fitted.log_likelihood
-    ends = _limits(
-        whole, nameless(records), Batched(peak, fitted.log_likelihood.ndim), normal_width(level)
-    )
-    return {name: (ends[..., k, 0], ends[..., k, 1]) for k, name in enumerate(fitted.names)}
+    ends = _limits(whole, padded(whole, records), peak, normal_width(level))
+    low, high = (fitted._by_name(on_host(ends)[..., side]) for side in (0, 1))
+    return {name: (low[name], high[name]) for name in fitted.names}
 
 
 @compiled
@@ -57,9 +52,7 @@ def _limits(whole: Whole, records: Any, peak: Batched, width: float) -> Array:
     return map_batch(_element, whole, records, peak, width, chunk=1)
 
 
-def _element(
-    whole: Whole, records: Any, peak: tuple[list[Chart], Array, Array, Array], width: Array
-) -> Array:
+def _element(whole: Whole, records: Any, peak: Peak, width: Array) -> Array:
     charts, centre, covariance, height = peak
     likelihood = likelihood_for(type(whole.model), records)
     charted, noise = with_charts(whole, charts), likelihood.error(whole, records)

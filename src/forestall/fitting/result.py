@@ -4,20 +4,24 @@ from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy.special import ndtri
 
-from .._numerics.module import MATRIX, VECTOR, Module, as_count
+from .._numerics.batching import Batched
+from .._numerics.module import MATRIX, VECTOR, Module, as_count, require_concrete
 from .._numerics.status import Status
 from .._numerics.tracing import as_float, compiled, is_traced
 from ..decisions.outcomes import as_table
-from .charts import limits, place
-from .templates import Whole
+from .charts import charts_of, limits
+from .draws import draw
+from .records.columns import on_host
+from .templates import Peak, Whole, without_starts
 
 ModelT = TypeVar("ModelT")
 _MAX_DRAWS = 10**9
+_limits = compiled(limits)
 
 
 class Fit(Module, Generic[ModelT]):
@@ -46,11 +50,12 @@ class Fit(Module, Generic[ModelT]):
     _charted: Whole
     _point: Array = eqx.field(metadata=VECTOR)
     _point_covariance: Array = eqx.field(metadata=MATRIX)
+    _records: Any
 
     @property
     def aic(self) -> Array:
         """Akaike's criterion, `2 * (free parameters - log_likelihood)`. Lower is better."""
-        return 2 * (self._point.shape[-1] - self.log_likelihood)
+        return as_float(2 * (self._point.shape[-1] - on_host(self.log_likelihood)))
 
     @property
     def estimates(self) -> dict[str, Array]:
@@ -60,7 +65,7 @@ class Fit(Module, Generic[ModelT]):
     @property
     def standard_error(self) -> dict[str, Array]:
         """The standard error of each estimate, by name."""
-        return self._by_name(jnp.sqrt(jnp.diagonal(as_float(self.covariance), axis1=-2, axis2=-1)))
+        return self._by_name(self._errors())
 
     @property
     def undetermined(self) -> tuple[str, ...]:
@@ -75,34 +80,53 @@ class Fit(Module, Generic[ModelT]):
         parameter, and the arcsine of a probability's root. They stay within the valid range.
         With few failures, prefer `profile_interval`.
         """
-        low, high = map(self._by_name, _limits(self, normal_width(level)))
+        low, high = map(self._by_name, self._limits(level))
         return {name: (low[name], high[name]) for name in self.names}
 
     def sample(self, key: Array, n: int) -> ModelT:
         """Draw `n` plausible models as one batch, on a new first axis.
 
-        The draws are normal on the scale of `confidence_interval`, so each is a valid model.
+        The draws follow the likelihood, also with few failures: the quantiles of anything
+        computed from them are close to its profile-likelihood limits. Each is a valid model.
 
         Example:
             >>> lives = fitted.sample(jax.random.key(0), 1000)
             >>> jnp.quantile(lives.mean(), jnp.array([0.025, 0.975]))
         """
-        return _draw(self, key, n=as_count("n", n, 1, _MAX_DRAWS)).model
+        return self._draw(key, n).model
 
     def sample_noise(self, key: Array, n: int) -> Any:
         """The noise laws that go with the models that `sample` draws from the same key."""
-        return _draw(self, key, n=as_count("n", n, 1, _MAX_DRAWS)).noise
+        return self._draw(key, n).noise
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        """Columns for a data frame, with one row for each parameter of each data set."""
-        low, high = _limits(self, normal_width(level))
-        error = np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))
+        """Columns for a data frame or for JSON, with a row for each parameter of each data set."""
+        require_concrete(self, "to_dict", "Return the fit, and convert it then.")
+        low, high = self._limits(level)
+        error = self._errors()
         columns = {"estimate": self._values, "standard_error": error, "low": low, "high": high}
         names = np.broadcast_to(np.array(self.names), self._values.shape)
-        return {key: np.ravel(column) for key, column in ({"parameter": names} | columns).items()}
+        return {key: _Column(column) for key, column in ({"parameter": names} | columns).items()}
 
-    def _by_name(self, values: Array) -> dict[str, Array]:
-        return {name: values[..., index] for index, name in enumerate(self.names)}
+    def _by_name(self, values: Any) -> dict[str, Array]:
+        values = on_host(values)
+        return {name: as_float(values[..., index]) for index, name in enumerate(self.names)}
+
+    def _limits(self, level: float) -> tuple[Array, Array]:
+        return _limits(self._charted, self._point, self._point_covariance, normal_width(level))
+
+    def _errors(self) -> Any:
+        return on_host(self.covariance).diagonal(axis1=-2, axis2=-1) ** 0.5
+
+    def _template_and_peak(self) -> tuple[Whole, Batched]:
+        """The model with `Unknown` in the estimated fields, and the maximum of each data set."""
+        charts = [chart for _, chart, _ in charts_of(self._charted)]
+        peak = Peak(charts, self._point, self._point_covariance, self.log_likelihood)
+        return without_starts(self._charted), Batched(peak, self.log_likelihood.ndim)
+
+    def _draw(self, key: Array, n: int) -> Whole:
+        whole, peak = self._template_and_peak()
+        return draw(whole, self._records, peak, key, as_count("n", n, 1, _MAX_DRAWS))
 
     def __repr__(self) -> str:
         title = f"Fit: {type(self.model).__name__}"
@@ -111,16 +135,35 @@ class Fit(Module, Generic[ModelT]):
         if self._values.ndim > 1:
             return f"{title}, batch {self._values.shape[:-1]}\n  status  {self.status}"
         rows = []
-        if self.status.ok:
+        if on_host(self.status).ok:
             rows = [
                 (name, f"{value:<11.6g} ± {error:<9.3g} 95 %: {low:.4g} to {high:.4g}")
                 for name, value, error, low, high in zip(*self.to_dict().values(), strict=True)
             ]
             rows += [("falling", "True")] * getattr(self.model, "falling", False)
+            rows += [("start", "each unit's own level")] * bool(self._charted.own_levels)
             rows += [("log_likelihood", f"{self.log_likelihood:.7g}"), ("aic", f"{self.aic:.7g}")]
         elif self.undetermined:
             rows = [("undetermined", ", ".join(self.undetermined))]
         return as_table(title, [*rows, ("status", self.status)])
+
+
+class _Column(NDArrayOperatorsMixin, list[Any]):  # pyright: ignore[reportIncompatibleMethodOverride]
+    """A list, which `json` can write, that computes and indexes as a NumPy array does."""
+
+    def __init__(self, values: Any) -> None:
+        super().__init__(np.ravel(values).tolist())
+
+    def __eq__(self, other: Any) -> Any:
+        return list(self) == list(other) if isinstance(other, list) else np.array(self) == other
+
+    def __getitem__(self, index: Any) -> Any:
+        return super().__getitem__(index) if isinstance(index, int) else np.array(self)[index]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(np.array(self), name)
 
 
 def normal_width(level: float) -> float:
@@ -128,15 +171,3 @@ def normal_width(level: float) -> float:
     if not 0 < level < 1:
         raise ValueError(f"level must be in (0, 1), got {level}")
     return float(ndtri((1 + level) / 2))
-
-
-@compiled
-def _limits(fitted: Fit[Any], width: float) -> tuple[Array, Array]:
-    return limits(fitted._charted, fitted._point, fitted._point_covariance, width)
-
-
-@compiled
-def _draw(fitted: Fit[Any], key: Array, *, n: int) -> Whole:
-    normal = jax.random.normal(key, (n, *fitted._point.shape))
-    root = jnp.linalg.cholesky(fitted._point_covariance)
-    return place(fitted._charted, fitted._point + jnp.einsum("...ij,n...j->n...i", root, normal))

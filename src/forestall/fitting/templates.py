@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jax import Array
 from .._numerics.module import Condition, Module, Range, dynamic_fields, replace, unchecked
 from .._numerics.tracing import as_float, is_number, is_traced
 from .charts import Bounded, Chart, Folded, Linear, Logarithmic
+from .records.columns import on_host
 
 _ANY = Range(-math.inf, math.inf, "()")
 
@@ -33,10 +34,26 @@ class Unknown(Module):
 
 
 class Whole(Module):
-    """All that a likelihood depends on: a model, and the noise on its readings if any."""
+    """All that a likelihood depends on: a model, and the noise on its readings if any.
+
+    `own_levels` says whether each unit starts from a level of its own, so that only the changes
+    after its first reading count. It is None where the start is known. `mean_level` says that
+    `initial` is estimated, and is then the mean of those levels.
+    """
 
     model: Any
     noise: Any = None
+    own_levels: Any = None
+    mean_level: bool = eqx.field(default=False, static=True)
+
+
+class Peak(NamedTuple):
+    """A maximum of the likelihood, in the coordinates of `charts`."""
+
+    charts: list[Chart]
+    point: Array
+    covariance: Array
+    value: Array
 
 
 def template(family: Any, fields: dict[str, Any], **defaults: Any) -> Any:
@@ -121,7 +138,7 @@ def _checked(family: type, field: dataclasses.Field[Any], unknown: Unknown) -> U
             f"the start of {family.__name__}.{field.name} must be {inside}, got {start}"
         )
     # A batch of fits would take the axis of a vector's entries for its own.
-    return Unknown(tuple(start) if field.metadata.get("ndim") else start)
+    return Unknown(tuple(on_host(start)) if field.metadata.get("ndim") else start)
 
 
 def is_unknown(node: Any) -> bool:
@@ -132,6 +149,17 @@ def is_unknown(node: Any) -> bool:
 def has_unknown(tree: Any) -> bool:
     """Whether anything in the tree waits to be estimated."""
     return any(map(is_unknown, jax.tree.leaves(tree, is_leaf=is_unknown)))
+
+
+def without_starts(whole: Whole) -> Whole:
+    """The template with a plain `Unknown` in place of each start or chart."""
+    return jax.tree.map(
+        lambda node: Unknown() if _is_estimated(node) else node, whole, is_leaf=_is_estimated
+    )
+
+
+def _is_estimated(node: Any) -> bool:
+    return isinstance(node, Unknown | Chart)
 
 
 def with_charts(whole: Whole, charts: list[Chart]) -> Whole:

@@ -35,7 +35,8 @@ class Gamma(TailLaw):
 
     def _logpdf(self, t: Array) -> Array:
         edge, x, log_x = self._reduced(t)
-        value = log_poisson_term(self.shape, x, log_x) - log_x + jnp.log(self.shape / self.scale)
+        value = log_poisson_term(self.shape, x, log_x) - log_x
+        value += jnp.log(self.shape) - jnp.log(self.scale)
         at_zero = log_or_minus_inf(power_at_zero(self.shape, self.scale))
         return with_edges(edge, value, -jnp.inf, at_zero, -jnp.inf)
 

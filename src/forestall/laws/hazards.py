@@ -131,7 +131,9 @@ class Weibull(Law):
         return jnp.where(tiny, power, log_one_minus_exp(jnp.where(tiny, 1.0, self._cumulative(t))))
 
     def _log_hazard(self, t: Array) -> Array:
-        return jnp.log(self.shape / self.scale) + (self.shape - 1) * log_age(t, self.scale)
+        # The second derivative of a quotient cubes the scale, which soon leaves float32.
+        log_rate = jnp.log(self.shape) - jnp.log(self.scale)
+        return log_rate + (self.shape - 1) * log_age(t, self.scale)
 
     def _logpdf(self, t: Array) -> Array:
         at_zero = log_or_minus_inf(power_at_zero(self.shape, self.scale))

@@ -1,5 +1,6 @@
 """The base of every law: the public methods, and their fallbacks from a survival function."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -124,7 +125,7 @@ class Law(Module):
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent draws, with the axes of `shape` before those of the parameters."""
-        return _sample(self, key, shape=(shape,) if isinstance(shape, int) else tuple(shape))
+        return _sample(self, key, shape=as_shape(shape))
 
     # The kernels below broadcast, and may return anything for NaN or invalid input. A built-in
     # law overrides `_logsf`, `_logpdf` and whichever others it has a better form for.
@@ -251,6 +252,11 @@ class Law(Module):
 
     def _is_batchable(self) -> bool:
         return self._formula is None or self._formula.broadcasts(self)
+
+
+def as_shape(shape: Any) -> tuple[int, ...]:
+    """The shape of a sample, from a number of draws or a sequence of them, of any integer type."""
+    return tuple(map(operator.index, shape if np.ndim(shape) else [shape]))
 
 
 def where_valid(module: Module, value: Array, known: ArrayLike = True) -> Array:

@@ -37,6 +37,9 @@ class Likelihood(abc.ABC):
         if whole.noise is not None:
             raise TypeError(f"noise= is for Readings, not for {type(records).__name__}")
 
+    def explain_failure(self, whole: Whole, records: Any) -> None:  # noqa: B027
+        """After a fit has failed, raise if a row of the concrete records is the likely cause."""
+
     def accepts(self, whole: Whole, records: Any) -> Array:
         """The traced form of the checks that `template` makes on concrete records."""
         return jnp.asarray(True)
@@ -56,6 +59,10 @@ class Likelihood(abc.ABC):
     def is_smooth(self, whole: Whole) -> bool:
         """False if the maximum may lie on a corner, where Newton's method does not apply."""
         return True
+
+    def has_corners(self, whole: Whole, records: Any) -> bool:
+        """Whether there may be corners inside the parameters' range, and not only at its ends."""
+        return False
 
 
 def in_blocks(

@@ -11,6 +11,7 @@ from ..records.lifetimes import Lifetimes
 from ..records.logs import MaintenanceLog
 from ..records.readings import Readings
 from ..regression import Arrhenius, Regression
+from ..templates import Whole
 from .base import Likelihood
 from .delay_time import DelayTimeLikelihood
 from .lifetimes import LifetimeLikelihood
@@ -25,6 +26,8 @@ _CATALOGUE: list[tuple[Any, type, Likelihood]] = [
     (DelayTime, MaintenanceLog, DelayTimeLikelihood()),
     (Plant, MaintenanceLog, PlantLikelihood()),
 ]
+# A batch is cut into chunks of about this many densities, which stay in the cache.
+_CHUNK_WORK = 1 << 13
 
 
 def likelihood_for(family: type, records: Any) -> Likelihood:
@@ -39,3 +42,9 @@ def likelihood_for(family: type, records: Any) -> Likelihood:
     raise TypeError(
         f"{family.__name__} cannot be fitted: try a law, a process, WeibullWear, DelayTime or Plant"
     )
+
+
+def chunk_for(whole: Whole, records: Any) -> int:
+    """How many data sets of a batch to work on at once."""
+    work = likelihood_for(type(whole.model), records).work(whole, records)
+    return max(1, min(256, _CHUNK_WORK // work))

@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._numerics.derivatives import any_mode
 from ..._numerics.jets import Jet, product_sum
 from ..._numerics.module import replace
 from ..._numerics.special import chance_power
-from ..._numerics.tanh_sinh import MARGIN, NODES, Nodes, settle
+from ..._numerics.tanh_sinh import MARGIN, NODES, Nodes, margin_weight, settle
 from ..._numerics.tracing import by_precision
 from ...decisions.errors import (
     FadingMiss,
@@ -38,6 +39,8 @@ from .base import Likelihood, average, in_blocks
 from .law_starts import Pilot, law_starts
 
 _BLOCK = 256
+# A singular density with more mass than this in the margin is no longer a pure power there.
+_HEAVY = 1e-4
 FIRST_MISS = 0.25
 
 
@@ -78,6 +81,13 @@ class _Gaps(NamedTuple):
             clear=clear,
             closes=closes & (age > 0),
         )
+
+
+class _Margin(NamedTuple):
+    """A law's `mass` too near 0 for the rule of each gap, and the `power` at which it grows."""
+
+    mass: Array
+    power: Array
 
 
 class DelayTimeLikelihood(Likelihood):
@@ -128,18 +138,23 @@ class DelayTimeLikelihood(Likelihood):
             totals = jax.ops.segment_sum(terms, gaps.first_row, len(terms), indices_are_sorted=True)
             return jnp.where(gaps.closes, totals[gaps.first_row], 0.0)
 
+        early, short = _margin(model.onset, safe), _margin(model.delay, safe)
+        inborn, sudden = _edge_terms(model, safe, gaps)
+
         def weighted_sum(nodes: Nodes) -> Array:
             terms = in_blocks(
                 lambda part: _gap_terms(model, part, gaps, nodes, quick), safe, _BLOCK
             )
+            terms += inborn * early.mass * margin_weight(nodes, early.power, left=True)
+            terms += sudden * short.mass * margin_weight(nodes, short.power, left=False)
             return by_cycle(weight * terms)
 
         ends = jnp.select([gaps.ending == DEFECT, gaps.ending == FAILURE], [alarm, 0.0], 1.0)
         sound = model.onset.sf(gaps.end) * jnp.exp(passed + passes) * ends
-        rest = by_cycle(weight * _edge_terms(model, safe, gaps)) + jnp.where(
-            gaps.closes, sound, 1.0
-        )
-        return jnp.log(settle(weighted_sum, rest, smooth=is_constant(model.miss))).sum()
+        rest = jnp.where(gaps.closes, sound, 1.0)
+        heavy = [(end.mass[0] > _HEAVY) & (end.power > 0) for end in (early, short)]
+        smooth = is_constant(model.miss) & ~heavy[0] & ~heavy[1]
+        return jnp.log(settle(weighted_sum, rest, smooth=smooth)).sum()
 
     def verified(self, whole: Whole, records: MaintenanceLog) -> Array:
         return any_mode(self.value, whole, records, False)
@@ -193,17 +208,21 @@ def _gap_terms(model: Any, part: _Gaps, gaps: _Gaps, nodes: Nodes, quick: bool) 
     return jnp.sum(arising(model.onset) * ending(model.delay) * unseen, axis=(1, 2))
 
 
-def _edge_terms(model: Any, part: _Gaps, gaps: _Gaps) -> Array:
-    """The mass that the rule leaves out: a defect from the very start, or a delay of nearly 0."""
-    margin, failed = MARGIN * (part.end - part.start), part.ending == FAILURE
+def _margin(law: Any, part: _Gaps) -> _Margin:
+    margin = MARGIN * (part.end - part.start)
+    masses = law.cdf(jnp.append(margin, margin[0] * np.exp([0.5, -0.5])))
+    above, below = masses[-2:] * (masses[-1] > by_precision(1e-30, 1e-12))
+    return _Margin(masses[:-2], jnp.log(regular(above, np.e) / regular(below)))
+
+
+def _edge_terms(model: Any, part: _Gaps, gaps: _Gaps) -> tuple[Array, Array]:
+    """What the margins' masses are worth: a defect from the start, and a delay of nearly 0."""
+    failed = part.ending == FAILURE
     ending = jnp.where(failed, model.delay.pdf(part.last), model.delay.sf(part.last))
-    inborn = model.onset.cdf(margin) * ending * _unseen(model, part, gaps, 0 * margin)
-    sudden = (
-        model.onset.pdf(part.end) * model.delay.cdf(margin) * _unseen(model, part, gaps, part.end)
-    )
-    return jnp.where(part.start == 0, inborn, 0.0) + jnp.where(
-        failed & (part.end == part.last), sudden, 0.0
-    )
+    inborn = ending * _unseen(model, part, gaps, 0 * part.end)
+    sudden = model.onset.pdf(part.end) * _unseen(model, part, gaps, part.end)
+    closing = failed & (part.end == part.last)
+    return jnp.where(part.start == 0, inborn, 0.0), jnp.where(closing, sudden, 0.0)
 
 
 def _unseen(model: Any, part: _Gaps, gaps: _Gaps, onset: Array) -> Array:

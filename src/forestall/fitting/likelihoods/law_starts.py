@@ -11,12 +11,14 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from ... import laws
+from ..._numerics.batching import in_chunks
 from ..._numerics.elementary import log
 from ..._numerics.module import dynamic_fields, replace
-from ..._numerics.tracing import by_precision
+from ..._numerics.special import ndtri
+from ..._numerics.tracing import as_float, by_precision
 from ...laws.edges import regular
-from ..charts import Simplex, charts_of, place
-from ..templates import begin, chart, has_unknown, is_unknown
+from ..charts import Simplex, Undeclared, charts_of, place
+from ..templates import begin, chart, has_unknown, is_unknown, known
 from .base import average
 
 _CANDIDATES = 4096
@@ -36,11 +38,16 @@ class Pilot(NamedTuple):
         age = jnp.where(upper < jnp.inf, (lower + upper) / 2, lower)
         seen = (count > 0) & (age > 0)
         logs = log(jnp.where(seen, age, 1.0))
-        blur = jnp.where(failed > 0, (upper - lower) / age, 0.0) ** 2 / 12
-        spread = jnp.sqrt(average((logs - average(logs, failed)) ** 2 + blur, failed))
+        # A failure at age 0 counts, but has no place on the scale of logarithms.
+        placed = jnp.where(seen, failed, 0.0)
+        blur = jnp.where(placed > 0, (upper - lower) / age, 0.0) ** 2 / 12
+        spread = jnp.sqrt(average((logs - average(logs, placed)) ** 2 + blur, placed))
+        # Where most units outlast the failures, those are only the lower tail of a wider law.
+        outlasting = jnp.where(failed > 0, 0.0, jnp.maximum(logs - average(logs, placed), 0.0))
+        spread = jnp.maximum(spread, average(outlasting, seen * count))
         oldest = jnp.max(jnp.where(seen, logs, -jnp.inf))
         # Old survivors must not make the earliest failure impossible.
-        reach = oldest - jnp.min(jnp.where(failed > 0, logs, jnp.inf))
+        reach = oldest - jnp.min(jnp.where(placed > 0, logs, jnp.inf))
         shape = regular(1 / jnp.maximum(spread / 1.2, reach / 16), 1.0)
         hazards = jnp.where(seen, count * jnp.exp(shape * (logs - oldest)), 0.0)
         exposure = hazards.sum()
@@ -71,8 +78,11 @@ class Pilot(NamedTuple):
 
 
 def _normal(pilot: Pilot) -> dict[str, Any]:
-    deviation = pilot.mean * pilot.cv
-    return {"loc": (pilot.mean, deviation), "scale": deviation}
+    """Through two quantiles within the data. Beyond those, the two laws have little in common."""
+    shares = as_float([0.1, 0.99])
+    ages, scores = pilot.quantile(shares), ndtri(shares * pilot.covered)
+    deviation = (ages[1] - ages[0]) / (scores[1] - scores[0])
+    return {"loc": (ages[0] - scores[0] * deviation, deviation), "scale": deviation}
 
 
 def _uniform(pilot: Pilot) -> dict[str, Any]:
@@ -156,9 +166,8 @@ def _closest(law: Any, pilot: Pilot) -> Any:
 
     A parameter may be a pure number, a time, a rate or the like, so each tries all of those.
     """
-    names = [
-        field.name for field in dynamic_fields(type(law)) if is_unknown(getattr(law, field.name))
-    ]
+    fields = [field for field in dynamic_fields(type(law)) if is_unknown(getattr(law, field.name))]
+    names = [field.name for field in fields]
     age, shape = pilot.quantile(0.6), pilot.shape
     sizes = [size * age**power for power in (0, 1, -1) for size in (0.03, 0.3, 1.0, 3.0)]
     shaped = [shape, 1 / shape, age / shape, shape / age, age * shape**2, pilot.scale]
@@ -171,14 +180,32 @@ def _closest(law: Any, pilot: Pilot) -> Any:
     target = pilot.shape * jnp.log(ages / pilot.scale)
 
     def charted(values: Array) -> Any:
-        steps = jnp.where(values == 0, age, jnp.abs(values))
-        return begin(law, **{name: (values[k], steps[k]) for k, name in enumerate(names)})
+        starts = [as_float(known(getattr(law, name), values[k])) for k, name in enumerate(names)]
+        guesses = [(start, regular(jnp.abs(start), age)) for start in starts]
+        return begin(law, **dict(zip(names, guesses, strict=True)))
 
-    def distance(values: Array) -> Array:
-        trial = charted(values)
+    def misfit(trial: Any) -> Array:
+        """inf for values that make no law, whose cumulative hazard must be positive and rise."""
         size = sum(leaf.size for _, leaf, _ in charts_of(trial))
-        misfit = jnp.sum((jnp.log(-place(trial, jnp.zeros(size)).logsf(ages)) - target) ** 2)
-        return jnp.where(jnp.isfinite(misfit), misfit, jnp.inf)
+        levels = jnp.log(-place(trial, jnp.zeros(size)).logsf(ages))
+        squares = jnp.sum((levels - target) ** 2)
+        return jnp.where(jnp.isfinite(squares) & (levels[-1] > levels[0]), squares, jnp.inf)
 
-    distances = jax.lax.map(distance, trials[choices], batch_size=len(trials))
-    return charted(trials[jnp.asarray(choices)[jnp.argmin(distances)]])
+    misfits = in_chunks(jax.vmap(lambda row: misfit(charted(row))), trials[choices], _CANDIDATES)
+    best = charted(trials[jnp.asarray(choices)[jnp.argmin(misfits)]])
+    free = {f.name: getattr(best, f.name) for f in fields if "range" not in f.metadata}
+
+    def keeps_sign(index: Array) -> Array:
+        """Whether a small value of the opposite sign makes no law."""
+        flipped = {
+            name: replace(own, start=jnp.where(index == k, -own.start / 1000, own.start))
+            for k, (name, own) in enumerate(free.items())
+        }
+        return misfit(replace(best, **flipped)) == jnp.inf
+
+    signs = jax.vmap(keeps_sign)(jnp.arange(len(free))) if free else []
+    charts = {
+        name: Undeclared(own.start, own.unit, kept & (own.start != 0), vector=own.vector)
+        for (name, own), kept in zip(free.items(), signs, strict=True)
+    }
+    return replace(best, **charts)

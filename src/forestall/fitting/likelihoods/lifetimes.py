@@ -3,13 +3,16 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ..._numerics.batching import batch_shape
 from ..._numerics.module import replace
 from ..._numerics.special import log_one_minus_exp
 from ...laws import Law, Uniform
 from ...laws.edges import regular
 from ..charts import Folded
+from ..records.columns import Column
 from ..records.lifetimes import Kinds, Lifetimes
 from ..regression import AcceleratedLife, Regression
 from ..templates import Whole, begin, chart, template
@@ -70,6 +73,17 @@ class LifetimeLikelihood(Likelihood):
             if shape[-1:] != records.covariates.shape[-1:]:
                 raise ValueError(f"{name} needs one entry for each covariate, got shape {shape}")
 
+    def explain_failure(self, whole: Whole, records: Lifetimes) -> None:
+        if batch_shape((whole, records)) or not np.any(records.count * (records.upper > 0)):
+            return
+        law = whole.model.baseline if isinstance(whole.model, Regression) else whole.model
+        Column("upper", None).refuse(
+            (records.upper == 0) & (records.count > 0),
+            f"a failure at age 0, with which {type(law).__name__} has no maximum likelihood. Give "
+            "it as an interval from 0 to a later age, or fit a law whose density at 0 is positive "
+            "and finite, such as Exponential",
+        )
+
     def starts(self, whole: Whole, records: Lifetimes) -> list[Whole]:
         entry = records.entry if records._kinds.truncated else None
         lower = jnp.maximum(records.lower, records.entry)
@@ -98,6 +112,9 @@ class LifetimeLikelihood(Likelihood):
 
     def is_smooth(self, whole: Whole) -> bool:
         return not isinstance(whole.model, Uniform)
+
+    def has_corners(self, whole: Whole, records: Lifetimes) -> bool:
+        return records._kinds.interval and not self.is_smooth(whole)
 
 
 def _around_the_data(law: Uniform, records: Lifetimes, pilot: Pilot) -> Uniform:

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.module import dynamic_fields, replace
+from ..._numerics.tracing import by_precision
 from ...degradation import (
+    ConstantRate,
     GammaProcess,
     InverseGaussianProcess,
     LinearPath,
@@ -23,7 +25,7 @@ from ..regression import Arrhenius
 from ..templates import Whole, begin, chart, has_unknown, is_unknown, known
 from .base import average
 from .law_starts import Pilot, law_starts
-from .steps import Wear, power_law, process_of, wear_since_new
+from .steps import Wear, power_law, process_of, wear_since_new, with_process
 
 # The least noise that is told from none, as a share of the scatter of one step.
 _NOISE_FLOOR = 0.01
@@ -42,18 +44,19 @@ def process_start(whole: Whole, records: Readings) -> Whole:
 
     def wear_of(plain: Any) -> Wear:
         if isinstance(model, Arrhenius):
-            return Wear(replace(model, process=plain, activation=_start(model.activation)), records)
-        return Wear(plain, records)
+            plain = replace(model, process=plain, activation=_start(model.activation))
+        return Wear(plain, records, whole.own_levels)
 
     if isinstance(process, NormalTrend):
         process, noise = _trend_start(process, wear_of, records)
     else:
-        process = _clock_and_origin(process, wear_of, whole.noise is not None, records)
+        process = _clock_and_origin(process, wear_of, whole, records)
         plain = replace(process, initial=_start(process.initial), power=_start(process.power))
         start = _line_start if isinstance(process, LinearPath) else _step_start
         process, noise = start(process, wear_of(plain), whole.noise is not None)
     model = replace(model, process=process) if isinstance(model, Arrhenius) else process
-    whole = Whole(model, None if whole.noise is None else begin(whole.noise, scale=noise))
+    noise = None if whole.noise is None else begin(whole.noise, scale=noise)
+    whole = replace(whole, model=model, noise=noise)
     return _linked_to_power(whole, records)
 
 
@@ -61,15 +64,19 @@ def _start(field: Any) -> Any:
     return field.start[0] if isinstance(field, Chart) else field
 
 
-def _clock_and_origin(process: Any, wear_of: Any, noisy: bool, records: Readings) -> Any:
+def _clock_and_origin(process: Any, wear_of: Any, whole: Whole, records: Readings) -> Any:
     sign, power = process._sign, 1.0
+    own_levels = False if whole.own_levels is None else whole.own_levels
     if is_unknown(process.power) and not is_unknown(process.initial):
         power = power_law(records, sign * wear_since_new(records, process.initial))[1]
+        power = jnp.where(own_levels, 1.0, power)
     process = begin(process, power=jnp.clip(power, 0.2, 5.0))
     if not is_unknown(process.initial):
         return process
     wear = wear_of(replace(process, initial=0.0, power=_start(process.power)))
-    span, first = wear.span(*wear.when()), wear.counted & records._first
+    start, end, temperature = wear.when()
+    first = records._used & records._first & (records.time > 0)
+    span = wear.span(start, jnp.where(first, records.time, end), temperature)
     level, later = sign * records.value, wear.counted & ~records._first
     centred = span - average(span, first)
     across = average(centred * level, first) / average(centred**2, first, 1.0)
@@ -77,9 +84,10 @@ def _clock_and_origin(process: Any, wear_of: Any, noisy: bool, records: Readings
     speed = jnp.where(later.any(), within, across)
     guess = average(level - speed * span, first)
     unit = regular(jnp.abs(speed) * average(span, first), 1.0)
-    if noisy or not process._monotone:
+    if whole.noise is not None or not process._monotone:
         return begin(process, initial=(sign * guess, unit))
     least = jnp.where(first.any(), jnp.min(jnp.where(first, level, jnp.inf)), 0.0)
+    least = jnp.where(own_levels, jnp.max(jnp.where(records._used, level, -jnp.inf)), least)
     guess = jnp.minimum(guess, least - unit / 4)
     return begin(process, initial=chart(Logarithmic, sign * guess, sign * least))
 
@@ -106,7 +114,7 @@ def _step_start(process: Any, wear: Wear, noisy: bool) -> tuple[Any, Chart]:
         },
     }
     own = next(guess for kind, guess in guesses.items() if isinstance(process, kind))
-    floor = jnp.sqrt(scatter) * (_NOISE_FLOOR if process._monotone else 1e-6)
+    floor = jnp.sqrt(scatter) * (_NOISE_FLOOR if process._monotone else by_precision(1e-6, 3e-4))
     return begin(process, **own), chart(Deviation, jnp.sqrt(blur), floor)
 
 
@@ -131,9 +139,9 @@ def _line_start(process: Any, wear: Wear, noisy: bool) -> tuple[Any, Array]:
 def _trend_start(process: Any, wear_of: Any, records: Readings) -> tuple[Any, Array]:
     trend, age = process.trend, jnp.max(records.time)
     if has_unknown(trend):
-        speed = regular(
-            average(records.value, records._used) / average(records.time, records._used), 1.0
-        )
+        wear = wear_of(replace(process, trend=ConstantRate(1.0)))
+        span, gain, counted, *_ = wear.steps()
+        speed = regular(average(gain, counted) / average(span, counted), 1.0)
         stress = age ** known(getattr(trend, "power", 1.0), 1.0)
         trend = begin(trend, rate=speed, growth=(0.0, 1 / stress), power=1.0)
         if has_unknown(trend):
@@ -163,7 +171,4 @@ def _linked_to_power(whole: Whole, records: Readings) -> Whole:
                 rates[field.name] = PerClock(value.start, value, power, weight, index)
         return replace(node, **rates)
 
-    process, model = linked(process, _PER_CLOCK), whole.model
-    return Whole(
-        replace(model, process=process) if isinstance(model, Arrhenius) else process, whole.noise
-    )
+    return with_process(whole, linked(process, _PER_CLOCK))

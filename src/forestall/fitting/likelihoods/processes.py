@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from ..._numerics.derivatives import any_mode
-from ..._numerics.doubts import warn
 from ..._numerics.tracing import by_precision, is_number, is_traced
 from ...degradation import (
     ConstantRate,
@@ -24,6 +23,7 @@ from ..records.readings import Readings
 from ..regression import Arrhenius
 from ..templates import Unknown, Whole, is_unknown, template, unwrap
 from .base import Likelihood, in_blocks
+from .levels import has_unread_start, later_readings, start_term
 from .noisy_growth import FINE, STANDARD, Resolution, noisy_growth
 from .paths import linear_paths, noisy_wiener
 from .process_starts import process_start
@@ -49,16 +49,20 @@ class ProcessLikelihood(Likelihood):
         noise = _noise(fields.pop("noise", Normal if issubclass(family, _LINES) else None))
         heat = {name: fields.pop(name) for name in ("activation", "reference") if name in fields}
         process = template(family, fields, **_defaults(family, records, fields))
+        is_open = _start_is_open(fields, records)
+        levels = {
+            "own_levels": np.False_ if is_open else None,
+            "mean_level": is_open and is_unknown(getattr(process, "initial", None)),
+        }
         if issubclass(family, _GROWING) and noise is None:
-            _refuse_reversals(process, records)
-        if "initial" not in fields and "power" not in fields and family is not NormalTrend:
-            _doubt_zero(records)
+            _refuse_reversals(process, records, is_open)
         if records.temperature is None and not heat:
-            return Whole(process, noise)
+            return Whole(process, noise, **levels)
         if records.temperature is None:
             raise ValueError(f"{next(iter(heat))}= needs Readings with temperature=")
         reference = _harmonic_mean(records)
-        return Whole(template(Arrhenius, heat, process=process, reference=reference), noise)
+        model = template(Arrhenius, heat, process=process, reference=reference)
+        return Whole(model, noise, **levels)
 
     def check(self, whole: Whole, records: Readings) -> None:
         if isinstance(whole.model, Arrhenius) != (records.temperature is not None):
@@ -75,13 +79,18 @@ class ProcessLikelihood(Likelihood):
         process = process_of(whole)
         if whole.noise is not None or not isinstance(process, _GROWING):
             return unbiased
-        return ~jnp.any(_reversals(process, records))
+        return ~jnp.any(_reversals(process, records, whole.own_levels))
 
     def starts(self, whole: Whole, records: Readings) -> list[Whole]:
         return [process_start(whole, records)]
 
     def value(self, whole: Whole, records: Readings, resolution: Resolution = STANDARD) -> Array:
-        process, wear = process_of(whole), Wear(whole.model, records)
+        wear = Wear(whole.model, records, whole.own_levels)
+        value = self._given_starts(whole, wear, resolution)
+        return value + start_term(wear) if whole.mean_level else value
+
+    def _given_starts(self, whole: Whole, wear: Wear, resolution: Resolution) -> Array:
+        process, records = wear.process, wear.records
         noise = None if whole.noise is None else whole.noise.scale
         if isinstance(process, _LINES):
             slope = process.slope if isinstance(process, LinearPath) else Normal(1.0, process.cv)
@@ -142,21 +151,23 @@ def _defaults(family: type, records: Readings, fields: dict[str, Any]) -> dict[s
     return defaults | ({"slope": Normal} if issubclass(family, LinearPath) else {})
 
 
-def _reversals(process: Any, records: Readings) -> Any:
+def _reversals(process: Any, records: Readings, own_levels: Any) -> Any:
     initial = (
         -process._sign * np.inf
         if is_unknown(process.initial)
         else on_host(process.initial)[..., None]
     )
     before = namespace(initial, records).where(records._first, initial, previous(records.value, 0))
-    return records._used & (records.time > 0) & (process._sign * (records.value - before) <= 0)
+    counted = records._used & (records.time > 0)
+    counted = counted if own_levels is None else counted & ~(records._first & own_levels)
+    return counted & (process._sign * (records.value - before) <= 0)
 
 
-def _refuse_reversals(process: Any, records: Readings) -> None:
+def _refuse_reversals(process: Any, records: Readings, own_levels: bool) -> None:
     way = "lower" if process.falling else "higher"
     records._refuse(
         "value",
-        _reversals(process, records),
+        _reversals(process, records, own_levels),
         f"reads no {way} than before, but a {type(process).__name__} always moves on. Pass "
         "noise=Normal to take that as measurement error, or initial= if the level at age 0 is off",
     )
@@ -166,18 +177,8 @@ def _harmonic_mean(records: Any) -> Array:
     return records._size() / (records._used / records.temperature).sum(axis=-1)
 
 
-def _doubt_zero(records: Readings) -> None:
-    """Warn if readings without a row at age 0 plainly do not come from a level of 0."""
-    if is_traced(records) or records._course != (False, False):
-        return
-    unit, time, value = (np.asarray(x) for x in (records.unit, records.time, records.value))
-    later = (unit == previous(unit, -1)) & (time > 0)
-    if not later.any():
-        return
-    moved, spent = (np.sum(x - previous(x, 0), where=later) for x in (value, time))
-    seen, age = (np.sum(x, where=~later & (time > 0)) for x in (value, time))
-    if abs(seen) > 3 * moved / spent * age:
-        warn(
-            "the first readings are far from what steady wear from a level of 0 would give. Pass "
-            "initial= (a number, or Unknown() to estimate it) or power=Unknown()"
-        )
+def _start_is_open(fields: dict[str, Any], records: Readings) -> bool:
+    """Whether some unit's start may be neither given nor read, and later readings can test it."""
+    if not is_unknown(fields.get("initial", Unknown())):
+        return False
+    return is_traced(records) or bool(np.any(has_unread_start(records) * later_readings(records)))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._numerics.module import replace
 from ...degradation import NormalTrend
 from ..records.histories import previous
 from ..records.readings import Readings
@@ -15,7 +16,7 @@ from .base import average
 
 
 class Increments(NamedTuple):
-    """For each row, the step that ends there. A row at age 0 ends none and is not `counted`.
+    """For each row, the step that ends there. A unit's origin ends none and is not `counted`.
 
     Readings at age 0 that are all alike are a nominal level, which has no error. If they differ,
     each is a `measured_origin`. A step `from_exact` begins at a level known without error.
@@ -48,20 +49,31 @@ def process_of(whole: Whole) -> Any:
     return whole.model.process if isinstance(whole.model, Arrhenius) else whole.model
 
 
-class Wear:
-    """One data set, measured on a model's clock and in its direction."""
+def with_process(whole: Whole, process: Any) -> Whole:
+    """The same, with another process."""
+    heated = isinstance(whole.model, Arrhenius)
+    return replace(whole, model=replace(whole.model, process=process) if heated else process)
 
-    def __init__(self, model: Any, records: Readings) -> None:
+
+class Wear:
+    """One data set, measured on a model's clock and in its direction.
+
+    With `own_levels`, each unit's first reading is its origin, whatever its age.
+    """
+
+    def __init__(self, model: Any, records: Readings, own_levels: Array | None = None) -> None:
         self.model, self.records = model, records
+        self.own_levels = jnp.asarray(False) if own_levels is None else own_levels
         self.process = process_of(Whole(model))
         trend = isinstance(self.process, NormalTrend)
         self.initial, self.sign = (
             (0.0, 1.0) if trend else (self.process.initial, self.process._sign)
         )
-        self.counted = records._used & (records.time > 0)
-        self.origin = records._used & (records.time == 0)
+        self.origin = records._used & ((records.time == 0) | (self.own_levels & records._first))
+        self.counted = records._used & ~self.origin
         highest = jnp.max(jnp.where(self.origin, records.value, -jnp.inf))
-        self.measured = self.origin & jnp.any(self.origin & (records.value < highest))
+        differ = jnp.any(self.origin & (records.value < highest))
+        self.measured = self.origin & (differ | self.own_levels)
 
     def when(self) -> tuple[Array, Array, Array | None]:
         """Each step's start, end and temperature. Where there is no step, harmless stand-ins."""
@@ -98,7 +110,9 @@ class Wear:
     def _clock(self) -> Array:
         start, end, temperature = self.when()
         if temperature is None:
-            return jnp.where(self.counted, self.span(jnp.zeros(()), end, None), 0.0)
+            first = _first_rows(self.records)
+            since = jnp.where(self.counted & self.origin[first], self.records.time[first], 0.0)
+            return jnp.where(self.counted, self.span(since, end, None), 0.0)
         spans = jnp.where(self.counted, self.span(start, end, temperature), 0.0)
         return self.records._along_units(lambda s, span: (s + span, 0.0, s + span), 0.0, spans)[1]
 
@@ -123,9 +137,13 @@ class Wear:
         return Lines(slope, leverage, sloped, squares, freedom, jnp.log(count).sum())
 
 
+def _first_rows(records: Readings) -> Array:
+    return jax.lax.cummax(jnp.where(records._first, jnp.arange(len(records.unit)), 0))
+
+
 def wear_since_new(records: Readings, initial: Any) -> Array:
     """Each reading less its unit's reading at age 0, or less `initial` if it has none."""
-    first = jax.lax.cummax(jnp.where(records._first, jnp.arange(len(records.unit)), 0))
+    first = _first_rows(records)
     return records.value - jnp.where(records.time[first] == 0, records.value[first], initial)
 
 

@@ -12,6 +12,7 @@ from ..._numerics.tracing import as_float, compiled, is_traced
 from ..._numerics.trees import select
 from ...laws import Weibull
 from ...models.wear_monitoring import WearCurve
+from ..records.columns import namespace
 from ..records.histories import previous
 from ..records.readings import Readings
 from ..templates import Whole, begin, has_unknown, template
@@ -38,6 +39,8 @@ class WeibullWearLikelihood(Likelihood):
         course = records._course
         if course.falling and not course.has_origin and "initial" not in fields:
             raise ValueError("the readings fall and have no row at age 0: pass initial=")
+        if "initial" not in fields and course.has_origin:
+            _refuse_unread_starts(records)
         model = template(family, fields, initial=mean_origin(records))
         if has_unknown((model.initial, model.new)):
             raise TypeError("only alpha0 and beta of WeibullWear are estimated by likelihood")
@@ -67,6 +70,16 @@ class WeibullWearLikelihood(Likelihood):
 
     def work(self, whole: Whole, records: Readings) -> int:
         return records.time.shape[-1]
+
+
+def _refuse_unread_starts(records: Any) -> None:
+    """A unit without a row at age 0 may borrow only a nominal level: 0, or one that all share."""
+    origin, mean = records._used & (records.time == 0), mean_origin(records)[..., None]
+    xp = namespace(records)
+    alike = xp.all(~origin | xp.isclose(records.value, mean), axis=-1, keepdims=True)
+    nominal = alike & ((origin.sum(axis=-1, keepdims=True) > 1) | (mean == 0))
+    cause = "is its first reading, so its start is unknown. Add a row at age 0, or pass initial="
+    records._refuse("time", records._used & records._first & ~origin & ~nominal, cause)
 
 
 def _wear(initial: Array, records: Readings) -> Array:

@@ -152,9 +152,7 @@ class Lifetimes(Module):
 
     def _conditions(self) -> Iterator[Condition]:
         lower, upper, entry = self.lower, self.upper, self.entry
-        yield Condition(
-            "upper", upper, (upper >= lower) & (upper > 0), "positive, and not below lower"
-        )
+        yield Condition("upper", upper, upper >= lower, "at least lower")
         observed = (entry <= lower) | ((lower == 0) & (entry < upper))
         yield Condition("entry", entry, observed, "at most lower")
         exact, interval = _exact_and_interval(lower, upper)
@@ -223,6 +221,5 @@ def _check_ages(
         refuse_negative(column, ages)
     refuse_negative(last, upper)
     last.refuse(upper < lower, "{:g} is below the lower bound {:g}", upper, lower)
-    last.refuse(upper == 0, "a failure at age 0. Give it as an interval from 0 to a later age")
     late = (entry > lower) & ((lower > 0) | (entry >= upper))
     start.refuse(late, "observation begins at {:g}, after the age in this row", entry)

@@ -1,0 +1,148 @@
+"""The search for one data set's maximum, from each of its starts, and its derivative."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from scipy.special import chdtri
+
+from .._numerics.derivatives import isolate
+from .._numerics.module import is_valid, replace
+from .._numerics.programs import library_settings
+from .._numerics.status import Status, first_status
+from .._numerics.tracing import by_precision
+from .._numerics.trees import stack, take
+from .charts import Chart, charts_of, entries, place
+from .corners import maximise_by_values
+from .likelihoods.catalogue import likelihood_for
+from .likelihoods.law_starts import has_mixture
+from .likelihoods.levels import has_unread_start, later_readings
+from .newton import Maximum, Objective, maximise, refine, slack
+from .templates import Whole, with_charts, without_starts
+
+# Log-likelihoods closer than this are as good as equal.
+_TIE = 0.01
+# At most this share of the fleets that do start from one level is taken not to.
+_SIGNIFICANCE = 0.05
+
+
+class Found(NamedTuple):
+    """A maximum in the coordinates of `charts`, and the choice made for `Whole.own_levels`."""
+
+    charts: list[Chart]
+    maximum: Maximum
+    own_levels: Array | None
+
+
+@eqx.filter_custom_jvp
+def search(problem: tuple[Whole, Any]) -> Found:
+    """The maximum for a template and one data set."""
+    whole, records = problem
+    found = (_best_start if whole.own_levels is None else _test_levels)(whole, records)
+    charts, maximum, own_levels = found
+    likelihood = likelihood_for(type(whole.model), records)
+    whole = replace(whole, own_levels=own_levels)
+    charted, origin = with_charts(whole, charts), jnp.zeros_like(maximum.point)
+    fitted = place(charted, maximum.point)
+    # Held fields are checked in the starting model, unless the records gave no start.
+    startless = ~jnp.isfinite(entries(charts, origin)).all()
+    valid = is_valid(records) & (is_valid(place(charted, origin)) | startless)
+    valid &= likelihood.accepts(whole, records)
+    status = first_status(
+        (~valid, Status.INVALID_INPUT),
+        (~maximum.status.ok, maximum.status),
+        (~likelihood.is_resolved(fitted, records, maximum.value), Status.NOT_CONVERGED),
+    )
+    maximum = maximum._replace(status=status, undetermined=maximum.undetermined & valid)
+    return found._replace(maximum=maximum)
+
+
+def _objective(value: Any, whole: Whole, records: Any, charts: list[Chart]) -> Objective:
+    return lambda point: value(place(with_charts(whole, charts), point), records)
+
+
+def _best_start(whole: Whole, records: Any) -> Found:
+    """Search from the user's start as well as from the usual ones, so that it can only help."""
+    likelihood, plain = likelihood_for(type(whole.model), records), without_starts(whole)
+    suggested = len(jax.tree.leaves(whole)) > len(jax.tree.leaves(plain))
+    starts = [
+        [chart for _, chart, _ in charts_of(start)]
+        for template in ((plain, whole) if suggested else (plain,))
+        for start in likelihood.starts(template, records)
+    ]
+    size, noise = sum(chart.size for chart in starts[0]), likelihood.error(whole, records)
+
+    def climb(charts: list[Chart]) -> Maximum:
+        objective = _objective(likelihood.value, whole, records, charts)
+        if likelihood.is_smooth(whole):
+            maximum = maximise(objective, size, noise, checked=by_precision(False, True))
+        else:
+            maximum = maximise_by_values(objective, size, noise, functools.partial(entries, charts))
+        proper = is_valid(place(with_charts(whole, charts), maximum.point))
+        status = first_status((~maximum.status.ok, maximum.status), (~proper, Status.NO_MAXIMUM))
+        return maximum._replace(status=status)
+
+    if len(starts) == 1:
+        return Found(starts[0], climb(starts[0]), whole.own_levels)
+    stacked = stack(starts)
+    maxima = jax.lax.map(climb, stacked)
+    ok, usual = maxima.status.ok, len(starts) // (1 + suggested)
+    # A search that ran away must be clearly higher to overrule a proper maximum.
+    best = jnp.argmax((maxima.value + (1e6 if has_mixture(whole) else _TIE) * ok)[:usual])
+    if suggested:
+        heights = jnp.where(ok, maxima.value, -jnp.inf)
+        theirs = usual + jnp.argmax(heights[usual:])
+        # In a tie the user's start wins, since it may fix the order of a mixture's components.
+        tie = slack(noise, heights[best])
+        best = jnp.where(ok[theirs] & (heights[theirs] >= heights[best] - tie), theirs, best)
+    return Found(*take((stacked, maxima), best), whole.own_levels)
+
+
+def _test_levels(whole: Whole, records: Any) -> Found:
+    """Fit with a common start and without, and keep it only if the later readings allow.
+
+    The changes after each unit's first reading do not depend on where it started. So the estimate
+    that assumes a common start must lie in their likelihood-ratio confidence region.
+    """
+    both = jax.lax.map(
+        lambda own: _best_start(replace(whole, own_levels=own), records), jnp.array([False, True])
+    )
+    common, separate = take(both, 0), take(both, 1).maximum
+    value, size = likelihood_for(type(whole.model), records).value, len(separate.point)
+    changes = _objective(
+        value, replace(whole, own_levels=jnp.asarray(True)), records, common.charts
+    )
+    allowed = 2 * (separate.value - changes(common.maximum.point)) < chdtri(size, _SIGNIFICANCE)
+    # With fewer changes than parameters, their likelihood can rise without end by chance.
+    testable = separate.status.ok | (later_readings(records) >= size)
+    kept = (allowed & jnp.isfinite(common.maximum.value)) | ~testable
+    return take(both, jnp.where(kept | ~has_unread_start(records), 0, 1))
+
+
+@search.def_jvp
+@library_settings()
+def _search_jvp(primals: Any, tangents: Any) -> Any:
+    """Differentiate the condition for a maximum, not the iterations that led to it."""
+    found = search(jax.lax.stop_gradient(*primals))
+    charts, maximum, own_levels = found
+
+    def moved(problem: tuple[Whole, Any]) -> Any:
+        whole, records = isolate(problem, maximum.status.ok)
+        likelihood = likelihood_for(type(whole.model), records)
+        if not likelihood.is_smooth(whole):
+            raise TypeError(
+                f"a fit of {type(whole.model).__name__} has no derivative in the records"
+            )
+        whole = replace(whole, own_levels=own_levels)
+        return refine(_objective(likelihood.verified, whole, records, charts), maximum.point)
+
+    (point, value, covariance), slopes = eqx.filter_jvp(moved, primals, tangents)
+    still = jax.tree.map(
+        lambda leaf: jnp.zeros_like(leaf) if eqx.is_inexact_array(leaf) else None, found
+    )
+    moving = dict(zip(("point", "value", "covariance"), slopes, strict=True))
+    maximum = maximum._replace(point=point, value=value, covariance=covariance)
+    return found._replace(maximum=maximum), still._replace(maximum=still.maximum._replace(**moving))
