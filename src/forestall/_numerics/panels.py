@@ -53,6 +53,10 @@ class Panel(NamedTuple):
         decay = jnp.where(top < lower, top / lower, 1.0)
         return apply_rule(rows[:1], weighted)[..., 0], top * jnp.maximum(decay**3, self.trust)
 
+    def weights(self, density: Array) -> Array:
+        """The rule's weight for each point, in an integral against `density`."""
+        return self._weighted(density) * jnp.asarray(_rule().summary[0], float)
+
     def running_integral(self, values: Array) -> Array:
         """The integral from the first edge to each point."""
         return apply_rule(_rule().running, self._weighted(values))

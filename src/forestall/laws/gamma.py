@@ -6,10 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._numerics.elementary import log, stored
 from .._numerics.module import POSITIVE
 from .._numerics.special import Tails, gamma_tails, log_or_minus_inf, log_poisson_term
 from .._numerics.tracing import as_float
-from .edges import far_reach, is_regular, log_ratio, power_at_zero, time_survived, with_edges
+from .edges import (
+    far_reach,
+    is_regular,
+    log_ratio,
+    power_at_zero,
+    regular,
+    time_survived,
+    with_edges,
+)
 from .tail_law import TailLaw
 
 
@@ -43,6 +52,16 @@ class Gamma(TailLaw):
     def _pdf(self, t: Array) -> Array:
         density = jnp.exp(jnp.where(t == 0, 0.0, self._logpdf(t)))
         return jnp.where(t == 0, power_at_zero(self.shape, self.scale), density)
+
+    def _together(self, t: Array) -> tuple[Array, Array, Array]:
+        # Relative to the mean, the terms of the exponent do not cancel at a large shape.
+        shape, mean = self.shape, self._mean()
+        at_mean = stored(log_poisson_term(shape, shape, log(shape)) - log(self.scale))
+        share = regular(t) * stored(1 / mean)
+        log_share = stored(log(share))
+        density = jnp.exp(at_mean + shape * (log_share - (share - 1)) - log_share)
+        below, above = self._tails(t)
+        return jnp.where(is_regular(t), density, 0.0), above, below
 
     def _hazard(self, t: Array) -> Array:
         tails = self._split(t)

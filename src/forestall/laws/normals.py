@@ -21,6 +21,7 @@ from .._numerics.special import (
     normal_pdf,
     normal_tails,
 )
+from .._numerics.special.normal import smaller_tail
 from .._numerics.tracing import as_float
 from .edges import far_reach, regular, time_survived, with_edges
 from .law import Law
@@ -49,8 +50,9 @@ class NormalScoreLaw(Law):
 
     def _together(self, t: Array) -> tuple[Array, Array, Array]:
         z = stored(self._score(t))
-        below, above = normal_tails(z)
-        return jnp.exp(normal_logpdf(z) + self._log_slope(t)), above, below
+        tail = stored(smaller_tail(z))
+        above, below = jnp.where(z < 0, 1 - tail, tail), jnp.where(z < 0, tail, 1 - tail)
+        return jnp.exp(normal_logpdf(z) + stored(self._log_slope(t))), above, below
 
     def _logsf(self, t: Array) -> Array:
         return log_ndtr(-self._score(t))

@@ -32,6 +32,11 @@ class Onset(NamedTuple):
         return Onset(density, sound, mass, jnp.minimum(sound[-1], unsound[0]))
 
 
+def mass_misfit(found: Array, mass: Array, size: Array) -> Array:
+    """How far a quadrature is from the exact `mass`, beyond the rounding of that difference."""
+    return jnp.maximum(jnp.abs(found - mass) - by_precision(1e-13, 2e-5) * size, 0.0)
+
+
 def weigh(panel: Panel, onset: Onset, fates: Array, plain: Array) -> tuple[Array, Array]:
     """The integrals of the onset density times each row of `fates`, of each row of `plain`, and
     of the density alone, with their errors."""
@@ -45,8 +50,7 @@ def weigh(panel: Panel, onset: Onset, fates: Array, plain: Array) -> tuple[Array
     plain_values, plain_errors = panel.integral(plain)
 
     # The exact mass also exposes a peak that the nodes missed.
-    rounding = by_precision(1e-13, 2e-5) * onset.size
-    misfit = jnp.maximum(jnp.abs(panel.integral(onset.density)[0] - onset.mass) - rounding, 0.0)
+    misfit = mass_misfit(panel.integral(onset.density)[0], onset.mass, onset.size)
     size = jnp.maximum(fates[:, 0], fates[:, -1])
     misfit *= jnp.where(
         anchored, jnp.max(jnp.abs(departures[:, 0]) / jnp.maximum(size, 1e-30)), 1.0

@@ -24,7 +24,7 @@ from ..tracing import as_float, by_precision
 from .exponential import exp_remainder, exprel
 from .gamma_sums import fraction_start, gamma_sum, prefers_fraction
 from .log_gamma import LARGE_SHAPE, deviance_factor, log_gamma1p, log_poisson_term, poisson_slope
-from .normal import mills_ratio
+from .normal import upper_mills_ratio
 from .tails import Tails
 
 _CHUNK = 2048
@@ -137,7 +137,7 @@ def _uniform_expansion(a: Array, x: Array, upper: Array) -> Array:
         even = coefficients[n - 1] + n * inverse * even
         total = (total * eta + odd) * eta + even
     sign, root = jnp.where(upper, 1.0, -1.0), jnp.sqrt(a)
-    return root * (1 + odd * inverse) * mills_ratio(sign * eta * root) + sign * total
+    return root * (1 + odd * inverse) * upper_mills_ratio(sign * eta * root) + sign * total
 
 
 @jax.jit

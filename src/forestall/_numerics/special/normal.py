@@ -1,5 +1,6 @@
 """The standard normal law. Every function accepts ±inf, where its derivatives are zero."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,15 +8,19 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.special
 from jax import Array
+from numpy.polynomial import chebyshev
 
+from ..elementwise import elementwise
 from ..polynomials import gauss_legendre
 from ..programs import library_settings
 from ..tracing import as_float, by_precision
-from .exponential import saturate
+from .exponential import polynomial, saturate
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # The density and the tails have underflowed by here.
 _REACH = 40.0
+# The polynomial for the Mills ratio converges fastest with this z in the middle of its range.
+_PIVOT = 5.0
 
 
 def normal_pdf(z: Array) -> Array:
@@ -43,6 +48,36 @@ def normal_tails(z: Array) -> tuple[Array, Array]:
 def _normal_tails_jvp(primals: Any, tangents: Any) -> Any:
     change = normal_pdf(primals[0]) * tangents[0]
     return normal_tails(primals[0]), (change, -change)
+
+
+@elementwise(lambda value, z: jnp.where(z < 0, 1.0, -1.0) * normal_pdf(z))
+def smaller_tail(z: Array) -> Array:
+    """Φ(−|z|), for hot loops. XLA's float64 error function is a scalar library call on CPUs."""
+    if z.dtype != jnp.float64:
+        return 0.5 * jax.lax.erfc(jnp.abs(z) * math.sqrt(0.5))
+    return jnp.exp(-0.5 * z * z - _LOG_ROOT_TWO_PI) * upper_mills_ratio(jnp.abs(z))
+
+
+def upper_mills_ratio(z: Array) -> Array:
+    """`mills_ratio` for z ≥ 0, in plain arithmetic: a polynomial in 1 / (z + `_PIVOT`)."""
+    inverse = 1 / (z + _PIVOT)
+    return inverse * polynomial(2 * _PIVOT * inverse - 1, _mills_coefficients(by_precision(22, 10)))
+
+
+@functools.cache
+def _mills_coefficients(degree: int) -> list[float]:
+    def scaled(place: float) -> float:
+        z = 2 * _PIVOT / (place + 1) - _PIVOT
+        if z < 2:
+            ratio = math.erfc(z / math.sqrt(2)) * math.exp(z * z / 2) * math.sqrt(math.pi / 2)
+            return (z + _PIVOT) * ratio
+        fraction = z
+        for n in range(200, 0, -1):
+            fraction = z + n / fraction
+        return (z + _PIVOT) / fraction
+
+    places = chebyshev.chebpts1(4 * degree)
+    return chebyshev.cheb2poly(chebyshev.chebfit(places, [*map(scaled, places)], degree)).tolist()
 
 
 def ndtr(z: Array) -> Array:

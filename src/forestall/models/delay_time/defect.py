@@ -1,17 +1,20 @@
 """What becomes of a defect, given how long it has to wait for its first inspection."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..._numerics.panels import Panel
-from ..._numerics.series import sum_series
 from ..._numerics.tracing import by_precision
 from .unit import Unit
 
+Integral = Callable[[Array], Array]
+
+MIN_INSPECTIONS = 3  # A miss of zero still has a first and second derivative.
 MAX_INSPECTIONS = 1 << 17
 
 
@@ -26,42 +29,58 @@ def truncation() -> float:
 
 
 class Fate(NamedTuple):
-    """Expectations from onset on, for each wait."""
+    """Expectations from onset on, for each wait. A field that is not needed is None."""
 
-    p_detected: Array
-    p_planned: Array
-    p_failure: Array
-    inspections: Array
-    uptime: Array
+    p_detected: Any
+    p_planned: Any
+    p_failure: Any
+    inspections: Any
+    uptime: Any
 
 
-def periodic_escape(unit: Unit, interval: Array, wait: Array) -> tuple[Array, Array]:
-    """A defect's expected inspections and its failure probability, for a constant miss.
+class Defect(NamedTuple):
+    """The probability that every inspection so far would miss a defect, and what the others hold.
 
-    With `h_k = wait + k * interval` these are `sum(miss**k * S(h_k))` and
-    `(1 - miss) * sum(miss**k * F(h_k))`. They are NaN if the sums do not converge.
+    With a constant miss, detection follows from `inspections`, and `uptime` from integrating by
+    parts. Neither is then kept.
     """
-    delay, miss = unit.delay, unit.miss
 
-    def term(missed: Array) -> tuple[Array, Array]:
-        return delay._together(wait + missed * interval)[1:]
+    unseen: Array
+    fate: Fate
 
-    def rest_is_negligible(
-        _: Array, last: tuple[Array, Array], total: tuple[Array, Array]
-    ) -> Array:
-        # Survival is highest, and failure rarest, for the shortest wait.
-        least = (1 - miss) * jnp.minimum(total[0][0], total[1][0])
-        return miss * last[0][0] <= truncation() * least + negligible()
+    @staticmethod
+    def new(panel: Panel, *, constant_miss: bool) -> "Defect":
+        zeros = jnp.zeros_like(panel.offset)
+        if constant_miss:
+            return Defect(jnp.ones(()), Fate(None, None, zeros, zeros, None))
+        return Defect(zeros + 1, Fate(zeros, None, zeros, zeros, zeros))
 
-    series = sum_series(
-        term,
-        keep=miss,
-        negligible=rest_is_negligible,
-    )
-    inspections, failed = series.total
-    # A defect that escapes every inspection counted here has all but surely failed.
-    p_failure = (1 - miss) * failed + series.weight
-    return inspections * jnp.where(series.converged, 1.0, jnp.nan), p_failure
+    def inspected(self, miss: Array, alive: Array, failed: Array, lived: Any = None) -> "Defect":
+        """After one more inspection, given the delay's sf, cdf and restricted mean at it."""
+        ending = self.unseen * (1 - miss)
+        gains = Fate(None, None, ending * failed, self.unseen * alive, None)
+        if lived is not None:
+            gains = gains._replace(p_detected=ending * alive, uptime=ending * lived)
+        return Defect(self.unseen * miss, jax.tree.map(jnp.add, self.fate, gains))
+
+    def replaced(self, alive: Any, failed: Any, lived: Any = None) -> Fate:
+        """The fate if the replacement age comes next. `alive` is None if there is no such age."""
+        return self.fate._replace(
+            p_planned=None if alive is None else self.unseen * alive,
+            p_failure=self.fate.p_failure + self.unseen * failed,
+            uptime=None if lived is None else self.fate.uptime + self.unseen * lived,
+        )
+
+
+def delay_on(
+    unit: Unit, panel: Panel, shift: Array, integral: Integral | None, scale: ArrayLike = 1.0
+) -> tuple[Array, Array, Array | None]:
+    """The delay's sf and cdf at `shift + scale * wait`, and its restricted mean if `integral`."""
+    defect_age = shift + scale * panel.offset
+    _, alive, failed = unit.delay._together(defect_age)
+    if integral is None:
+        return alive, failed, None
+    return alive, failed, integral(defect_age[0]) + scale * panel.running_integral(alive)
 
 
 def follow_defect(
@@ -70,7 +89,7 @@ def follow_defect(
     *,
     age_at: Callable[[Array], Array],
     inspections: Array,
-    delay_integral: Callable[[Array], Array],
+    delay_integral: Integral,
     weight: Array,
 ) -> Fate:
     """Follow a defect through the inspections left to it, for any miss probability.
@@ -83,36 +102,30 @@ def follow_defect(
         delay_integral: The delay's restricted mean.
         weight: A bound on the probability of these defects, which says when to stop.
     """
-    delay = unit.delay
     endless = jnp.isinf(age_at(inspections))
 
-    def visit(state: tuple[Array, Array, Fate, Array]) -> tuple[Array, Array, Fate, Array]:
-        index, unseen, fate, _ = state
+    def visit(state: tuple[Array, Defect, Array, Array]) -> tuple[Array, Defect, Array, Array]:
+        index, defect, _, _ = state
         age, inspected = age_at(index), index < inspections
-        defect_age = panel.offset + (age - age_at(jnp.zeros(())))
-        _, alive, failed = delay._together(defect_age)
-        lived = delay_integral(defect_age[0]) + panel.running_integral(alive)
-        miss = jnp.where(inspected, unit.miss_at(age, defect_age), 0.0)
-        reached = unseen * alive
+        shift = age - age_at(jnp.zeros(()))
+        alive, failed, lived = delay_on(unit, panel, shift, delay_integral)
+        miss = jnp.where(inspected, unit.miss_at(age, shift + panel.offset), 0.0)
+        reached = defect.unseen * alive
 
         at_stake = jnp.max(reached * miss)
-        least = jnp.minimum(fate.p_failure, fate.p_detected).min()
+        least = jnp.minimum(defect.fate.p_failure, defect.fate.p_detected).min()
         minor = at_stake * weight <= negligible() + endless * truncation() * least * weight
-        last = ~inspected | (minor & (index >= 2)) | jnp.isnan(at_stake)
+        last = ~inspected | (minor & (index >= MIN_INSPECTIONS - 1)) | jnp.isnan(at_stake)
         # The cycle ends here at the latest, unless this inspection would miss the defect.
-        ending = unseen * jnp.where(last, 1.0, 1 - miss)
-        gains = Fate(
-            p_detected=jnp.where(inspected, reached * (1 - miss), 0.0),
-            p_planned=jnp.where(inspected, 0.0, reached),
-            p_failure=ending * failed,
-            inspections=jnp.where(inspected, reached, 0.0),
-            uptime=ending * lived,
-        )
-        return index + 1, unseen * miss, jax.tree.map(jnp.add, fate, gains), last
+        miss = jnp.where(last, 0 * miss, miss)
+        defect = defect.inspected(miss, jnp.where(inspected, alive, 0.0), failed, lived)
+        return index + 1, defect, jnp.where(inspected, 0.0, reached), last
 
-    zeros = jnp.zeros_like(panel.offset)
-    start = (jnp.zeros(()), zeros + 1, Fate(*[zeros] * 5), jnp.asarray(False))
-    _, _, fate, ended = jax.lax.while_loop(
-        lambda state: ~state[3] & (state[0] < MAX_INSPECTIONS), visit, start
+    new = Defect.new(panel, constant_miss=False)
+    _, (_, fate), p_planned, ended = jax.lax.while_loop(
+        lambda state: ~state[3] & (state[0] < MAX_INSPECTIONS),
+        visit,
+        (jnp.zeros(()), new, jnp.zeros_like(panel.offset), jnp.asarray(False)),
     )
-    return fate._replace(inspections=jnp.where(ended, fate.inspections, jnp.nan))
+    inspections = jnp.where(ended, fate.inspections, jnp.nan)
+    return fate._replace(p_planned=p_planned, inspections=inspections)

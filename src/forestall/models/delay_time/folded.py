@@ -1,92 +1,278 @@
 """Periodic inspection, with the onset's intervals folded onto one.
 
-A defect's fate depends only on its wait for the first inspection, if the miss probability does
-not depend on the unit's age and the replacement age is out of reach. The sum over the onset's
-intervals and the sum over missed inspections are then separate, so the work is linear in the
-number of inspections at worst.
+If the miss probability does not depend on the unit's age, a defect's fate depends only on its wait
+for the first inspection and on how many inspections are left. All the intervals out of reach of the
+replacement age share one fate. The fates of the late intervals are the partial sums on the way to
+it. So the work is linear in the number of inspections at worst.
+
+With a constant miss, integrating by parts gives the uptime with no integral over the delay. Let E
+be the probability that a defect which arises now does not end in failure. A sound unit then counts
+with the weight 1 - E, and a unit that no inspection would yet have removed with the weight E.
 """
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.panels import Panel, Piece, integrate_panels
+from ..._numerics.series import MAX_TERMS
+from ..._numerics.special import chance_power
+from ..._numerics.trees import frozen
 from ...decisions.errors import is_constant
-from .._onset import Onset, weigh
-from .defect import Fate, follow_defect, negligible, periodic_escape
-from .folded_onset import FoldedOnset, fold_onset
-from .share import integrate_fate
+from .._onset import Onset, mass_misfit, weigh
+from .defect import (
+    MAX_INSPECTIONS,
+    MIN_INSPECTIONS,
+    Defect,
+    Fate,
+    Integral,
+    delay_on,
+    negligible,
+    truncation,
+)
+from .folded_onset import fold_onset
 from .unit import Cycle, Unit
 
 
-def folded_cycle(unit: Unit, interval: Array, count: Array) -> tuple[Cycle, Array, Array]:
-    """The share of a cycle that the first `count` intervals hold.
+class _Plan(NamedTuple):
+    """`count` inspections, and the `last` stretch up to the replacement, None if there is none."""
 
-    Also gives the probability of no false alarm in them, and whether it converged.
+    interval: Array
+    count: Array
+    last: Any
+
+
+class _Late(NamedTuple):
+    """Sums over the late intervals, for a unit that has passed the inspections before them.
+
+    Attributes:
+        fate: The onset's density times the fate, for each wait.
+        time: The rest of the uptime, for each wait.
+        mass: The density's exact integral over the panel, and the size of its rounding.
+        sound: A sound unit's false alarm, planned replacement and inspections.
     """
-    # Where a density jumps, in terms of the wait.
-    points = jnp.concatenate([-unit.onset._breakpoints(), unit.delay._breakpoints()])
-    cuts = points - interval * jnp.floor(points / interval)
-    onset = fold_onset(unit, interval, count)
-    integrate = _constant_miss if is_constant(unit.miss) else _fading_miss
-    cycle, converged = integrate(unit, onset, interval, cuts, (count > 0) & onset.converged)
-    inspections, p_false_alarm, passed = onset.totals
-    cycle = cycle._replace(inspections=cycle.inspections + inspections, p_false_alarm=p_false_alarm)
-    return cycle, passed, converged & onset.converged
+
+    fate: Fate
+    time: Array
+    mass: Array
+    sound: Array
 
 
-def _constant_miss(
-    unit: Unit, folded: FoldedOnset, interval: Array, cuts: Array, active: Array
+def folded_cycle(
+    unit: Unit, interval: Array, count: Array, end: Array | None, active: Array
 ) -> tuple[Cycle, Array]:
+    """A cycle of `count` inspections and a replacement at age `end`, and whether it converged."""
+    if end is None:
+        plan = _Plan(jnp.where(active, interval, 1.0), count, None)
+    else:
+        interval = jnp.where(active, jnp.where(count > 0, interval, end), 1.0)
+        plan = _Plan(interval, count, jnp.where(end < jnp.inf, end - count * interval, interval))
+    interval, constant = plan.interval, is_constant(unit.miss)
+    reach, converged = _inspections_in_reach(*frozen((unit, plan)), active)
+    early = jnp.where(active & (count > 0), count - reach + 1, 0.0)
+    folded = fold_onset(unit, interval, early)
+    # Without inspections there is still one interval.
+    folded = folded._replace(near=jnp.maximum(folded.near, active))
+    converged &= folded.converged
+    sound_inspections, p_false_alarm, passed = folded.totals
+    born = unit.onset.cdf(jnp.zeros(()))
+    delay_integral = None if constant else unit.delay._integrator()
+
+    # The fields of a `Fate` that are integrated, in the order of their rows.
+    names = Fate._fields[1:4] if constant else Fate._fields
+    names = [name for name in names if name != "p_planned" or end is not None]
+    rows, spans = len(names), (1 if end is None else 2) if constant else 0
+
     def piece(panel: Panel) -> Piece:
         onset = folded.on(panel, unit, interval)
-        inspections, p_failure = periodic_escape(unit, interval, panel.offset)
-        fates = jnp.stack([inspections, p_failure])
-        plain = jnp.stack([inspections, onset.sound * p_failure])
+        fate, spared, late = _follow(unit, plan, panel, reach * converged, delay_integral)
+        fates = jnp.stack(jax.tree.leaves(fate))
+        time = onset.sound * fate.p_failure if constant else onset.sound
+        plain = jnp.stack([time, *spared])
         values, errors = weigh(panel, onset, fates, plain)
-        hidden = panel.hidden_step(jnp.ones_like(inspections), inspections)
-        at_start = jnp.append(fates[:, -1], onset.sound[-1]) * panel.is_last
-        return Piece(values, errors + hidden * (jnp.arange(5) == 2), at_start)
+        if spared:
+            errors += jnp.pad(panel.hidden_step(jnp.ones_like(time), plain[1:]), (rows + 1, 1))
+        at_start = jnp.append(born * fates[:, -1], onset.sound[-1]) * panel.is_last
+        extras = jnp.append(at_start, onset.mass)
+        if late is None:
+            return Piece(values, errors, extras)
+        more, doubts = _integrate_late(unit, panel, late, spans)
+        extras = jnp.append(extras, late.sound * panel.is_first)
+        return Piece(
+            values + passed * more, errors + jax.lax.stop_gradient(passed) * doubts, extras
+        )
 
-    total, converged = integrate_panels(
+    scales = [interval if name == "uptime" else 1.0 for name in names] + [interval] * (1 + spans)
+    total, settled = integrate_panels(
         piece,
         span=interval,
-        cuts=cuts,
-        floor=negligible() * jnp.array([1, 1, interval, interval, 1]),
-        extras=3,
+        cuts=_cuts(unit, plan),
+        floor=negligible() * jnp.array([*scales, 1.0]),
+        extras=rows + (2 if end is None else 5),
         smooth=unit.declares_kinks(),
-        active=active,
+        active=active & converged,
     )
-    p_born_defective = unit.onset.cdf(jnp.zeros(())) * active
-    inspections, p_failure = total.values[:2] + p_born_defective * total.extras[:2]
-    p_detected = (1 - unit.miss) * inspections
-
-    # Integrating by parts gives the uptime from the same sums, with no integral over the delay.
-    intervals_begun = total.extras[2] + p_born_defective
-    reach = (1 - unit.miss) * intervals_begun + unit.miss * (p_detected + p_failure)
-    uptime = total.values[3] + reach * total.values[2]
-    cycle = Cycle.empty()._replace(
-        p_detected=p_detected, p_failure=p_failure, inspections=inspections, uptime=uptime
+    fields = dict(zip(names, total.values[:rows] + total.extras[:rows], strict=True))
+    cycle = Cycle.empty()._replace(**fields)
+    uptime = cycle.uptime + total.values[rows]
+    if constant:
+        begun, arisen = born + total.extras[rows : rows + 2]
+        if end is None:
+            uptime += ((1 - unit.miss) * begun + unit.miss * arisen) * total.values[rows + 1]
+        else:
+            uptime += begun * total.values[rows + 1] + arisen * total.values[rows + 2]
+        cycle = cycle._replace(p_detected=(1 - unit.miss) * cycle.inspections)
+    alarms, p_planned, inspections = (0.0,) * 3 if end is None else passed * total.extras[-3:]
+    cycle = cycle._replace(
+        p_false_alarm=p_false_alarm + alarms,
+        p_planned=cycle.p_planned + p_planned,
+        inspections=cycle.inspections + sound_inspections + inspections,
+        uptime=uptime,
     )
-    return cycle, converged
+    return cycle, converged & settled
 
 
-def _fading_miss(
-    unit: Unit, folded: FoldedOnset, interval: Array, cuts: Array, active: Array
-) -> tuple[Cycle, Array]:
-    delay_integral = unit.delay._integrator()
+def _follow(
+    unit: Unit, plan: _Plan, panel: Panel, reach: Array, integral: Integral | None
+) -> tuple[Fate, tuple[Array, ...], _Late | None]:
+    """Follow a defect through `reach` inspections, and the late intervals from the last one back.
 
-    def integrand(panel: Panel) -> tuple[Onset, Fate]:
-        fate = follow_defect(
-            unit,
-            panel,
-            age_at=lambda index: index * interval,
-            inspections=jnp.asarray(jnp.inf),
-            delay_integral=delay_integral,
-            weight=jnp.ones(()),
+    With a constant miss, the second result holds what the uptime needs: E in a defect's own
+    interval, and its sum over the later ones. Without a replacement age both are multiples of the
+    defect's inspections, which stand for them.
+    """
+    interval, count, last = plan
+    constant, zero = integral is None, jnp.zeros(())
+    new = Defect.new(panel, constant_miss=constant)
+
+    def inspect(number: Array, defect: Defect) -> Defect:
+        alive, failed, lived = delay_on(unit, panel, number * interval, integral)
+        return defect.inspected(
+            unit.miss if constant else unit.miss.peak * alive, alive, failed, lived
         )
-        return folded.on(panel, unit, interval), fate
 
-    born = unit.onset.cdf(jnp.zeros(()))
-    return integrate_fate(
-        unit, integrand, span=interval, cuts=cuts, p_born_defective=born, active=active
+    def cut_short(defect: Defect) -> Fate:
+        # A defect that escapes every inspection in reach has all but surely failed.
+        lived = None if integral is None else integral(reach * interval)
+        return defect.replaced(None, 1.0, lived)
+
+    if last is None:
+        _, defect = jax.lax.while_loop(
+            lambda state: state[0] < reach, lambda s: (s[0] + 1, inspect(*s)), (zero, new)
+        )
+        return cut_short(defect), (defect.fate.inspections,) if constant else (), None
+
+    ends = count < jnp.inf
+    count = jnp.where(ends, count, reach)
+
+    def replace(left: Array, defect: Defect) -> tuple[Fate, Array]:
+        """The fate with `left` inspections to go, and that interval's length as a share."""
+        share = jnp.where(left > 0, 1.0, last / interval)
+        shift = jnp.where(left > 0, (left - 1) * interval + last, 0.0)
+        return defect.replaced(*delay_on(unit, panel, shift, integral, share)), share
+
+    def spared(fate: Fate) -> Array:
+        return (1 - unit.miss) * fate.inspections + fate.p_planned
+
+    def step(state: tuple[Array, Defect, Any, Array, _Late]) -> Any:
+        left, defect, later, at_stop, late = state
+        fate, share = replace(left, defect)
+        start = (count - left) * interval
+        onset = Onset.of(unit.onset, start + share * panel.remainder, ends * 1.0)
+        at_start = ends * unit.onset._together(start)[1]
+        time = share * onset.sound
+        if constant:
+            own = share * spared(fate)
+            time = time * fate.p_failure + at_start * own + (at_start - at_stop) * later
+            later = unit.miss * (later + own)
+        inspected = jnp.where(left > 0, at_stop, 0.0)
+        alarm = jnp.where(inspected > negligible(), unit.false_alarm_at(start + interval), 0.0)
+        here = _Late(
+            jax.tree.map(lambda row: share * onset.density * row, fate),
+            time,
+            jnp.stack([onset.mass, onset.size]),
+            jnp.stack([alarm * inspected, zero, inspected]),
+        )
+        late = jax.tree.map(lambda now, then: now + (1 - alarm) * then, here, late)
+        return left + 1, inspect(left, defect), later, at_start, late
+
+    zeros = jnp.zeros_like(panel.offset)
+    at_end = ends * unit.onset._together(count * interval + last)[1]
+    none = _Late(new.fate._replace(p_planned=zeros), zeros, jnp.zeros(2), at_end * jnp.eye(3)[1])
+    _, defect, later, _, late = jax.lax.while_loop(
+        lambda state: state[0] < reach, step, (zero, new, zeros if constant else None, at_end, none)
     )
+    fate, _ = replace(reach, defect)
+    # As in `cut_short`, unless the replacement age is in reach from age 0.
+    lost = jnp.where(ends & (reach == count), 0.0, fate.p_planned)
+    fate = fate._replace(p_planned=fate.p_planned - lost, p_failure=fate.p_failure + lost)
+    return fate, (spared(fate), later) if constant else (), late
+
+
+def _integrate_late(unit: Unit, panel: Panel, late: _Late, spans: int) -> tuple[Array, Array]:
+    """The late intervals' integrals and errors, in the rows of `weigh`."""
+    rows = jnp.stack([*jax.tree.leaves(late.fate), late.time])
+    values, errors = panel.integral(rows)
+    errors += panel.hidden_step(jnp.ones_like(late.time), rows)
+    if late.fate.p_detected is None:
+        found = values[0] + values[1] + (1 - unit.miss) * values[2]
+    else:
+        found = values[:3].sum()
+    misfit = mass_misfit(found, *late.mass)
+    gap = jnp.zeros(spans)
+    errors = jax.lax.stop_gradient(jnp.concatenate([errors, gap, misfit[None]]))
+    return jnp.concatenate([values, gap, late.mass[:1]]), errors
+
+
+def _inspections_in_reach(unit: Unit, plan: _Plan, active: Array) -> tuple[Array, Array]:
+    """A number of inspections that no defect survives unseen, and whether there is one."""
+    interval, count, last = plan
+    constant, p_planned = is_constant(unit.miss), 1.0
+    peak = unit.miss if constant else unit.miss.peak
+    most = MAX_TERMS if constant else MAX_INSPECTIONS
+    if last is not None and not callable(unit.false_alarm):
+        alarm = unit.false_alarm if is_constant(unit.false_alarm) else unit.false_alarm.peak
+        passed = chance_power(1 - alarm, count)
+        p_planned = jnp.where(count < jnp.inf, passed * unit.onset.sf(count * interval + last), 1.0)
+    elif last is not None:
+        p_planned = 1.0 * (count == jnp.inf)
+
+    def inspect(state: tuple[Array, Array, Array, Array, Array]) -> Any:
+        # Survival is highest, and failure rarest, for a wait of 0. A whole interval bounds the
+        # chance of being found from below.
+        number, unseen, p_failure, p_seen, _ = state
+        ages = (number + jnp.array([1.0] if last is None else [1.0, last / interval])) * interval
+        _, alive, failed = unit.delay._together(ages)
+        p_seen = jnp.where(number == 0, alive[0], p_seen)
+        p_failure += unseen * (1 - peak) * failed[0]
+        least = jnp.minimum((1 - peak) * jnp.minimum(p_failure * constant, p_seen), p_planned)
+        more = unseen * alive[-1] > truncation() * least + negligible()
+        unseen *= peak if constant else peak * alive[0]
+        more = (more | (number + 1 < MIN_INSPECTIONS)) & (number + 1 < count)
+        return number + 1, unseen, p_failure, p_seen, more
+
+    zero = jnp.zeros(())
+    reach, *_, more = jax.lax.while_loop(
+        lambda state: state[-1] & (state[0] < most),
+        inspect,
+        (zero, peak, zero, zero, active & (count > 0)),
+    )
+    return reach, ~more
+
+
+def _cuts(unit: Unit, plan: _Plan) -> Array:
+    """The waits at which a density jumps. The last stretch is scaled to a whole interval."""
+    interval, count, last = plan
+    onset, delay = unit.onset._breakpoints(), unit.delay._breakpoints()
+
+    def wrapped(waits: Array) -> Array:
+        return waits - interval * jnp.floor(waits / interval)
+
+    if last is None or not onset.size + delay.size:
+        return wrapped(jnp.concatenate([-onset, delay]))
+    stretch, beyond = interval / last, onset - count * interval
+    onset = jnp.where(beyond > 0, (last - beyond) * stretch, wrapped(-onset))
+    ends = jnp.where(count < jnp.inf, jnp.append(wrapped(delay - last), delay * stretch), 0.0)
+    return jnp.concatenate([onset, wrapped(delay), ends])

@@ -20,6 +20,7 @@ from ..._numerics.series import sum_series
 from ..._numerics.special import chance_power
 from ..._numerics.tracing import by_precision
 from ...decisions.errors import is_constant
+from ...laws import Weibull
 from .._onset import Onset
 from .defect import negligible, truncation
 from .unit import Unit
@@ -85,13 +86,15 @@ def fold_onset(unit: Unit, interval: Array, count: Array) -> FoldedOnset:
     def move_border(
         state: tuple[_Totals, FoldedOnset, Array],
     ) -> tuple[_Totals, FoldedOnset, Array]:
-        totals, folded, _ = state
-        near = jnp.minimum(jnp.maximum(2 * folded.near, 2.0), count)
-        near += jnp.where(jnp.isinf(count), 0.0, (count - near) % _GROUP)
+        totals, folded, running = state
+        # A lane that idles in a batch must not keep the others waiting.
+        left = jnp.where(running, count, 0.0)
+        near = jnp.minimum(jnp.maximum(2 * folded.near, 2.0), left)
+        near += jnp.where(jnp.isinf(left), 0.0, (left - near) % _GROUP)
         _, totals = jax.lax.while_loop(
             lambda s: s[0] < near, pass_inspection, (folded.near, totals)
         )
-        folded, summed = _fold_far(unit, interval, near, count, totals)
+        folded, summed = _fold_far(unit, interval, near, left, totals)
         return totals, folded, summed & ~folded.converged & (near < _MAX_NEAR)
 
     zero = jnp.zeros(())
@@ -113,8 +116,10 @@ def _fold_far(
         return unit.false_alarm_at((near + index + 1) * interval)
 
     def term(index: Array) -> tuple[Array, ...]:
-        density, sound, _ = onset._together((near + group * index + offsets) * interval)
-        sound = sound[::_NODES]
+        ages = (near + group * index + offsets) * interval
+        density, sound, _ = onset._together(ages)
+        # Survival is needed at the inspections only. A Weibull density brings it along for free.
+        sound = sound[::_NODES] if type(onset) is Weibull else onset._together(ages[::_NODES])[1]
         return (density, sound) if constant else (density, sound, alarm(index) * sound[0])
 
     def guide(index: Array) -> tuple[Array, Array]:

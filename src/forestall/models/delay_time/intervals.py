@@ -1,4 +1,4 @@
-"""Any plan, with one integral for each interval in which the defect can arise."""
+"""Any plan and any miss probability, with one integral for each interval in which the defect can arise."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.panels import Panel
+from ..._numerics.panels import Panel, Piece, integrate_panels
 from ...decisions.policies import Periodic, Schedule, inspection_age, inspection_count
 from .._lives import outlasts
-from .._onset import Onset
+from .._onset import Onset, weigh
 from .defect import Fate, follow_defect, negligible, truncation
-from .share import integrate_fate
 from .unit import Cycle, Unit
 
 _BLOCK = 4
@@ -20,20 +19,15 @@ _MAX_INTERVALS = 1 << 18
 
 
 class Rest(NamedTuple):
-    """The share of a cycle from some interval on, and the chance of no false alarm."""
+    """The share of a cycle that the intervals so far hold, and the chance of no false alarm."""
 
     cycle: Cycle
     passed: Array
     converged: Array
 
 
-def later_intervals(
-    unit: Unit, policy: Periodic | Schedule, first: Array, passed: Array, active: Array
-) -> Rest:
-    """Add up the bounded intervals from number `first` on, until no probability is left.
-
-    Interval j starts at inspection j, and `passed` is the probability of no false alarm so far.
-    """
+def interval_by_interval(unit: Unit, policy: Periodic | Schedule, active: Array) -> Rest:
+    """Add up the bounded intervals until no probability is left. Number j starts at inspection j."""
     count, end = inspection_count(policy), policy.replace_at
     last = jnp.where(jnp.isinf(end), count - 1, count)
     delay_integral = unit.delay._integrator()
@@ -65,17 +59,16 @@ def later_intervals(
         cycle = rest.cycle.plus(jax.tree.map(jnp.sum, cycles))
         least = jnp.isinf(end) * truncation() * jnp.minimum(cycle.p_failure, cycle.p_detected)
         finished = (number[-1] >= last) | (sound[-1] * (number[-1] + 1) <= least + negligible())
-        converged = converged.all() & (number[-1] < first + _MAX_INTERVALS)
+        converged = converged.all() & (number[-1] < _MAX_INTERVALS)
         return start + size, Rest(cycle, after[-1], converged), converged & ~finished
 
-    left = passed * jnp.where(first > 0, unit.onset.sf(age_at(first)), 1.0)
-    running = active & (first <= last) & (left * (first + 1) > negligible())
+    running = active & (last >= 0)
     hopeless = jnp.asarray(False)
-    if isinstance(policy, Periodic) and callable(unit.miss):
+    if isinstance(policy, Periodic):
         ages = policy.interval * jnp.geomspace(1, _MAX_INTERVALS, 64)
         hopeless = outlasts(unit.onset, ages[-1], _MAX_INTERVALS, unit.false_alarm_at(ages))
         hopeless &= running & (last > _MAX_INTERVALS)
-    start = (first, Rest(Cycle.empty(), passed, ~hopeless), running & ~hopeless)
+    start = (jnp.zeros(()), Rest(Cycle.empty(), jnp.ones(()), ~hopeless), running & ~hopeless)
     return jax.lax.while_loop(lambda state: state[2], add_block, start)[1]
 
 
@@ -93,9 +86,9 @@ def interval_cycle(
     """The share of a cycle with onset in interval `number`, and whether it converged."""
     start, stop = age_at(number), age_at(number + 1)
     weight = passed * jnp.where(number == 0, 1.0, unit.onset.sf(start))
+    born = jnp.where(number == 0, unit.onset.cdf(start), 0.0)
 
-    def integrand(panel: Panel) -> tuple[Onset, Fate]:
-        age = start + panel.remainder
+    def piece(panel: Panel) -> Piece:
         fate = follow_defect(
             unit,
             panel,
@@ -105,17 +98,23 @@ def interval_cycle(
             # A lane that idles in a batch must not keep the others waiting.
             weight=jnp.where(active, weight, 0.0),
         )
-        return Onset.of(unit.onset, age, passed), fate
+        onset, fates = Onset.of(unit.onset, start + panel.remainder, passed), jnp.stack(fate)
+        values, errors = weigh(panel, onset, fates, onset.sound[None])
+        return Piece(values, errors, jnp.where(panel.is_last, born * fates[:, -1], 0.0))
 
-    return integrate_fate(
-        unit,
-        integrand,
-        span=stop - start,
+    span = stop - start
+    total, converged = integrate_panels(
+        piece,
+        span=span,
         cuts=cuts,
-        p_born_defective=jnp.where(number == 0, unit.onset.cdf(start), 0.0),
+        floor=(negligible() if floor is None else floor) * jnp.array([1, 1, 1, 1, span, span, 1]),
+        extras=5,
+        smooth=unit.declares_kinks(),
         active=active,
-        floor=floor,
     )
+    fate = Fate(*(total.values[:5] + total.extras))
+    cycle = Cycle.empty()._replace(**fate._asdict())
+    return cycle._replace(uptime=fate.uptime + total.values[5]), converged
 
 
 def _cuts(unit: Unit, policy: Periodic | Schedule, stop: Array) -> Array:

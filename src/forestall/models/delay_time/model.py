@@ -10,7 +10,6 @@ from jax import Array
 from jaxtyping import Float
 
 from ..._numerics.batching import map_batch
-from ..._numerics.derivatives import any_mode
 from ..._numerics.elementary import log
 from ..._numerics.module import PROBABILITY, as_count, is_valid, replace
 from ..._numerics.status import Status
@@ -104,7 +103,7 @@ class DelayTime(Model[DelayTimeOutcome]):
 
     def _chunk(self, policy: Any) -> int:
         if isinstance(policy, Periodic):
-            return 64 if callable(self.miss) else 256
+            return 64 if callable(self.miss) else 128
         return max(256 // (policy.times.shape[-1] + 1), 1)
 
     def _effort(self, policy: Any) -> Callable[[Any, Any], Array] | None:
@@ -114,7 +113,7 @@ class DelayTime(Model[DelayTimeOutcome]):
         return 16 if space is None or isinstance(space, Periodic) else 1
 
     def _integrals(self, policy: Any) -> tuple[Cycle, Status]:
-        return any_mode(expected_cycle, self._unit(), policy)
+        return expected_cycle(self._unit(), policy)
 
     def _draw(self, policy: Any, key: Array) -> Cycle:
         cycle = draw_cycle(self._unit(), policy, key)
@@ -161,7 +160,9 @@ def _periodic_effort(model: DelayTime, policy: Periodic) -> Array:
         return jnp.clip(octaves * per_octave + grades // 2, 0, grades - 1).astype(int)
 
     delay = grade(model.delay.logsf(2 * policy.interval), per_octave=1, grades=32)
-    return delay * 512 + grade(model.onset.logsf(32 * policy.interval), per_octave=8, grades=512)
+    if policy.replace_at is None:
+        return delay * 512 + grade(model.onset.logsf(32 * policy.interval), 8, grades=512)
+    return delay * 512 + grade(-policy.replace_at / policy.interval, per_octave=8, grades=512)
 
 
 @compiled

@@ -1,0 +1,232 @@
+"""A `Schedule` with a constant miss, and its derivatives in all the ages at once.
+
+Each interval's integrals move with its two ends by Leibniz's rule, and with each later age by the
+delay's density. Both are known from the points that the values use, so no tangent goes through
+the loops. The uptime comes from integrating by parts, as in `folded`.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.derivatives import any_mode, in_any_element
+from ..._numerics.panels import Panel, Piece, integrate_panels
+from ..._numerics.programs import library_settings
+from .._onset import Onset, weigh
+from .defect import MIN_INSPECTIONS, negligible, truncation
+from .unit import Cycle, Unit
+
+# The table of slopes holds a number for each pair of ages. Beyond this, tangents need less memory.
+_MAX_TABULATED = 2048
+
+
+class _Plan(NamedTuple):
+    """The numbers of inspections and of intervals, and what the loops may leave out: a bound on
+    each interval's weight, and on the probability of a planned replacement from below."""
+
+    count: Array
+    intervals: Array
+    weights: Array
+    p_planned: Array
+
+
+def scheduled_cycle(
+    unit: Unit, times: Array, count: Array, end: Array, active: Array
+) -> tuple[Cycle, Array, Array, Array]:
+    """The share of a cycle up to the replacement age `end`, or else up to the last inspection.
+
+    Also gives the probabilities of no false alarm and of a defect that the last inspection would
+    miss, and whether it converged. Every mode of differentiation works.
+    """
+    number, ends = jnp.arange(times.size + 1), end < jnp.inf
+    inspected = number < count
+    stops = jnp.where(inspected, jnp.append(times, 0.0), 0.0)
+    stops = jnp.where(
+        inspected, stops, jnp.where(ends, end, jnp.where(number == count - 1, stops, 0.0).sum())
+    )
+    alarm = jnp.where(inspected, unit.false_alarm_at(stops), 0.0)
+
+    def pass_stop(state: tuple[Array, Array, Array], stop: Any) -> Any:
+        passed, sound, missed = state
+        survival, alarm, miss = stop
+        still = passed * survival
+        after = (passed * (1 - alarm), still * (1 - alarm), miss * (missed + sound - still))
+        return after, (passed, still, sound + missed)
+
+    one = jnp.ones(())
+    (passed, p_sound, missed), (before, sound, begun) = jax.lax.scan(
+        pass_stop,
+        (one, one, 0 * one),
+        (unit.onset.sf(stops), alarm, jnp.where(inspected, unit.miss, 1.0)),
+    )
+    plan = _Plan(count, active * (count + ends), begun, jnp.where(ends, p_sound, 1.0))
+    inputs = (unit._replace(false_alarm=None), stops, jax.lax.stop_gradient(plan))
+    shares, converged = _shares(*inputs) if times.size <= _MAX_TABULATED else _values(*inputs)
+    p_planned, p_failure, inspections, time = jnp.sum(before[:, None] * shares[:, :4], axis=0)
+    cycle = Cycle(
+        p_detected=(1 - unit.miss) * inspections,
+        p_false_alarm=jnp.sum(alarm * sound),
+        p_planned=p_planned + ends * p_sound,
+        p_failure=p_failure,
+        inspections=inspections + jnp.sum(inspected * sound),
+        uptime=time + jnp.sum(begun * shares[:, 4]),
+    )
+    return cycle, passed, jnp.where(count > 0, missed, 0.0), converged
+
+
+def _values(unit: Unit, stops: Array, plan: _Plan) -> tuple[Array, Array]:
+    return any_mode(functools.partial(_integrate, with_slopes=False), unit, stops, plan)[:2]
+
+
+_shares = eqx.filter_custom_jvp(_values)
+
+
+@_shares.def_jvp
+@library_settings()
+def _shares_jvp(primals: Any, tangents: Any) -> Any:
+    (unit, stops, plan), (unit_change, moves, _) = primals, tangents
+
+    def of_unit(unit: Unit) -> Any:
+        integrate = functools.partial(_integrate, with_slopes=moves is not None)
+        return any_mode(integrate, unit, stops, plan)
+
+    if jax.tree.leaves(unit_change):
+        (shares, converged, slopes), (change, *_) = eqx.filter_jvp(of_unit, (unit,), (unit_change,))
+    else:
+        shares, converged, slopes = of_unit(unit)
+        change = None
+    change = jnp.zeros_like(shares) if change is None else change
+    return (shares, converged), (change if moves is None else change + slopes @ moves, None)
+
+
+def _integrate(
+    unit: Unit, stops: Array, plan: _Plan, *, with_slopes: bool
+) -> tuple[Array, Array, Any]:
+    """For each interval, the integrals of the onset's density times a defect's planned
+    replacement, failure and inspections, of the onset's sf times failure, and of no failure.
+
+    Also says whether they converged, and gives their derivatives in each of `stops` if asked.
+    """
+    size, miss = stops.size, unit.miss
+    born, numbers = unit.onset.cdf(jnp.zeros(())), jnp.arange(size)
+
+    def interval(number: Array, start: Array, stop: Array, weight: Array) -> Any:
+        active, least = number < plan.intervals, negligible() / jnp.maximum(weight, negligible())
+        at_birth = jnp.where(number == 0, born, 0.0)
+
+        def piece(panel: Panel) -> Piece:
+            onset = Onset.of(unit.onset, start + panel.remainder, jnp.ones(()))
+            weights = _slope_weights(panel, onset, at_birth) if with_slopes else None
+            fates, falls = _follow(unit, panel, stops, plan, number, least, weights)
+            plain = jnp.stack([onset.sound * fates[1], (1 - miss) * fates[2] + fates[0]])
+            values, errors = weigh(panel, onset, fates, plain)
+            errors += panel.hidden_step(jnp.ones_like(onset.sound), plain[1]) * (jnp.arange(6) == 4)
+            extras = [jnp.where(panel.is_last, at_birth * fates[:, -1], 0.0)]
+            if with_slopes:
+                rows = jnp.concatenate([onset.density * fates, plain])
+                extras += [
+                    jnp.where(panel.is_first, rows[:, 0], 0.0),
+                    jnp.where(panel.is_last & (number > 0), rows[:, -1], 0.0),
+                    falls.ravel(),
+                ]
+            return Piece(values, errors, jnp.concatenate(extras))
+
+        delays = (unit.delay._breakpoints()[:, None] - (stops - stop)).ravel()
+        delays = jnp.where(
+            jnp.resize((numbers >= number) & (numbers < plan.intervals), delays.size), delays, 0.0
+        )
+        total, converged = integrate_panels(
+            piece,
+            span=stop - start,
+            cuts=jnp.append(stop - unit.onset._breakpoints(), delays),
+            floor=least * jnp.array([1, 1, 1, stop - start, stop - start, 1]),
+            extras=13 + 3 * size if with_slopes else 3,
+            smooth=unit.declares_kinks(),
+            active=active,
+        )
+        shares = total.values[:5] + jnp.pad(total.extras[:3], (0, 2))
+        if not with_slopes:
+            return shares, converged, None
+        at_stop, at_start, falls = jnp.split(total.extras[3:], [5, 10])
+        arisen, sound, whole = jnp.roll(falls.reshape(size, 3), number, axis=0).T
+        inspected = numbers < plan.count
+        ending = jnp.where(inspected, 1 - miss, 1.0)
+        slopes = jnp.stack(
+            [
+                -arisen * ~inspected,
+                ending * arisen,
+                -arisen * inspected,
+                ending * sound,
+                -ending * whole,
+            ]
+        )
+        slopes += at_stop[:, None] * (numbers == number) - at_start[:, None] * (
+            numbers == number - 1
+        )
+        return shares, converged, slopes
+
+    starts = jnp.append(0.0, stops[:-1])
+    shares, converged, slopes = jax.vmap(interval)(numbers, starts, stops, plan.weights)
+    return shares, converged.all(), slopes
+
+
+def _slope_weights(panel: Panel, onset: Onset, born: Array) -> tuple[Array, Array]:
+    """Weights for integrals of the delay's density against the onset's density, its sf and 1.
+
+    That density may be unbounded at a wait of 0. So each factor's value there multiplies the exact
+    mass, and the rule is left with the departures from it. The second result holds those values.
+    """
+    factors = jnp.stack([onset.density, onset.sound, jnp.ones_like(onset.sound)])
+    anchors = jnp.where(panel.is_first, factors[:, 1], 0.0)
+    weights = panel.weights(factors - anchors[:, None])
+    # The onset's own singularity, as in `weigh`, and its mass at age 0.
+    rest = jnp.where(panel.is_first, 0.0, onset.mass - weights[0].sum()) + born
+    return weights.at[0, -1].set(jnp.where(panel.is_last, rest, 0.0))[:, 1:], anchors
+
+
+def _follow(
+    unit: Unit, panel: Panel, stops: Array, plan: _Plan, number: Array, least: Array, weights: Any
+) -> tuple[Array, Any]:
+    """A defect's planned replacement, failure and inspections, for each wait in interval `number`.
+
+    With `weights`, also the integrals of how fast its survival falls at each stop from that on.
+    """
+    miss = unit.miss
+
+    def visit(state: Any) -> Any:
+        lag, going, unseen, (p_planned, p_failure, inspections), falls = state
+        index = number + lag
+        shift = stops[jnp.minimum(index, stops.size - 1)] - stops[number]
+        density, alive, failed = unit.delay._together(shift + panel.offset)
+        seen = jnp.where(index < plan.count, unseen, 0.0)
+        inspections += seen * alive
+        p_planned += (unseen - seen) * alive
+        p_failure += (unseen - miss * seen) * failed
+        if weights is not None:
+            mass = jnp.where(alive[0] < failed[-1], alive[0] - alive[-1], failed[-1] - failed[0])
+            fall = jnp.sum(weights[0] * density[1:], axis=1) + weights[1] * mass
+            falls = jax.lax.dynamic_update_index_in_dim(
+                falls, jnp.where(going, unseen * fall, 0.0), lag, 0
+            )
+
+        unseen = miss * seen
+        smallest = (1 - miss) * jnp.minimum(p_failure[0], inspections[-1])
+        matters = unseen * alive[0] > truncation() * jnp.minimum(smallest, plan.p_planned) + least
+        going &= (matters | (lag + 1 < MIN_INSPECTIONS)) & (index + 1 < plan.intervals)
+        # A defect that escapes every inspection in reach fails.
+        fates = (p_planned, p_failure + jnp.where(going, 0.0, unseen), inspections)
+        return lag + 1, going, jnp.where(going, unseen, 0.0), fates, falls
+
+    going, zeros = number < plan.intervals, jnp.zeros_like(panel.offset)
+    falls = None if weights is None else jnp.zeros((stops.size, 3))
+    # All the intervals take their steps together, which spares the copying of finished ones.
+    *_, fates, falls = jax.lax.while_loop(
+        lambda state: in_any_element(state[1]),
+        visit,
+        (jnp.zeros((), int), going, going * jnp.ones(()), (zeros,) * 3, falls),
+    )
+    return jnp.stack(fates), falls
