@@ -59,7 +59,8 @@ def scipy_threshold(
     return best.x, best.fun
 
 
-def compare(name: str) -> Row:
+def problem(name: str) -> tuple[fs.Alarm, Callable[[], list[tuple[float, float]]]]:
+    """The batch of models, and the SciPy loop over its first cases."""
     law, density, least = SLOPES[name]
     rng = np.random.default_rng(0)
     noise, now = rng.uniform(0.05, 0.4, CASES), rng.uniform(600, 2500, CASES)
@@ -67,9 +68,13 @@ def compare(name: str) -> Row:
     path = fs.LinearPath(INITIAL, law)
     model = fs.Alarm(path, fs.Normal(0.0, noise), FAILURE, now, until, miss_loss=miss_loss)
     cases = np.column_stack([noise, now, until, miss_loss])[:LOOPED].tolist()
+    return model, lambda: [scipy_threshold(density, least, *case) for case in cases]
 
+
+def compare(name: str) -> Row:
+    model, by_scipy = problem(name)
     ours = timed(model.optimize, repeats=2)
-    loop = timed(lambda: [scipy_threshold(density, least, *case) for case in cases], repeats=1)
+    loop = timed(by_scipy, repeats=1)
     levels, risks = np.transpose(loop.result)
     assert ours.result.status.ok.all()
     assert np.allclose(ours.result.policy.level[:LOOPED], levels, rtol=1e-5)
@@ -80,7 +85,7 @@ def compare(name: str) -> Row:
 
 
 def run() -> list[Row]:
-    return [compare(name) for name in SLOPES]
+    return [compare("normal")]
 
 
 if __name__ == "__main__":

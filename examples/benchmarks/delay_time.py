@@ -10,10 +10,8 @@ import importlib.util
 import math
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from harness import Row, Timing, relative_error, report, timed
+from harness import Row, relative_error, report, timed
 from scipy import integrate, special
 
 import forestall as fs
@@ -51,14 +49,15 @@ def term_counts(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.ceil(s1 * LOG_TAIL ** (1 / k1) / u).astype(int), np.ceil(escapes).astype(int)
 
 
-def cost_rate(
+def rates(
     miss: float, alarm: float, sound: float, seen: float, escape: float, mixed: float
-) -> float:
-    """From a sound unit's inspections and three integrals over the wait."""
+) -> tuple[float, float]:
+    """The cost rate and the inspection rate, from a sound unit's inspections and 3 integrals."""
     p_onset = 1 - alarm * sound
     p_failure = p_onset - (1 - miss) * seen
     uptime = mixed + ((1 - miss) * (1 + (1 - alarm) * sound) + miss * p_onset) * escape
-    return (INSPECTION * (sound + seen) + PREVENTIVE + (FAILURE - PREVENTIVE) * p_failure) / uptime
+    cost = INSPECTION * (sound + seen) + PREVENTIVE + (FAILURE - PREVENTIVE) * p_failure
+    return cost / uptime, (sound + seen) / uptime
 
 
 def with_quad(row: np.ndarray, tolerance: float = 1e-6) -> float:
@@ -81,7 +80,7 @@ def with_quad(row: np.ndarray, tolerance: float = 1e-6) -> float:
 
     seen = over_wait(lambda s: density(s) * escape(s))
     mixed = over_wait(lambda s: sound(s) * (1 - (1 - miss) * escape(s)))
-    return cost_rate(miss, alarm, sound(0.0), seen, over_wait(escape), mixed)
+    return rates(miss, alarm, sound(0.0), seen, over_wait(escape), mixed)[0]
 
 
 def by_interval(row: np.ndarray) -> float:
@@ -115,10 +114,10 @@ def by_interval(row: np.ndarray) -> float:
     return (INSPECTION * (sound + seen) + PREVENTIVE + (FAILURE - PREVENTIVE) * p_failure) / uptime
 
 
-def with_numpy(rows: np.ndarray, chunk: int = 64) -> np.ndarray:
+def with_numpy(rows: np.ndarray, chunk: int = 64, with_usage: bool = False) -> np.ndarray:
     """Sorted by the number of terms, in chunks that stay in the cache."""
     intervals, escapes = term_counts(rows)
-    order, result = np.lexsort((intervals, escapes)), np.empty(rows.shape[1])
+    order, result = np.lexsort((intervals, escapes)), np.empty((2, rows.shape[1]))
     for part in np.array_split(order, len(order) // chunk):
         k1, s1, k2, s2, miss, alarm, u = rows[:, part]
         j, k = (np.arange(n[part].max())[:, None, None] for n in (intervals, escapes))
@@ -129,14 +128,14 @@ def with_numpy(rows: np.ndarray, chunk: int = 64) -> np.ndarray:
         hazard = np.exp(k2 * np.log((k + SHARES[:, None]) * (u / s2)))
         escape = (np.exp(-hazard) * miss**k).sum(0)
         parts = density * escape, escape, sound[:-1] * (1 - (1 - miss) * escape)
-        result[part] = cost_rate(miss, alarm, sound[-1], *(u * (WEIGHTS @ p) for p in parts))
-    return result
+        result[:, part] = rates(miss, alarm, sound[-1], *(u * (WEIGHTS @ p) for p in parts))
+    return result if with_usage else result[0]
 
 
 def numba_kernel() -> Callable[[np.ndarray], np.ndarray]:
     import numba
 
-    price = numba.njit(cost_rate)
+    price = numba.njit(rates)
 
     @numba.njit(parallel=True, fastmath=True)
     def kernel(rows: np.ndarray, intervals: np.ndarray, escapes: np.ndarray) -> np.ndarray:
@@ -161,7 +160,7 @@ def numba_kernel() -> Callable[[np.ndarray], np.ndarray]:
                     seen += u * WEIGHTS[node] * k1 * density * escape
                     escaped += u * WEIGHTS[node] * escape
                     mixed += u * WEIGHTS[node] * sound * (1 - (1 - miss) * escape)
-            result[i] = price(miss, alarm, sound, seen, escaped, mixed)
+            result[i] = price(miss, alarm, sound, seen, escaped, mixed)[0]
         return result
 
     return lambda rows: kernel(rows, *term_counts(rows))
@@ -197,23 +196,7 @@ def run(count: int = 100_000) -> list[Row]:
         assert relative_error(timing.result, values[:size]) < 1e-6, name
         row.baselines[name] = timing.seconds / size
     row.baselines["floor of exponentials"] = exponential_floor(rows)
-
-    def total(model: fs.DelayTime, interval: jax.Array) -> jax.Array:
-        return jnp.sum(model.evaluate(fs.Periodic(interval)).cost_rate)
-
-    def further(job: str, timing: Timing, size: int, baselines: dict[str, float]) -> Row:
-        return Row(job, np.nan, timing.compile_seconds, timing.seconds / size, baselines)
-
-    differentiate = jax.jit(jax.value_and_grad(total, argnums=(0, 1)))
-    gradient = timed(lambda: differentiate(model, policy.interval), repeats=5)
-    value = {"the value alone": row.seconds_per_item}
-    table = [row, further("the same with its full gradient", gradient, count, value)]
-
-    jax.clear_caches()
-    one, plan = build(rows[:, 0])
-    cold, loop = timed(lambda: one.evaluate(plan), repeats=0), row.baselines["SciPy quad loop"]
-    table.append(further("DelayTime.evaluate, one cold call", cold, 1, {"SciPy quad": loop}))
-    return [*table, further("DelayTime.optimize, one model", timed(one.optimize, 20), 1, {})]
+    return [row]
 
 
 if __name__ == "__main__":

@@ -76,23 +76,23 @@ def report(rows: Iterable[Row]) -> None:
     print("|---|---|---|---|---|---|")
     for row in rows:
         ratios = "; ".join(
-            f"{name}: {_figure(seconds / row.seconds_per_item)}"
+            f"{name}: {figure(seconds / row.seconds_per_item)}"
             for name, seconds in row.baselines.items()
         )
         error = "" if np.isnan(row.error) else f"{row.error:.0e}"
         print(
             f"| {row.job} | {error} | {row.compile_seconds:.1f} s "
-            f"| {_duration(row.seconds_per_item)} | {row.memory / 1e9:.2f} GB | {ratios} |",
+            f"| {duration(row.seconds_per_item)} | {row.memory / 1e9:.2f} GB | {ratios} |",
             flush=True,
         )
 
 
-def _figure(number: float) -> str:
+def figure(number: float) -> str:
     return f"{float(f'{number:.3g}'):,.10g}"
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     for unit, size in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)):
         if seconds >= size:
-            return f"{_figure(seconds / size)} {unit}"
-    return f"{_figure(seconds / 1e-9)} ns"
+            return f"{figure(seconds / size)} {unit}"
+    return f"{figure(seconds / 1e-9)} ns"
