@@ -91,7 +91,7 @@ def test_what_was_built_in_one_precision_works_in_the_other(double):
             (fs.log_likelihood(fitted.model, records), -2 * np.log(6) - 2),
             (fitted.standard_error["scale"], 6 / np.sqrt(2)),
         ]
-        slope = fs.sensitivity(model, policy)["wear.rate"]["derivative"]
+        slope = fs.sensitivity(model, policy)["rate"]["derivative"]
     for value, expected in [*results, (slope, 50.0)]:
         np.testing.assert_allclose(value, expected, rtol=1e-3)
     assert all(value.dtype == (np.float64 if double else np.float32) for value, _ in results[:5])

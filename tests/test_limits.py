@@ -43,7 +43,7 @@ def test_a_bad_argument_is_named(call, message):
         call()
 
 
-def test_percentages_and_calendar_years_are_doubted():
+def test_percentages_and_calendar_years_give_a_warning():
     with pytest.warns(UserWarning, match="Write 2 % as 0.02"):
         fs.AtMost("unavailability", 2)
     with pytest.warns(UserWarning, match="from 2019 to 2024, like calendar years"):

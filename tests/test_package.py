@@ -1,6 +1,8 @@
 """The package as a whole: its layers, its public names and its imports."""
 
 import ast
+import graphlib
+import importlib.metadata
 import inspect
 import os
 import subprocess
@@ -32,13 +34,25 @@ def test_imports_point_down_the_layers():
     assert [(a, b) for a, b in pairs if LAYERS.index(b[0]) > LAYERS.index(a[0])] == []
 
 
-def test_every_public_name_has_a_docstring_and_a_place_in_the_manual():
-    manual = " ".join(path.read_text(encoding="utf-8") for path in ROOT.glob("docs/**/*.md"))
+def test_no_modules_import_each_other():
+    graph = {}
+    for here, there in imports():
+        graph.setdefault((*here[:-1], here[-1].removesuffix(".py")), []).append(there)
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_version_is_that_of_the_installed_package():
+    assert fs.__version__ == importlib.metadata.version("forestall")
+
+
+def test_every_public_name_has_a_docstring_and_a_place_in_the_reference():
+    reference = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("docs/api/*.md"))
     for module in (fs, plot):
         for name in module.__all__:
             value = getattr(module, name)
             assert value.__doc__ and not value.__doc__.startswith(f"{name}("), name
-            assert name in manual, name
+            assert f"::: {module.__name__}.{name}\n" in reference, name
+            assert inspect.isclass(value) or "Returns:" in value.__doc__, name
             members = inspect.getmembers(value, callable) if inspect.isclass(value) else ()
             for label, member in members:
                 assert label.startswith("_") or inspect.getdoc(member), f"{name}.{label}"

@@ -1,14 +1,9 @@
 """A model with closed forms and no integrals, for testing what is built on models."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 import forestall as fs
-from forestall._numerics.module import POSITIVE, Module
-from forestall._numerics.tracing import as_float
-from forestall.decisions.costs import PRICE
-from forestall.decisions.model import Model
 from forestall.decisions.optimiser import Hints
 from forestall.decisions.policies import inspection_count
 
@@ -20,11 +15,12 @@ class ToyOutcome(fs.Outcome):
     cycle_length: jax.Array
 
 
-class Wear(Module):
-    rate: jax.Array = eqx.field(converter=as_float, metadata=POSITIVE)
+class ToyTuning(fs.Tuning):
+    def _hints(self, model, space):
+        return Hints(ages=lambda p: -10 * jnp.log1p(-p), starts=4)
 
 
-class Toy(Model[ToyOutcome]):
+class Toy(fs.Model[ToyOutcome]):
     """Every gap g between stops costs `failure * rate * g**2`, so even spacing is best.
 
     With no replacement age the cost rate is `inspection / u + failure * rate * u`, least at
@@ -32,12 +28,13 @@ class Toy(Model[ToyOutcome]):
     replacement age T adds `preventive + T**3 / 1000` to a cycle.
     """
 
-    wear: Wear
-    costs: fs.Costs = eqx.field(metadata=PRICE)
+    rate: jax.Array = fs.parameter("(0, inf)")
+    costs: fs.Costs = fs.parameter(price=True)
 
-    _policies = (fs.Periodic, fs.Schedule)
+    policies = (fs.Periodic, fs.Schedule)
+    tuning = ToyTuning()
 
-    def _integrals(self, policy):
+    def expectations(self, policy):
         count, end = inspection_count(policy), policy.replace_at
         endless = jnp.isinf(end)
         end = jnp.where(endless, 1.0, end)
@@ -49,25 +46,22 @@ class Toy(Model[ToyOutcome]):
             step = jnp.where(jnp.isinf(policy.interval), 1.0, policy.interval)
             count, end = jnp.where(endless, 1.0 - idle, count), jnp.where(endless, step, end)
             squares = count * step**2 + (end - count * step) ** 2
-        return (count, end, self.wear.rate * squares, 1.0 - endless, 1.0 * idle), fs.Status.OK
+        return (count, end, self.rate * squares, 1.0 - endless, 1.0 * idle), fs.Status.OK
 
-    def _outcome(self, policy, integrals):
-        count, length, risk, replaces, idle = integrals
+    def outcome(self, policy, means):
+        count, length, risk, replaces, idle = means
         costs = self.costs
         cost = costs.inspection * count + costs.failure * risk
         cost += replaces * (costs.preventive + length**3 / 1000)
         rate = jnp.where(idle > 0, costs.downtime, cost / length)
         return ToyOutcome(rate, jnp.where(idle > 0, 1.0, risk), count, length)
 
-    def _draw(self, policy, key):
-        return self._integrals(policy)[0]
+    def sample_cycle(self, policy, key):
+        return self.expectations(policy)[0]
 
-    def _default_space(self):
+    def default_space(self):
         return fs.Periodic(fs.Between(0.01, 100))
-
-    def _hints(self, space):
-        return Hints(ages=lambda p: -10 * jnp.log1p(-p), starts=4)
 
 
 def toy(rate=0.01, inspection=1.0, preventive=30.0, failure=25.0, never=1e3):
-    return Toy(Wear(rate), fs.Costs(inspection, preventive, failure, never))
+    return Toy(rate, fs.Costs(inspection, preventive, failure, never))

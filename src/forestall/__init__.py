@@ -8,6 +8,8 @@ import pkgutil as _pkgutil
 # what it needs.
 from . import laws as laws
 
+__version__ = "0.2.0"
+
 _HOMES = {
     alias.name: f".{line.module}"
     for line in _ast.parse(_pkgutil.get_data(__name__, "__init__.pyi") or b"").body

@@ -4,9 +4,12 @@ from ._numerics.status import Status
 from .decisions.constraints import AtLeast, AtMost
 from .decisions.costs import Costs, RepairTimes
 from .decisions.errors import FadingMiss, RisingFalseAlarm
+from .decisions.fields import parameter
+from .decisions.model import Model
 from .decisions.outcomes import Optimum, Outcome, Simulation
-from .decisions.policies import Periodic, Schedule
+from .decisions.policies import Periodic, Policy, Schedule
 from .decisions.spaces import AnySchedule, Between, OneOf
+from .decisions.tuning import Tuning
 from .degradation import (
     ConstantRate,
     GammaProcess,
@@ -49,25 +52,50 @@ from .laws import (
     Uniform,
     Weibull,
 )
-from .models.alarm import Alarm, Threshold
-from .models.condition_based import ConditionBased, ControlLimit
-from .models.delay_time import DelayTime
+from .models.alarm import Alarm, AlarmOutcome, Threshold
+from .models.condition_based import ConditionBased, ConditionBasedOutcome, ControlLimit
+from .models.delay_time import DelayTime, DelayTimeOutcome
 from .models.hidden_failure import (
     HiddenFailure,
+    HiddenFailureOutcome,
     RepeatingSchedule,
     equal_conditional_risk,
     equal_risk,
     square_root_hazard,
 )
-from .models.multi_state import Diagnosis, MultiLevel, MultiState, Price, State
-from .models.plant import Plant
-from .models.replacement import AtAge, Block, MinimalRepair, Replacement, renewal_function
-from .models.wear_monitoring import NextInspection, WearCurve, WearMonitoring, WeibullWear
+from .models.multi_state import (
+    CycleOutcome,
+    Diagnosis,
+    MultiLevel,
+    MultiState,
+    MultiStateOutcome,
+    Price,
+    State,
+)
+from .models.plant import Plant, PlantOutcome
+from .models.replacement import (
+    AtAge,
+    Block,
+    MinimalRepair,
+    Replacement,
+    ReplacementOutcome,
+    renewal_function,
+)
+from .models.wear_monitoring import (
+    NextInspection,
+    WearCurve,
+    WearMonitoring,
+    WearOutcome,
+    WeibullWear,
+)
 from .study import Allocation, Ensemble, Sensitivity, allocate, sensitivity, sweep
+
+__version__: str
 
 __all__ = [
     "AcceleratedLife",
     "Alarm",
+    "AlarmOutcome",
     "Allocation",
     "AnySchedule",
     "Arrhenius",
@@ -77,10 +105,13 @@ __all__ = [
     "Between",
     "Block",
     "ConditionBased",
+    "ConditionBasedOutcome",
     "ConstantRate",
     "ControlLimit",
     "Costs",
+    "CycleOutcome",
     "DelayTime",
+    "DelayTimeOutcome",
     "Diagnosis",
     "Ensemble",
     "Exponential",
@@ -90,6 +121,7 @@ __all__ = [
     "GammaProcess",
     "Gompertz",
     "HiddenFailure",
+    "HiddenFailureOutcome",
     "InverseGaussian",
     "InverseGaussianProcess",
     "Law",
@@ -100,8 +132,10 @@ __all__ = [
     "MaintenanceLog",
     "MinimalRepair",
     "Mixture",
+    "Model",
     "MultiLevel",
     "MultiState",
+    "MultiStateOutcome",
     "NextInspection",
     "Normal",
     "NormalTrend",
@@ -110,6 +144,8 @@ __all__ = [
     "Outcome",
     "Periodic",
     "Plant",
+    "PlantOutcome",
+    "Policy",
     "PowerStress",
     "Price",
     "Process",
@@ -120,6 +156,7 @@ __all__ = [
     "RepairTimes",
     "RepeatingSchedule",
     "Replacement",
+    "ReplacementOutcome",
     "RisingFalseAlarm",
     "Schedule",
     "Sensitivity",
@@ -130,10 +167,12 @@ __all__ = [
     "Threshold",
     "Trend",
     "TruncatedNormal",
+    "Tuning",
     "Uniform",
     "Unknown",
     "WearCurve",
     "WearMonitoring",
+    "WearOutcome",
     "Weibull",
     "WeibullWear",
     "WienerProcess",
@@ -142,6 +181,7 @@ __all__ = [
     "equal_risk",
     "fit",
     "log_likelihood",
+    "parameter",
     "profile_interval",
     "rank",
     "renewal_function",

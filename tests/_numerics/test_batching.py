@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from forestall._numerics.batching import map_batch
-from forestall._numerics.derivatives import any_mode
 from forestall._numerics.elementary import log
+from forestall._numerics.jacobians import any_mode
 
 
 def test_chunks_sorted_by_effort_come_back_in_order():

@@ -112,6 +112,8 @@ def test_no_point_of_a_dense_broadcast_grid_beats_the_optimum(searchable, few):
             getattr(best.policy, case.field),
         )
         if isinstance(case.model, fs.WearMonitoring):
-            values = values[grid < 1.02 * decision]  # It promises the first minimum.
+            # It promises the first minimum, unless a less worn unit's wait holds it back.
+            is_held = best.status == fs.Status.CONSTRAINED
+            values = values[grid < (1.0 if is_held else 1.02) * decision]
         assert goal(best.outcome) <= np.min(values, initial=np.inf) * (1 + 1e-6) + 1e-15, row
         assert np.isfinite(slopes).all(), row

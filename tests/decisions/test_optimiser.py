@@ -134,13 +134,13 @@ def test_misuse_is_explained():
         toy().optimize(subject_to=lambda outcome: outcome.p_failure <= 0.01)
     with pytest.raises(ValueError, match="no outcome is named 'risk'"):
         toy().optimize(subject_to=fs.AtMost("risk", 0.01))
-    with pytest.raises(ValueError, match=r"wear.rate \(2,\), interval \(3,\)"):
+    with pytest.raises(ValueError, match=r"rate \(2,\), interval \(3,\)"):
         toy([1, 2]).evaluate(fs.Periodic([1, 2, 3]))
 
 
 def test_results_print_and_feed_a_data_frame():
     outcome = toy().evaluate(fs.Periodic([[1.0], [2.0]]))
-    assert "cost_rate     [[1.25] [1]]" in str(outcome)
+    assert "cost_rate     [[1.25], [1]]" in str(outcome)
     columns = outcome.to_dict()
     assert list(columns["status"]) == ["OK", "OK"]
     close(columns["cost_rate"], [1.25, 1])

@@ -60,13 +60,13 @@ def test_a_cap_on_risk_holds_in_a_fleet_with_known_slopes():
         (fs.WearMonitoring(LINE, 9, 8, COSTS), [1, 2], [11.8, 11.5], "with noise="),
     ],
 )
-def test_readings_that_belie_the_model_are_doubted(model, times, readings, message):
+def test_readings_that_belie_the_model_give_a_warning(model, times, readings, message):
     with pytest.warns(UserWarning, match=message):
         model.given(times, readings)
 
 
 @pytest.mark.filterwarnings("error")
-def test_plausible_readings_are_not_doubted():
+def test_plausible_readings_give_no_warning():
     CURVE.given([[1, 2, 3], [5]], [[11.8, 11.8, 11.1], [10]])
     records = fs.Readings(["b", "a", "a"], [4, 2, 1], [11.1, 11.8, 11.7])
     np.testing.assert_array_equal(PIPES.given(records).history.times, [[1, 2], [4, np.inf]])
@@ -78,7 +78,7 @@ def test_noise_needs_a_line_with_a_normal_slope():
             fs.WearMonitoring(wear, 9.0, 8.0, COSTS, noise=0.1)
 
 
-def test_a_path_that_leads_away_from_its_level_is_doubted():
+def test_a_path_that_leads_away_from_its_level_gives_a_warning():
     for slope in (LINE.slope, fs.Gamma(2.0, 0.1), fs.Uniform(0.1, 0.3)):
         with pytest.warns(UserWarning, match="away from failure_level.* falling=True"):
             fs.WearMonitoring(fs.LinearPath(12.0, slope), 9.0, 8.0, COSTS)

@@ -242,7 +242,7 @@ def test_every_layout_of_a_fleet_gives_the_same_history():
         np.testing.assert_array_equal(history.readings, table.history.readings)
 
 
-def test_a_wait_that_relies_on_a_flattened_curve_is_doubted():
+def test_a_wait_that_relies_on_a_flattened_curve_gives_a_warning():
     model = fleet([([4, 8], [3, 8]), ([10, 12], [15.0, 15.01])])
     with pytest.warns(UserWarning, match=r"12 of 24 units \(1, 3, .* a wait of over twice"):
         optimize(model, cap=0.001)

@@ -16,8 +16,8 @@ close = np.testing.assert_allclose
 def test_sensitivities_of_an_outcome_are_named_and_sorted():
     table = fs.sensitivity(toy(), fs.Periodic(1.0))
     assert table.parameter[0] == "costs.inspection"
-    assert table["wear.rate"] == pytest.approx(
-        {"parameter": "wear.rate", "value": 0.01, "derivative": 25, "elasticity": 0.2}
+    assert table["rate"] == pytest.approx(
+        {"parameter": "rate", "value": 0.01, "derivative": 25, "elasticity": 0.2}
     )
     assert "costs.failure" in str(table)
     with pytest.raises(ValueError, match="batch"):
@@ -28,7 +28,7 @@ def test_sensitivities_of_an_outcome_are_named_and_sorted():
 
 def test_the_optimal_interval_follows_a_square_root_law():
     table = fs.sensitivity(toy(), of="interval")
-    close([table[name]["elasticity"] for name in ("costs.inspection", "wear.rate")], [0.5, -0.5])
+    close([table[name]["elasticity"] for name in ("costs.inspection", "rate")], [0.5, -0.5])
     assert table["costs.preventive"]["derivative"] == 0
 
 

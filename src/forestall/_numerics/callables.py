@@ -52,6 +52,9 @@ class _Callable(eqx.Module):
             raise AttributeError(name)
         return getattr(self.weights, name)
 
+    def __repr__(self) -> str:
+        return repr(eqx.combine(self.weights, jax.tree.unflatten(self.structure, self.rest)))
+
 
 class Closure(_Callable):
     """A function that `compiled` traces at every call. `scalars` counts its arguments, if known."""

@@ -14,7 +14,7 @@ from .programs import library_settings
 from .trees import select
 
 
-def tied(result: Any, inputs: Any) -> Any:
+def batched_like(result: Any, inputs: Any) -> Any:
     """`result`, batched under `vmap` wherever any input is.
 
     JAX fixes a custom rule's batch axes from its primal, and miscompiles if the derivative later
@@ -37,7 +37,7 @@ def isolate(tree: Any, keep: Array) -> Any:
 @eqx.filter_custom_jvp
 def call_isolated(function: Callable[[Any], Any], tree: Any, keep: Array) -> Any:
     """`function(isolate(tree, keep))`, where a batch's shared leaves stay shared in the value."""
-    return tied(function(tree), (tree, keep))
+    return batched_like(function(tree), (tree, keep))
 
 
 @call_isolated.def_jvp
@@ -45,7 +45,9 @@ def call_isolated(function: Callable[[Any], Any], tree: Any, keep: Array) -> Any
 def _call_isolated_jvp(primals: Any, tangents: Any) -> Any:
     function, tree, keep = primals
     return eqx.filter_jvp(
-        lambda tree: tied(function(isolate(tree, keep)), (tree, keep)), (tree,), (tangents[1],)
+        lambda tree: batched_like(function(isolate(tree, keep)), (tree, keep)),
+        (tree,),
+        (tangents[1],),
     )
 
 
@@ -108,11 +110,3 @@ def clip_rounding(value: Array, low: float, high: float) -> Array:
 @library_settings()
 def _clip_rounding_jvp(low: float, high: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
     return clip_rounding(primals[0], low, high), tangents[0]
-
-
-def __getattr__(name: str) -> Any:
-    if name != "any_mode":
-        raise AttributeError(name)
-    from .jacobians import any_mode
-
-    return any_mode

@@ -12,7 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
-from .derivatives import tied
+from .derivatives import batched_like
 from .programs import library_settings
 from .reversible import reversible
 from .trees import take
@@ -49,7 +49,7 @@ def any_mode(function: Callable[..., Any], *args: Any) -> Any:
 
 def _call(function: Callable[..., Any], differentiable: Callable[..., Any], arrays: Any) -> Any:
     """`function(*arrays)`, with the derivatives of an equal function."""
-    wrapped = jax.custom_jvp(lambda *arrays: tied(function(*arrays), arrays))
+    wrapped = jax.custom_jvp(lambda *arrays: batched_like(function(*arrays), arrays))
     wrapped.defjvp(functools.partial(_rule, differentiable), symbolic_zeros=True)
     return wrapped(*arrays)
 

@@ -14,7 +14,7 @@ import functools
 import math
 import types
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar, get_args
+from typing import Any, NamedTuple, TypeVar, get_args, get_origin
 
 import equinox as eqx
 import jax
@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .display import describe
 from .labelled import check_pairing, has_labels, keep_batch_axes
 from .tracing import is_number, is_traced
 
@@ -88,8 +89,11 @@ class Module(eqx.Module):
         """
         return iter(())
 
-    def _nudges(self) -> dict[str, Array]:
-        """For each field that places a jump, a step of its own size and direction: see `ties`."""
+    def _warn_of_input(self) -> None:
+        """Warn of concrete input that is valid, but probably not what was meant."""
+
+    def _breakpoint_offsets(self) -> dict[str, Array]:
+        """For each field that places a jump, a step of its own size and direction."""
         return {}
 
     def _probability_vectors(self) -> dict[str, Any]:
@@ -110,6 +114,9 @@ class Module(eqx.Module):
         """What to call the class in a message that asks for one."""
         return f"a forestall {cls.__name__}"
 
+    def __repr__(self) -> str:
+        return describe(self)
+
     def __check_init__(self) -> None:
         if self._is_built_in():
             _check_classes(self)
@@ -121,8 +128,10 @@ class Module(eqx.Module):
         with np.errstate(invalid="ignore"):
             for condition in _ranges(host):
                 self._require(condition)
-            for condition in () if traced else host._conditions():
-                self._require(condition)
+            if not traced:
+                for condition in host._conditions():
+                    self._require(condition)
+                host._warn_of_input()
 
     def _check_labels(self, leaves: list[Any]) -> None:
         for field in dynamic_fields(type(self)):
@@ -167,7 +176,7 @@ def dynamic_fields(cls: type) -> tuple[dataclasses.Field[Any], ...]:
 def _check_classes(module: Module) -> None:
     for field in dynamic_fields(type(module)):
         value, is_union = getattr(module, field.name), isinstance(field.type, types.UnionType)
-        classes: Any = get_args(field.type) if is_union else (field.type,)
+        classes: Any = get_args(field.type) if is_union else (get_origin(field.type) or field.type,)
         named = all(isinstance(cls, type) and issubclass(cls, Module | None) for cls in classes)
         if named and not isinstance(value, classes):
             names = ("None" if cls is type(None) else cls._described() for cls in classes)

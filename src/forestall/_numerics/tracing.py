@@ -69,14 +69,6 @@ def as_optional_float(value: Any) -> Array | None:
     return None if value is None else as_float(value)
 
 
-def __getattr__(name: str) -> Any:
-    if name != "compiled":
-        raise AttributeError(name)
-    from .programs import compiled
-
-    return compiled
-
-
 def is_exactly(value: Any, constant: float) -> bool:
     """Whether a field is one concrete number, equal to `constant`."""
     single = is_number(value) and not is_traced(value) and np.shape(value) == ()

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.callables import as_closure
-from .._numerics.doubts import warn
+from .._numerics.input_warnings import warn
 from .._numerics.module import FINITE, Module, dynamic_fields
 from .._numerics.tracing import as_float, as_numpy, by_precision, is_traced
 from .complements import split_at_one
@@ -101,7 +101,7 @@ def as_objective(objective: Objective) -> Objective:
 
 def objective_value(model: Any, objective: Objective, outcome: Any) -> Array:
     """What is minimised, up to a constant, for one element's outcome."""
-    value = (model._objective if objective is None else objective)(outcome)
+    value = getattr(outcome, model._draws().goal) if objective is None else objective(outcome)
     if jnp.size(value) != 1:
         raise ValueError(f"the objective must be one number, got shape {jnp.shape(value)}")
     split = None if objective is None else split_at_one(outcome, objective, value)

@@ -18,6 +18,9 @@ class FadingMiss(Module):
     """A miss probability that falls as the defect grows: `peak * delay.sf(defect_age)`.
 
     `delay` is the model's own law (Okumura 1997, section 3.1).
+
+    Attributes:
+        peak: The chance of missing a defect that has only just arisen.
     """
 
     peak: Array = eqx.field(converter=as_float, metadata=PROBABILITY)
@@ -27,6 +30,9 @@ class RisingFalseAlarm(Module):
     """A false-alarm probability that rises with age: `peak * onset.cdf(age)`.
 
     `onset` is the model's own law (Okumura 1997, section 3.1).
+
+    Attributes:
+        peak: The chance of a false alarm on a very old unit.
     """
 
     peak: Array = eqx.field(converter=as_float, metadata=PROBABILITY)

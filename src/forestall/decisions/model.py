@@ -10,17 +10,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.batching import Batched, batch_shape, map_batch
+from .._numerics.breakpoint_offsets import with_breakpoint_offsets
 from .._numerics.derivatives import call_isolated, isolate
+from .._numerics.jacobians import any_mode
 from .._numerics.module import Module, as_count, dynamic_fields, is_valid, replace
+from .._numerics.programs import compiled
 from .._numerics.sampling import estimate
 from .._numerics.status import Status, first_status
-from .._numerics.ties import untied
-from .._numerics.tracing import compiled, is_exactly
-from .constraints import Constraint, Objective, as_constraints, as_objective
-from .optimiser import Hints, Solver, optimize
+from .constraints import Constraint, as_constraints, as_objective
 from .outcomes import Optimum, OutcomeT, Simulation, blank_failures, within_range
-from .policies import Periodic, Policy, Schedule
+from .policies import Policy, Schedule
 from .spaces import AnySchedule, is_searched, is_space
+from .tuning import Tuning
 
 _PRICING_CHUNK = 1 << 14
 _MAX_CYCLES = 10**10
@@ -29,93 +30,88 @@ _MAX_CYCLES = 10**10
 class Model(Module, Generic[OutcomeT]):
     """The world in which a policy acts: laws, inspection quality and costs.
 
-    A subclass writes its formulas for one element, with scalar parameters. This class adds
-    broadcasting, chunking, compilation and the handling of bad elements.
+    For a model of your own, subclass it and write its formulas for one element, in which every
+    parameter is a single number: `expectations`, `outcome`, `default_space` and, to simulate,
+    `sample_cycle`. The library calls those. It adds batches, statuses, derivatives, `evaluate`,
+    `optimize` and `simulate`, and the model then works in `sensitivity`, `Ensemble` and `sweep`.
+
+    Attributes:
+        policies: The policy classes that the model takes.
+        goal: The outcome's field that `optimize` minimises by default.
+        tuning: Optional settings for batches and searches.
     """
 
-    # The policy classes that the model accepts.
-    _policies: ClassVar[tuple[type[Policy], ...]]
-
-    # The outcome that is minimised by default.
-    _goal: ClassVar[str] = "cost_rate"
-
-    # Code that is switched off need not be compiled. The formulas see None in these fields when
-    # they are a concrete zero, and with the flag also in a concrete infinite `Periodic.replace_at`.
-    _optional: ClassVar[tuple[str, ...]] = ()
-    _optional_replacement: ClassVar[bool] = False
+    policies: ClassVar[tuple[type[Policy], ...]] = (Policy,)
+    goal: ClassVar[str] = "cost_rate"
+    tuning: ClassVar[Tuning] = Tuning()
 
     @abc.abstractmethod
-    def _integrals(self, policy: Any) -> tuple[Any, Status]:
-        """The costly expectations, as a pytree of floats. Fields marked `PRICE` are None here.
+    def expectations(self, policy: Any) -> tuple[Any, Status]:
+        """Compute the costly means of one cycle, for one element. Users call `evaluate`.
 
         It is also called with invalid parameters, on which its loops must still end soon.
+
+        Args:
+            policy: The policy, with one number in each field.
+
+        Returns:
+            The means, as a tuple or dict of floats, and a status such as `Status.OK`.
         """
 
     @abc.abstractmethod
-    def _outcome(self, policy: Any, integrals: Any) -> OutcomeT:
-        """Price the integrals, by cheap algebra."""
+    def outcome(self, policy: Any, means: Any) -> OutcomeT:
+        """Put prices on the means of a cycle, for one element. Users call `evaluate`.
 
-    @abc.abstractmethod
-    def _draw(self, policy: Any, key: Array) -> Any:
-        """One simulated cycle: a pytree whose expectation is `_integrals`. NaN if it never ends."""
+        Args:
+            policy: The policy, with one number in each field.
+            means: What `expectations` gave, or the average of many `sample_cycle`s.
 
-    @abc.abstractmethod
-    def _default_space(self) -> Policy:
-        """Where `optimize()` starts to search. It widens the first range while that pays.
-
-        Past the top of that range the objective must have no dip behind a rise or a level stretch.
+        Returns:
+            The model's `Outcome`. A NaN in it becomes the status `NOT_CONVERGED`.
         """
 
-    def _hints(self, space: Any) -> Hints:
-        """What the optimiser should know about the objective's shape over `space`."""
-        return Hints()
+    @abc.abstractmethod
+    def default_space(self) -> Policy:
+        """Say where `optimize()` starts to search, for one element.
 
-    def _objective(self, outcome: Any) -> Array:
-        """What `optimize` minimises by default."""
-        return getattr(outcome, self._goal)
+        The optimiser widens the first range for as long as that pays. Past the top of that range
+        the objective must have no dip behind a rise or a level stretch.
 
-    def _chunk(self, policy: Any) -> int:
-        """How many elements' integrals fit in the cache together."""
-        return 256
+        Returns:
+            A policy with `Between` or `OneOf` in the fields to search, scaled to the model.
+        """
 
-    def _effort(self, policy: Any) -> Callable[[Any, Any], Array] | None:
-        """A function of one element's model and policy that groups equal work: see `map_batch`."""
-        return None
+    def sample_cycle(self, policy: Any, key: Array) -> Any:
+        """Draw the events of one cycle, for one element. Users call `simulate`.
 
-    def _search_chunk(self, space: Any) -> int:
-        """How many elements to optimise at once. `space` is None for the default one."""
-        return 16
+        Args:
+            policy: The policy, with one number in each field.
+            key: A JAX random key.
 
-    def _solver(self, space: Any) -> tuple[Solver, int] | None:
-        """A faster global solver for the default objective over `space`, and its chunk, if any."""
-        return None
-
-    def _reduced(self) -> Self:
-        """The model, with None in each `_optional` field that is switched off."""
-        unused = [name for name in self._optional if is_exactly(getattr(self, name), 0.0)]
-        return replace(self, **dict.fromkeys(unused))
-
-    def _lean(self, policy: Any) -> Any:
-        """The policy or space in the form that is compiled."""
-        droppable = self._optional_replacement and isinstance(policy, Periodic)
-        never = droppable and is_exactly(policy.replace_at, jnp.inf)
-        return replace(policy, replace_at=None) if never else policy
-
-    def _posed(self, space: Any) -> tuple[Any, Any]:
-        """The model and the space as the shared optimiser is to see them."""
-        return self._reduced(), space
-
-    def _finished(self, best: Optimum[Any]) -> Optimum[Any]:
-        """The shared optimiser's result, as the user is to see it."""
-        return best
+        Returns:
+            Numbers laid out like the means of `expectations`, which are their expected values.
+                They are NaN if the cycle never ends.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs sample_cycle in order to simulate")
 
     def evaluate(self, policy: Policy) -> OutcomeT:
         """What following `policy` leads to in the long run.
 
         The parameters of the model and the policy broadcast together, as in NumPy.
+
+        Args:
+            policy: One policy or a batch, of a class that the model takes.
+
+        Returns:
+            The model's `Outcome`. Each field has the broadcast shape, and is NaN where `status.ok`
+                is false.
+
+        Examples:
+            >>> model = Replacement(Weibull(2.5, 1000.0), Costs(preventive=1.0, failure=5.0))
+            >>> model.evaluate(AtAge([300.0, 500.0, 700.0])).cost_rate
         """
         self._check_policy(policy)
-        return self._reduced()._evaluate(self._lean(policy))
+        return self.tuning._simplify_model(self)._evaluate(self.tuning._simplify_policy(policy))
 
     def optimize(
         self,
@@ -137,11 +133,18 @@ class Model(Module, Generic[OutcomeT]):
             subject_to: One or more `AtMost` and `AtLeast` limits.
             allow_never: Whether doing nothing competes with the policies in `space`. Turn it
                 off when the space is an obligation.
+
+        Returns:
+            The best policy, its outcome and a status. Read the status first.
+
+        Examples:
+            >>> model = Replacement(Weibull(2.5, 1000.0), Costs(preventive=1.0, failure=5.0))
+            >>> model.optimize(subject_to=AtMost("failure_rate", 1e-4)).policy.age
         """
         if space is not None:
             self._check_kind(space)
-        return self._optimize(
-            space, as_objective(objective), as_constraints(subject_to), allow_never
+        return self.tuning._optimize(
+            self, space, as_objective(objective), as_constraints(subject_to), allow_never
         )
 
     def simulate(
@@ -150,6 +153,14 @@ class Model(Module, Generic[OutcomeT]):
         """Estimate the outcome of `policy` by drawing events, with standard errors.
 
         All elements of a batch use the same random numbers, which sharpens their comparison.
+
+        Args:
+            policy: As in `evaluate`.
+            key: A JAX random key, such as `jax.random.key(0)`.
+            cycles: How many cycles to draw.
+
+        Returns:
+            The estimated outcome, and the standard error of each of its fields.
         """
         self._check_policy(policy)
         if not hasattr(key, "shape"):
@@ -159,23 +170,11 @@ class Model(Module, Generic[OutcomeT]):
     @compiled
     def _evaluate(self, policy: Any) -> Any:
         unpriced = (_without_prices(self), policy)
-        expected = map_batch(
-            _checked_integrals, *unpriced, chunk=self._chunk(policy), effort=self._effort(policy)
-        )
+        chunk, effort = self.tuning._chunk(self, policy), self.tuning._effort(self, policy)
+        expected = map_batch(_checked_expectations, *unpriced, chunk=chunk, effort=effort)
         expected = Batched(expected, len(batch_shape(unpriced)))
         outcome = map_batch(_priced, self, policy, expected, chunk=_PRICING_CHUNK)
         return blank_failures(outcome, (self, policy))
-
-    def _optimize(
-        self, space: Any, objective: Objective, constraints: tuple[Constraint, ...], never: bool
-    ) -> Optimum[Any]:
-        return optimize(self, space, objective, constraints, never)
-
-    def _optimize_ensemble(
-        self, ensemble: Any, space: Any, objective: Objective, constraints: Any, never: bool
-    ) -> Optimum[Any]:
-        """The optimum of an `Ensemble` whose draws are this model's batch."""
-        return optimize(ensemble, space, objective, constraints, never)
 
     @compiled
     def _simulate(self, policy: Any, key: Array, *, cycles: int) -> Simulation[Any]:
@@ -184,17 +183,28 @@ class Model(Module, Generic[OutcomeT]):
                 return _priced(model, policy, (means, Status.OK))
 
             # A cycle too long to follow is found by the pilot, and not by thousands at once.
-            draw = functools.partial(model._draw, policy)
+            draw = functools.partial(model.sample_cycle, policy)
             outcome, error = estimate(draw, price, key, cycles, pilot=True)
             return Simulation(blank_failures(outcome), blank_failures(error))
 
         return map_batch(element, self, policy, chunk=1)
 
+    # To the optimiser, a model is an ensemble of one draw.
+
+    def _draws(self) -> Self:
+        return self
+
+    def _with_draws(self, models: Self) -> Self:
+        return models
+
+    def _typical(self) -> Self:
+        return self
+
     def _check_kind(self, policy: Any) -> None:
         kind = Schedule if isinstance(policy, AnySchedule) else type(policy)
-        if not issubclass(kind, self._policies):
-            names = " or ".join(accepted.__name__ for accepted in self._policies)
-            example = f"{self._policies[0].__name__}({type(policy).__name__}(...))"
+        if not issubclass(kind, self.policies):
+            names = " or ".join(accepted.__name__ for accepted in self.policies)
+            example = f"{self.policies[0].__name__}({type(policy).__name__}(...))"
             hint = f". Put it in a field, as in {example}" if is_searched(policy) else ""
             raise TypeError(
                 f"{type(self).__name__} takes {names}, got {type(policy).__name__}{hint}"
@@ -211,21 +221,30 @@ def _without_prices(model: Model[Any]) -> Model[Any]:
     return replace(model, **dict.fromkeys(names))
 
 
-def _checked_integrals(model: Model[Any], policy: Policy) -> tuple[Any, Status]:
+def _checked_expectations(model: Model[Any], policy: Policy) -> tuple[Any, Status]:
     inputs = (model, policy)
 
-    def integrals(inputs: Any) -> tuple[Any, Status]:
-        model, policy = untied(inputs)
-        return model._integrals(policy)
+    def expectations(inputs: Any) -> tuple[Any, Status]:
+        model, policy = with_breakpoint_offsets(inputs)
+        if model._is_built_in():
+            return model.expectations(policy)
+        # A user's loops get derivatives in every mode too.
+        result = any_mode(type(model).expectations, model, policy)
+        if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Status)):
+            raise TypeError(
+                f"{type(model).__name__}.expectations must return the means and a status, as in "
+                "`return (p_failure, length), Status.OK`"
+            )
+        return result
 
-    return call_isolated(integrals, inputs, is_valid(inputs))
+    return call_isolated(expectations, inputs, is_valid(inputs))
 
 
 def _priced(model: Model[Any], policy: Policy, expected: tuple[Any, Status]) -> Any:
-    integrals, status = expected
+    means, status = expected
     status = first_status((~is_valid((model, policy)), Status.INVALID_INPUT), otherwise=status)
-    model, policy, integrals = isolate((model, policy, integrals), status.ok)
-    outcome = within_range(model._outcome(policy, integrals))
+    model, policy, means = isolate((model, policy, means), status.ok)
+    outcome = within_range(model.outcome(policy, means))
     # A last guard: a NaN never goes out under a good status.
     has_nan = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(outcome)]).any()
     status = first_status(

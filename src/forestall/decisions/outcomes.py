@@ -11,14 +11,19 @@ from jax import Array
 
 from .._numerics.batching import batch_shapes
 from .._numerics.derivatives import clip_rounding, spoil
+from .._numerics.display import Table, Tabular, show
 from .._numerics.module import Module, dynamic_fields, replace, require_concrete
 from .._numerics.status import Status
-from .._numerics.tracing import by_precision, is_number, is_traced
+from .._numerics.tracing import by_precision
 from ..laws.edges import is_regular, regular
 
 
-class Outcome(Module):
-    """What a policy leads to. Each model has its own fields, and all have a `status`."""
+class Outcome(Tabular, Module):
+    """What a policy leads to. Each model has its own fields, and all have a `status`.
+
+    Attributes:
+        status: Whether the numbers can be used.
+    """
 
     status: Status = eqx.field(default_factory=lambda: Status.OK, kw_only=True)
 
@@ -27,42 +32,60 @@ class Outcome(Module):
 
         One element gives plain numbers, which pandas takes as one row. A field with axes of its own
         gives a column per entry.
+
+        Returns:
+            For each column's name, its values.
         """
         return _columns(_named_leaves(self), self.status)
 
-    def __repr__(self) -> str:
-        return as_table(type(self).__name__, [*_named_leaves(self), ("status", self.status)])
+    def _table(self) -> Table:
+        return Table(type(self).__name__, [*_named_leaves(self), ("status", self.status)])
 
 
 OutcomeT = TypeVar("OutcomeT", bound=Outcome)
 
 
-class Optimum(Module, Generic[OutcomeT]):
-    """The result of `optimize`: the best `policy`, its `outcome`, and a `status`."""
+class Optimum(Tabular, Module, Generic[OutcomeT]):
+    """The result of `optimize`: the best `policy`, its `outcome`, and a `status`.
+
+    Attributes:
+        policy: The best policy. In a batch, each field has the batch axes in front.
+        outcome: What that policy leads to.
+        status: What kind of optimum it is, or why there is none.
+    """
 
     policy: Any
     outcome: OutcomeT
     status: Status
 
     def to_dict(self) -> dict[str, Any]:
-        """Columns for a data frame: the policy's fields, and then those of `Outcome.to_dict`."""
+        """Columns for a data frame: the policy's fields, and then those of `Outcome.to_dict`.
+
+        Returns:
+            For each column's name, its values.
+        """
         return _columns([*_named_leaves(self.policy), *_named_leaves(self.outcome)], self.status)
 
-    def __repr__(self) -> str:
+    def _table(self) -> Table:
         rows = [*_named_leaves(self.policy), *_named_leaves(self.outcome), ("status", self.status)]
-        return as_table(f"Optimum: {type(self.policy).__name__}", rows)
+        return Table(f"Optimum: {type(self.policy).__name__}", rows)
 
 
-class Simulation(Module, Generic[OutcomeT]):
-    """The result of `simulate`: an estimated `outcome`, and each field's `standard_error`."""
+class Simulation(Tabular, Module, Generic[OutcomeT]):
+    """The result of `simulate`: an estimated `outcome`, and each field's `standard_error`.
+
+    Attributes:
+        outcome: The model's `Outcome`, from the drawn cycles.
+        standard_error: The same fields, each holding the standard error of that estimate.
+    """
 
     outcome: OutcomeT
     standard_error: OutcomeT
 
-    def __repr__(self) -> str:
+    def _table(self) -> Table:
         pairs = zip(_named_leaves(self.outcome), _named_leaves(self.standard_error), strict=True)
-        rows = [(name, f"{_show(mean)} ± {_show(error, 2)}") for (name, mean), (_, error) in pairs]
-        return as_table("Simulation", [*rows, ("status", self.outcome.status)])
+        rows = [(name, f"{show(mean)} ± {show(error, 2)}") for (name, mean), (_, error) in pairs]
+        return Table("Simulation", [*rows, ("status", self.outcome.status)])
 
 
 def is_share(name: str) -> bool:
@@ -142,23 +165,3 @@ def split_entries(name: str, value: np.ndarray, rank: int) -> dict[str, np.ndarr
     """A column for each entry of a field, whose own axes follow the first `rank`."""
     entries = np.ndindex(value.shape[rank:])
     return {"_".join([name, *map(str, index)]): value[(..., *index)] for index in entries}
-
-
-def as_table(title: str, rows: list[tuple[str, Any]]) -> str:
-    """How a result prints: its title, and then a line for each name and value."""
-    width = max(len(name) for name, _ in rows)
-    return "\n".join([title, *(f"  {name:<{width}}  {_show(value)}" for name, value in rows)])
-
-
-def _show(value: Any, digits: int = 6) -> str:
-    if not is_number(value) or is_traced(value):
-        return str(value)
-    array = np.asarray(value)
-    text = np.array2string(
-        array,
-        threshold=12,
-        edgeitems=2,
-        max_line_width=10_000,
-        formatter={"float_kind": lambda number: f"{number:.{digits}g}"},
-    )
-    return " ".join(text.split()) + (f"  shape {array.shape}" if array.size > 12 else "")

@@ -29,6 +29,13 @@ class Periodic(Policy):
 
     Age restarts at every replacement. An inspection due exactly at `replace_at` is not made.
     An infinite value means never.
+
+    Attributes:
+        interval: The time between inspections.
+        replace_at: The age at which a unit still in service is replaced. By default, never.
+
+    Examples:
+        >>> Periodic(interval=50.0, replace_at=400.0)
     """
 
     interval: Array = eqx.field(converter=as_decision, metadata=POSITIVE_OR_INFINITE)
@@ -42,6 +49,13 @@ class Schedule(Policy):
 
     Inspections at or after `replace_at` are not made. Pad with `inf` to batch schedules of
     different lengths.
+
+    Attributes:
+        times: The ages of the inspections, in rising order.
+        replace_at: The age at which a unit still in service is replaced. By default, never.
+
+    Examples:
+        >>> Schedule([200.0, 300.0, 360.0], replace_at=400.0)
     """
 
     times: Array = eqx.field(converter=as_float, metadata=POSITIVE_OR_INFINITE | VECTOR)

@@ -7,12 +7,20 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from .._numerics.module import FINITE, VECTOR, Condition, Module
+from .._numerics.module import FINITE, VECTOR, Condition, Module, dynamic_fields
 from .._numerics.tracing import as_float
 
 
 class Between(Module):
-    """Any value from `low` to `high`, in a policy's field that `optimize` is to search."""
+    """Any value from `low` to `high`, in a policy's field that `optimize` is to search.
+
+    Attributes:
+        low: The least value.
+        high: The greatest value.
+
+    Examples:
+        >>> Periodic(interval=Between(5, 500))
+    """
 
     low: Array = eqx.field(converter=as_float, metadata=FINITE)
     high: Array = eqx.field(converter=as_float, metadata=FINITE)
@@ -22,7 +30,14 @@ class Between(Module):
 
 
 class OneOf(Module):
-    """One of the listed `values`, in a policy's field that `optimize` is to search."""
+    """One of the listed `values`, in a policy's field that `optimize` is to search.
+
+    Attributes:
+        values: The choices.
+
+    Examples:
+        >>> Periodic(interval=OneOf([7, 14, 28]))
+    """
 
     values: Array = eqx.field(converter=as_float, metadata=VECTOR)
 
@@ -62,7 +77,8 @@ def is_space(policy: Any) -> bool:
 
 def ranges_of(space: Any) -> dict[str, Between]:
     """The fields of a space that hold a `Between`."""
-    return {name: part for name, part in vars(space).items() if isinstance(part, Between)}
+    parts = ((field.name, getattr(space, field.name)) for field in dynamic_fields(type(space)))
+    return {name: part for name, part in parts if isinstance(part, Between)}
 
 
 def as_decision(value: Any) -> Array:

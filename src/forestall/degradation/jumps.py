@@ -111,7 +111,12 @@ class GammaProcess(JumpProcess):
     The mean wear per unit of the clock is `shape_rate / rate`, and its variance is that over
     `rate` again. See `Process` for `initial`, `power` and `falling`.
 
-    Example: `GammaProcess(4.0, 20.0, initial=12.0, falling=True).first_passage(8.0).mean()`.
+    Attributes:
+        shape_rate: The increment's shape per unit of the clock.
+        rate: The wear's mean over its variance.
+
+    Examples:
+        >>> GammaProcess(4.0, 20.0, initial=12.0, falling=True).first_passage(8.0).mean()
     """
 
     shape_rate: Array = eqx.field(converter=as_float, metadata=POSITIVE)
@@ -155,7 +160,12 @@ class InverseGaussianProcess(JumpProcess):
     Their variance is m / `rate`, as in the gamma process, but large jumps are more common. See
     `Process` for `initial`, `power` and `falling`.
 
-    Example: `InverseGaussianProcess(drift=2.04, rate=13.1).first_passage(10.0).cdf(4.0)`.
+    Attributes:
+        drift: The mean wear per unit of the clock.
+        rate: The wear's mean over its variance.
+
+    Examples:
+        >>> InverseGaussianProcess(drift=2.04, rate=13.1).first_passage(10.0).cdf(4.0)
     """
 
     drift: Array = eqx.field(converter=as_float, metadata=POSITIVE)

@@ -23,7 +23,12 @@ class LinearPath(Process):
     passage defective. An exact reading after age 0 reveals the slope, and with it the remaining
     life. See `Process` for `power` and `falling`.
 
-    Example: `LinearPath(19.645, slope=Normal(0.0028, 0.0012)).first_passage(25.0).cdf(1500.0)`.
+    Attributes:
+        initial: The reading of a new unit.
+        slope: The law of the wear per unit of the clock, among the units.
+
+    Examples:
+        >>> LinearPath(19.645, slope=Normal(0.0028, 0.0012)).first_passage(25.0).cdf(1500.0)
     """
 
     slope: Law = eqx.field(metadata=expecting("a law, such as Normal(0.2, 0.05)"))
@@ -87,15 +92,15 @@ class Scaled(Law):
     def _oriented(self, kept: ArrayLike, mirrored: ArrayLike) -> Array:
         return jnp.where(self.factor > 0, kept, mirrored)
 
-    def _tails(self, t: Array) -> tuple[Array, Array]:
-        below, above = self.law._tails(self._reduced(t))
+    def cdf_sf(self, t: Array) -> tuple[Array, Array]:
+        below, above = self.law.cdf_sf(self._reduced(t))
         return self._oriented(below, above), self._oriented(above, below)
 
     def _cdf(self, t: Array) -> Array:
-        return self._tails(t)[0]
+        return self.cdf_sf(t)[0]
 
     def _sf(self, t: Array) -> Array:
-        return self._tails(t)[1]
+        return self.cdf_sf(t)[1]
 
     def _logsf(self, t: Array) -> Array:
         return self._oriented(self.law.logsf(self._reduced(t)), self.law.logcdf(self._reduced(t)))
@@ -111,12 +116,12 @@ class Scaled(Law):
         edge = self._oriented(value, -jnp.asarray(value))
         return jnp.where(finite, jnp.where(finite, value, 0.0) * self.factor, edge)
 
-    def _support(self) -> tuple[Array, Array]:
-        low, high = map(self._times_factor, self.law._support())
+    def support_bounds(self) -> tuple[Array, Array]:
+        low, high = map(self._times_factor, self.law.support_bounds())
         return self._oriented(low, high), self._oriented(high, low)
 
-    def _breakpoints(self) -> Array:
-        points = self.law._breakpoints()
+    def density_breakpoints(self) -> Array:
+        points = self.law.density_breakpoints()
         return jnp.where(jnp.isfinite(points), self._times_factor(points), jnp.inf)
 
     def _quantile(self, p: Array, q: Array) -> Array:
@@ -160,8 +165,8 @@ class LinearPassage(Passage):
         density = self._approach().logpdf(slope) + jnp.log(slope) - jnp.log(span)
         return jnp.where(self.time > 0, -jnp.inf, density)
 
-    def _breakpoints(self) -> Array:
-        slopes = self._approach()._breakpoints()
+    def density_breakpoints(self) -> Array:
+        slopes = self._approach().density_breakpoints()
         return jnp.where(slopes < jnp.inf, self._life_at(slopes), jnp.inf)
 
     def _quantile(self, p: Array, q: Array) -> Array:

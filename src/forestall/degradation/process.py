@@ -12,10 +12,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics.batching import batch_shape
-from .._numerics.doubts import warn
+from .._numerics.input_warnings import warn
 from .._numerics.module import FINITE, NON_NEGATIVE, POSITIVE, Condition, Module
+from .._numerics.programs import compiled
 from .._numerics.special import log_or_minus_inf
-from .._numerics.tracing import as_float, as_optional_float, by_precision, compiled, is_traced
+from .._numerics.tracing import as_float, as_optional_float, by_precision
 from ..laws.edges import is_regular, power_at_zero, regular, with_edges
 from ..laws.law import Law, as_shape, where_valid
 
@@ -42,20 +43,43 @@ class Process(Module):
     _monotone: ClassVar[bool] = False
 
     def increment(self, start: ArrayLike, end: ArrayLike) -> Law:
-        """The law of the wear gained from age `start` to the later age `end`."""
+        """The law of the wear gained from age `start` to the later age `end`.
+
+        Args:
+            start: The earlier age.
+            end: The later age.
+
+        Returns:
+            A law.
+        """
         start, end = as_float(start), as_float(end)
         self._require(Condition("increment: start", start, start >= 0, "at least 0"))
         self._require(Condition("increment: end", end, end > start, "later than start"))
         return self._wear(self._span(start, end))
 
     def mean(self, t: ArrayLike) -> Array:
-        """The mean reading at age `t`."""
+        """The mean reading at age `t`.
+
+        Args:
+            t: The ages.
+
+        Returns:
+            The readings.
+        """
         return _mean(self, as_float(t))
 
     def sample(self, key: Array, times: ArrayLike, shape: int | tuple[int, ...] = ()) -> Array:
         """The readings of independent units at the ages `times`, which must not decrease.
 
         The axes are those of `shape`, then those of the parameters, then that of `times`.
+
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+            times: The ages at which each unit is read.
+            shape: How many units to draw.
+
+        Returns:
+            The drawn readings.
         """
         times = jnp.atleast_1d(as_float(times))
         ordered = (jnp.diff(times, prepend=0.0) >= 0) & (times < jnp.inf)
@@ -63,13 +87,28 @@ class Process(Module):
         return _sample(self, key, times, ordered, shape=as_shape(shape))
 
     def first_passage(self, level: ArrayLike) -> Law:
-        """The law of the age at which the reading first reaches `level`."""
+        """The law of the age at which the reading first reaches `level`.
+
+        Args:
+            level: The reading to be reached.
+
+        Returns:
+            A law, which any model takes.
+        """
         return self.remaining_life(level, 0.0, self.initial)
 
     def remaining_life(self, level: ArrayLike, time: ArrayLike, reading: ArrayLike) -> Law:
         """The law of the further time to `level`, given an exact `reading` at age `time`.
 
         It is 0 for sure if the reading is at or past the level.
+
+        Args:
+            level: The reading to be reached.
+            time: The unit's age at its latest reading.
+            reading: That reading.
+
+        Returns:
+            A law, whose time counts from the reading.
         """
         return Passage(self, level, time, reading)
 
@@ -114,7 +153,6 @@ class Process(Module):
 
     def _level_conditions(self, field: str, level: Array) -> Iterator[Condition]:
         if not self._monotone:
-            self._doubt_direction(field, level)
             yield Condition(field, level, level != self.initial, "other than the initial level")
         elif self.falling:
             yield Condition(field, level, level < self.initial, "below the initial level")
@@ -126,8 +164,8 @@ class Process(Module):
         """A number with the sign of the typical wear, if that is plain, and otherwise 0."""
         return 1.0
 
-    def _doubt_direction(self, field: str, level: Array) -> None:
-        if is_traced((self, level)):
+    def _warn_of_direction(self, field: str, level: Array) -> None:
+        if self._monotone:
             return
         heading, ahead = np.asarray(self._heading()), np.asarray(level) - np.asarray(self.initial)
         if np.all(self._sign * heading * ahead < 0):
@@ -197,6 +235,9 @@ class Passage(Law):
 
     def _conditions(self) -> Iterator[Condition]:
         return self.process._level_conditions("level", self.level)
+
+    def _warn_of_input(self) -> None:
+        self.process._warn_of_direction("level", self.level)
 
     def _distance(self) -> Array:
         return self.process._toward(self.level) * (self.level - self.reading)

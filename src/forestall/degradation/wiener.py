@@ -17,7 +17,12 @@ class WienerProcess(Process):
     The reading can recover. Its first passage is inverse Gaussian on the clock, and defective if
     the drift leads away from the level. See `Process` for `initial`, `power` and `falling`.
 
-    Example: `WienerProcess(drift=2.0, sigma=0.4).first_passage(10.0).ppf(0.01)`.
+    Attributes:
+        drift: The mean wear per unit of the clock.
+        sigma: The standard deviation of the wear over one unit of the clock.
+
+    Examples:
+        >>> WienerProcess(drift=2.0, sigma=0.4).first_passage(10.0).ppf(0.01)
     """
 
     drift: Array = eqx.field(converter=as_float, metadata=FINITE)

@@ -19,14 +19,14 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from .._numerics.batching import Batched, map_batch
-from .._numerics.derivatives import any_mode
-from .._numerics.tracing import compiled
+from .._numerics.jacobians import any_mode
+from .._numerics.programs import compiled
 from .._numerics.trees import frozen, join, select, take
 from ..laws.edges import regular
-from .charts import Linear, charts_of, place
 from .likelihoods.catalogue import chunk_for, likelihood_for
 from .newton import Objective, expand
-from .templates import Peak, Whole, with_charts
+from .templates import Peak, Whole, with_transforms
+from .transforms import Linear, place, transforms_of
 
 # One normal number in 150,000 lies beyond this root.
 _LAST_ROOT = 4.5
@@ -95,9 +95,9 @@ def _order(peak: Peak) -> np.ndarray:
     Locations come last: given the scale, their profiles change least in form.
     """
     ranks = [
-        0 if chart.folds else 2 if type(chart) is Linear else 1
-        for chart in peak.charts
-        for _ in range(chart.size)
+        0 if transform.folds else 2 if type(transform) is Linear else 1
+        for transform in peak.transforms
+        for _ in range(transform.size)
     ]
     return np.argsort(ranks, kind="stable")
 
@@ -109,14 +109,14 @@ def _point(peak: Peak, shift: Array) -> Array:
 def _rise(whole: Whole, records: Any, peak: Peak) -> Objective:
     """The log-likelihood less its maximum, as a function of the shift."""
     likelihood = likelihood_for(type(whole.model), records)
-    charted = with_charts(whole, peak.charts)
+    transformed = with_transforms(whole, peak.transforms)
 
     def rise(shift: Array) -> Array:
         point = _point(peak, shift)
         if likelihood.has_corners(whole, records):
             # No profile can be traced from a corner, so the standard errors stand in for it.
             return -jnp.sum((point - peak.point) ** 2 / jnp.diag(peak.covariance)) / 2
-        return likelihood.value(place(charted, point), records) - peak.value
+        return likelihood.value(place(transformed, point), records) - peak.value
 
     return rise
 
@@ -199,7 +199,7 @@ def _draw(
     normal = jnp.moveaxis(jax.random.normal(key, (n, *peak.tree.point.shape)), 0, -2)
     tables = Batched((profiles, normal), peak.rank)
     points = map_batch(_points, whole, records, peak, tables, chunk=1)
-    return place(with_charts(whole, peak.tree.charts), jnp.moveaxis(points, -2, 0))
+    return place(with_transforms(whole, peak.tree.transforms), jnp.moveaxis(points, -2, 0))
 
 
 def _points(whole: Whole, records: Any, peak: Peak, tables: tuple[list[_Profile], Array]) -> Array:
@@ -211,7 +211,10 @@ def _points(whole: Whole, records: Any, peak: Peak, tables: tuple[list[_Profile]
         rise = _rise(*frozen((whole, records, peak)))
         pulls = jax.lax.map(lambda row: _pull(rise, *row), frozen((parts, roots)))
     point = jax.vmap(lambda *row: _point(peak, _shift(*row)))(parts, pulls)
-    parts = [chart.representable(point[:, own]) for _, chart, own in charts_of(peak.charts)]
+    parts = [
+        transform.representable(point[:, own])
+        for _, transform, own in transforms_of(peak.transforms)
+    ]
     return jnp.concatenate(parts, axis=-1)
 
 

@@ -8,29 +8,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._numerics.batching import map_batch
 from .._numerics.derivatives import isolate
-from .._numerics.doubts import warn
+from .._numerics.input_warnings import warn
 from .._numerics.module import is_valid, replace
+from .._numerics.programs import compiled
 from .._numerics.status import Status, first_status
-from .._numerics.tracing import compiled, is_traced
-from .charts import Chart, charts_of, entries, place
-from .likelihoods.catalogue import chunk_for, likelihood_for
+from .._numerics.tracing import is_traced
+from ..laws import Law
+from .likelihoods.catalogue import Fittable, Records, chunk_for, likelihood_for
 from .likelihoods.levels import typical_start, with_initial
 from .newton import Maximum
 from .padding import padded, with_whole_batch
 from .records.columns import on_host
-from .result import Fit
+from .result import Fit, ModelT
 from .search import search
-from .templates import Whole, has_unknown, unwrap, with_charts
+from .templates import Whole, has_unknown, unwrap, with_transforms
+from .transforms import Transform, entries, place, transforms_of
 
 
-def fit(family: Any, records: Any, /, **fields: Any) -> Fit[Any]:
-    """Estimate a law, a process or a model from records, by maximum likelihood.
+def fit(
+    family: type[ModelT] | functools.partial[ModelT], records: Records, /, **fields: Any
+) -> Fit[ModelT]:
+    r"""Estimate a law, a process or a model from records, by maximum likelihood.
 
     No starting values are needed. It runs under `jit` and `vmap`, a batch of data sets gives a
     batch of fits, and the result is differentiable in the records.
+
+    For lifetimes with density $f$ and survival function $S$, it maximises
+
+    $$ \sum_{\text{failed}} \log f(t_i) + \sum_{\text{running}} \log S(t_i). $$
 
     Args:
         family: A class: a law for `Lifetimes`, a process or `WeibullWear` for `Readings`, and
@@ -40,15 +49,18 @@ def fit(family: Any, records: Any, /, **fields: Any) -> Fit[Any]:
             so is a field given as `Unknown()`. Fields without a default are estimated unless
             held. With `Readings`, `noise=Normal` estimates a measurement error too.
 
-    Example:
+    Returns:
+        The estimate and its uncertainty. Read its status first.
+
+    Examples:
         >>> records = Lifetimes.censored([3, 7, 8, 12, 14], [1, 1, 1, 1, 0], [1, 1, 1, 1, 250])
         >>> fit(Weibull, records).model
         >>> fit(Weibull, records, shape=2.0).confidence_interval()
     """
-    family, fields = unwrap(family, fields)
-    likelihood = likelihood_for(family, records)
+    cls, fields = unwrap(family, fields)
+    likelihood = likelihood_for(cls, records)
     host = on_host(records)
-    whole = likelihood.template(family, host, fields)
+    whole = likelihood.template(cls, host, fields)
     likelihood.check(whole, host)
     if not has_unknown(whole):
         raise ValueError("every field is held, so nothing is left to fit: call log_likelihood")
@@ -59,7 +71,9 @@ def fit(family: Any, records: Any, /, **fields: Any) -> Fit[Any]:
     return replace(fitted, _records=with_whole_batch(records))
 
 
-def log_likelihood(model: Any, records: Any, *, noise: Any = None) -> Array:
+def log_likelihood(
+    model: Fittable, records: Records, *, noise: Law | ArrayLike | None = None
+) -> Array:
     """The log-likelihood that `fit` maximises, as a JAX function of the model and the records.
 
     Batches of models and of data sets broadcast together. An invalid element gives NaN, and so
@@ -70,7 +84,10 @@ def log_likelihood(model: Any, records: Any, *, noise: Any = None) -> Array:
         records: `Lifetimes`, `Readings` or a `MaintenanceLog`.
         noise: For `Readings`, the `Normal` law of the measurement error.
 
-    Example:
+    Returns:
+        One value for each model and data set.
+
+    Examples:
         >>> jax.grad(log_likelihood)(Weibull(1.5, 300.0), records)
     """
     if isinstance(model, type):
@@ -80,16 +97,25 @@ def log_likelihood(model: Any, records: Any, *, noise: Any = None) -> Array:
     return _log_likelihood(whole, padded(whole, records))
 
 
-def rank(fits: Iterable[Fit[Any]]) -> list[Fit[Any]]:
+def rank(fits: Iterable[Fit[ModelT]]) -> list[Fit[ModelT]]:
     """Sort fits to the same records by AIC: the best first, and those that failed last.
 
-    Example:
+    Args:
+        fits: Results of `fit`.
+
+    Returns:
+        The same fits, in order.
+
+    Examples:
         >>> best, *others = rank(fit(law, records) for law in (Weibull, LogNormal, Gamma))
     """
     fits = list(fits)
     if any(np.ndim(fitted.log_likelihood) for fitted in fits):
         raise ValueError("rank takes single fits: for batches, compare their aic arrays")
-    if len({bool(fitted._charted.own_levels) for fitted in fits if on_host(fitted.status).ok}) > 1:
+    if (
+        len({bool(fitted._transformed.own_levels) for fitted in fits if on_host(fitted.status).ok})
+        > 1
+    ):
         warn(
             "only some of these fits count each unit's first reading, so their AICs do not "
             "compare. Give them all the same initial="
@@ -114,7 +140,7 @@ def _log_likelihood(whole: Whole, records: Any) -> Array:
 class _Estimate(NamedTuple):
     """One data set's fit. `initial` is the units' mean start, if it replaces a default."""
 
-    charts: list[Chart]
+    transforms: list[Transform]
     maximum: Maximum
     covariance: Array
     own_levels: Array | None
@@ -124,55 +150,55 @@ class _Estimate(NamedTuple):
 @compiled
 def _fit(whole: Whole, records: Any) -> Fit[Any]:
     estimates = map_batch(_estimate, whole, records, chunk=chunk_for(whole, records))
-    charts, maximum, covariance, own_levels, initial = estimates
-    charted = replace(with_charts(whole, charts), own_levels=own_levels)
-    charted = charted if initial is None else with_initial(charted, initial)
-    fitted = place(charted, maximum.point)
+    transforms, maximum, covariance, own_levels, initial = estimates
+    transformed = replace(with_transforms(whole, transforms), own_levels=own_levels)
+    transformed = transformed if initial is None else with_initial(transformed, initial)
+    fitted = place(transformed, maximum.point)
     return Fit(
         model=fitted.model,
         noise=fitted.noise,
         covariance=covariance,
         log_likelihood=maximum.value,
         status=maximum.status,
-        names=_names(charted),
-        _values=entries(charts, maximum.point),
+        names=_names(transformed),
+        _values=entries(transforms, maximum.point),
         _undetermined=maximum.undetermined,
-        _charted=charted,
+        _transformed=transformed,
         _point=maximum.point,
         _point_covariance=maximum.covariance,
         _records=None,
     )
 
 
-def _names(charted: Whole) -> tuple[str, ...]:
+def _names(transformed: Whole) -> tuple[str, ...]:
     names = []
-    for path, chart, _ in charts_of(charted):
+    for path, transform, _ in transforms_of(transformed):
         name = jax.tree_util.keystr(path).removeprefix(".model").lstrip(".")
-        labels = range(chart.start.shape[-1])
+        labels = range(transform.start.shape[-1])
         if name == "coefficients":
-            labels = charted.model.names or labels
-        names += [f"{name}[{label}]" for label in labels] if chart.vector else [name]
+            labels = transformed.model.names or labels
+        names += [f"{name}[{label}]" for label in labels] if transform.vector else [name]
     return tuple(names)
 
 
 def _estimate(whole: Whole, records: Any) -> _Estimate:
     """One data set's fit, with NaN wherever it failed."""
-    charts, maximum, own_levels = search((whole, records))
+    transforms, maximum, own_levels = search((whole, records))
     point, spread = maximum.point, maximum.covariance
-    slopes = jax.jacfwd(functools.partial(entries, charts))(point)
+    slopes = jax.jacfwd(functools.partial(entries, transforms))(point)
     covariance = slopes @ spread @ slopes.T
     least = jnp.concatenate(
         [
-            chart.least_variance(point[own], jnp.diag(spread)[own])
-            for _, chart, own in charts_of(charts)
+            transform.least_variance(point[own], jnp.diag(spread)[own])
+            for _, transform, own in transforms_of(transforms)
         ]
     )
     covariance += jnp.diag(jnp.maximum(least - jnp.diag(covariance), 0.0))
     undetermined = [
         maximum.undetermined[own]
-        if chart.size == chart.start.size
-        else jnp.full(chart.start.shape, maximum.undetermined[own].any())
-        for _, chart, own in charts_of(charts)
+        if transform.size == transform.start.size
+        else jnp.full(transform.start.shape, maximum.undetermined[own].any())
+        for _, transform, own in transforms_of(transforms)
     ]
     # In float32, the square of a very large or small standard error cannot be held.
     held = jnp.isfinite(covariance).all() & (jnp.diag(covariance) > 0).all()
@@ -184,6 +210,6 @@ def _estimate(whole: Whole, records: Any) -> _Estimate:
     initial = None
     if own_levels is not None:
         initial = typical_start(
-            replace(with_charts(whole, charts), own_levels=own_levels), point, records
+            replace(with_transforms(whole, transforms), own_levels=own_levels), point, records
         )
-    return _Estimate(charts, maximum, covariance, own_levels, initial)
+    return _Estimate(transforms, maximum, covariance, own_levels, initial)

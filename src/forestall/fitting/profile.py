@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.batching import Batched, map_batch
-from .._numerics.tracing import by_precision, compiled
-from .charts import entries, limits, place
-from .likelihoods.catalogue import likelihood_for
+from .._numerics.programs import compiled
+from .._numerics.tracing import by_precision
+from .likelihoods.catalogue import Records, likelihood_for
 from .newton import Objective, maximise
 from .padding import padded
 from .records.columns import on_host
 from .result import Fit, normal_width
-from .templates import Peak, Whole, with_charts
+from .templates import Peak, Whole, with_transforms
+from .transforms import entries, limits, place
 
 # The spring that pulls a parameter to a target, in units of its information.
 _STIFFNESS = 25.0
@@ -24,7 +25,7 @@ _ITERATIONS = 40
 
 
 def profile_interval(
-    fitted: Fit[Any], records: Any, level: float = 0.95
+    fitted: Fit[Any], records: Records, level: float = 0.95
 ) -> dict[str, tuple[Array, Array]]:
     """Confidence limits from the profile likelihood, by parameter name.
 
@@ -34,7 +35,15 @@ def profile_interval(
     Where the data set no limit, it is the end of the parameter's range. A limit is NaN if its
     search fails, or if `records` are not those of the fit.
 
-    Example:
+    Args:
+        fitted: The result of `fit`.
+        records: The records that it was fitted to.
+        level: The confidence level, between 0 and 1.
+
+    Returns:
+        For each parameter's name, its two limits.
+
+    Examples:
         >>> profile_interval(fit(Weibull, records), records)["shape"]
     """
     whole, peak = fitted._template_and_peak()
@@ -53,23 +62,23 @@ def _limits(whole: Whole, records: Any, peak: Batched, width: float) -> Array:
 
 
 def _element(whole: Whole, records: Any, peak: Peak, width: Array) -> Array:
-    charts, centre, covariance, height = peak
+    transforms, centre, covariance, height = peak
     likelihood = likelihood_for(type(whole.model), records)
-    charted, noise = with_charts(whole, charts), likelihood.error(whole, records)
-    on_log = jnp.concatenate([chart.is_positive() for chart in charts])
+    transformed, noise = with_transforms(whole, transforms), likelihood.error(whole, records)
+    on_log = jnp.concatenate([transform.is_positive() for transform in transforms])
 
     def rise(point: Array) -> Array:
-        return likelihood.value(place(charted, point), records) - height
+        return likelihood.value(place(transformed, point), records) - height
 
     def scaled(point: Array) -> Array:
-        values = entries(charts, point)
+        values = entries(transforms, point)
         return jnp.where(on_log, jnp.log(jnp.where(on_log, values, 1.0)), values)
 
     # Moving along each principal axis also gives a scale at a fold, where the slope is 0.
     root = jnp.linalg.cholesky(covariance).T
     moves = jax.vmap(scaled)(centre + jnp.concatenate([root, -root]) / 2) - scaled(centre)
     errors = jnp.sqrt(2 * jnp.sum(moves**2, axis=0))
-    ranges = jnp.stack(limits(charts, centre, covariance, jnp.inf), axis=-1)
+    ranges = jnp.stack(limits(transforms, centre, covariance, jnp.inf), axis=-1)
 
     def limit(task: Array) -> Array:
         index, upper = task // 2, task % 2
@@ -79,7 +88,7 @@ def _element(whole: Whole, records: Any, peak: Peak, width: Array) -> Array:
 
         end = _descend(rise, offset, centre, width, noise + 8 * jnp.spacing(jnp.abs(height)))
         otherwise = jnp.where(end.unlimited, ranges[index, upper], jnp.nan)
-        return jnp.where(end.arrived, entries(charts, end.point)[index], otherwise)
+        return jnp.where(end.arrived, entries(transforms, end.point)[index], otherwise)
 
     ends = jax.lax.map(limit, jnp.arange(ranges.size)).reshape(ranges.shape)
     return jnp.where(jnp.abs(rise(centre)) < 1e-3 + 10 * noise, ends, jnp.nan)

@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics.module import FINITE, POSITIVE, VECTOR, Condition, Module, replace
+from .._numerics.programs import compiled
 from .._numerics.special import one_minus_exp
-from .._numerics.tracing import as_float, compiled
+from .._numerics.tracing import as_float
 from ..degradation import (
     ConstantRate,
     GammaProcess,
@@ -51,6 +52,13 @@ class Regression(Module):
             covariates: A mapping or a data frame with the names used in the fit, or an array
                 whose last axis runs over the covariates. Several rows give a batch of laws.
                 A covariate that was text takes its levels by name.
+
+        Args:
+            covariates: A data frame, a mapping of columns, or an array with a column for each
+                covariate.
+
+        Returns:
+            A batch of laws, with one for each row.
         """
         size, named = self.coefficients.shape[-1], named_columns(covariates)
         if named is None and self.names and is_text(covariates):
@@ -73,7 +81,13 @@ class AcceleratedLife(Regression):
 
     A positive coefficient lengthens life. `fit` sets `reference` to the mean covariates.
 
-    Example:
+    Attributes:
+        baseline: The law at the reference values of the covariates.
+        coefficients: One for each covariate.
+        reference: The covariates at which the baseline holds.
+        names: The covariates' names, by which `at` reads a table.
+
+    Examples:
         >>> records = Lifetimes.censored([9, 7, 8, 4], covariates={"load": [1, 1, 2, 2]})
         >>> fitted = fit(AcceleratedLife, records, baseline=Weibull)
         >>> fitted.model.at({"load": 1.2}).mean()
@@ -88,7 +102,13 @@ class ProportionalHazards(Regression):
 
     A positive coefficient shortens life. `fit` sets `reference` to the mean covariates.
 
-    Example:
+    Attributes:
+        baseline: The law at the reference values of the covariates.
+        coefficients: One for each covariate.
+        reference: The covariates at which the baseline holds.
+        names: The covariates' names, by which `at` reads a table.
+
+    Examples:
         >>> records = Lifetimes.censored([9, 7, 8, 4], covariates={"load": [1, 1, 2, 2]})
         >>> fitted = fit(ProportionalHazards, records, baseline=Weibull)
         >>> fitted.model.at({"load": 1.2}).mean()
@@ -108,7 +128,7 @@ class Arrhenius(Module):
         activation: The activation energy over Boltzmann's constant, in kelvin. 1 eV is 11,604.5.
         reference: In kelvin. `fit` sets it to the harmonic mean over the readings.
 
-    Example:
+    Examples:
         >>> Arrhenius(GammaProcess(2.0, 10.0), activation=4000.0, reference=400.0).at(323.15)
     """
 
@@ -120,7 +140,14 @@ class Arrhenius(Module):
         return jnp.exp(self.activation * (1 / self.reference - 1 / temperature))
 
     def at(self, temperature: ArrayLike) -> Any:
-        """The process at a constant temperature, in kelvin."""
+        """The process at a constant temperature, in kelvin.
+
+        Args:
+            temperature: In kelvin.
+
+        Returns:
+            A process, with the batch axes of `temperature`.
+        """
         temperature = as_float(temperature)
         self._require(Condition("at: temperature", temperature, temperature > 0, "above 0 kelvin"))
         return self._at(temperature)
@@ -191,8 +218,8 @@ class ScaledHazard(Law):
         cumulative = cumulative_hazard_at(p, q) / self.factor
         return self.law._any_quantile(one_minus_exp(cumulative), jnp.exp(-cumulative))
 
-    def _support(self) -> Any:
-        return self.law._support()
+    def support_bounds(self) -> Any:
+        return self.law.support_bounds()
 
-    def _breakpoints(self) -> Array:
-        return self.law._breakpoints()
+    def density_breakpoints(self) -> Array:
+        return self.law.density_breakpoints()

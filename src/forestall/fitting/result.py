@@ -10,21 +10,23 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy.special import ndtri
 
 from .._numerics.batching import Batched
+from .._numerics.display import Table, Tabular
 from .._numerics.module import MATRIX, VECTOR, Module, as_count, require_concrete
+from .._numerics.programs import compiled
 from .._numerics.status import Status
-from .._numerics.tracing import as_float, compiled, is_traced
-from ..decisions.outcomes import as_table
-from .charts import charts_of, limits
+from .._numerics.tracing import as_float, is_traced
+from ..laws import Law
 from .draws import draw
 from .records.columns import on_host
 from .templates import Peak, Whole, without_starts
+from .transforms import limits, transforms_of
 
-ModelT = TypeVar("ModelT")
+ModelT = TypeVar("ModelT", covariant=True)
 _MAX_DRAWS = 10**9
 _limits = compiled(limits)
 
 
-class Fit(Module, Generic[ModelT]):
+class Fit(Tabular, Module, Generic[ModelT]):
     """A maximum-likelihood estimate and its uncertainty. It prints as a table.
 
     Where `status.ok` is false the estimates are NaN, and so is everything computed from them.
@@ -39,15 +41,15 @@ class Fit(Module, Generic[ModelT]):
     """
 
     model: ModelT
-    noise: Any
+    noise: Law | None
     covariance: Array = eqx.field(metadata=MATRIX)
     log_likelihood: Array
     status: Status
     names: tuple[str, ...] = eqx.field(static=True)
     _values: Array = eqx.field(metadata=VECTOR)
     _undetermined: Array = eqx.field(metadata=VECTOR)
-    # The model with a chart in each estimated field, and the estimate in those coordinates.
-    _charted: Whole
+    # The model with a transform in each estimated field, and the estimate in those coordinates.
+    _transformed: Whole
     _point: Array = eqx.field(metadata=VECTOR)
     _point_covariance: Array = eqx.field(metadata=MATRIX)
     _records: Any
@@ -79,6 +81,12 @@ class Fit(Module, Generic[ModelT]):
         These are Wald intervals on the scale of the search: the logarithm of a positive
         parameter, and the arcsine of a probability's root. They stay within the valid range.
         With few failures, prefer `profile_interval`.
+
+        Args:
+            level: The confidence level, between 0 and 1.
+
+        Returns:
+            For each parameter's name, its two limits.
         """
         low, high = map(self._by_name, self._limits(level))
         return {name: (low[name], high[name]) for name in self.names}
@@ -89,18 +97,40 @@ class Fit(Module, Generic[ModelT]):
         The draws follow the likelihood, also with few failures: the quantiles of anything
         computed from them are close to its profile-likelihood limits. Each is a valid model.
 
-        Example:
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+            n: The number of draws.
+
+        Returns:
+            A law, process or model whose parameters have a first axis of length `n`.
+
+        Examples:
             >>> lives = fitted.sample(jax.random.key(0), 1000)
             >>> jnp.quantile(lives.mean(), jnp.array([0.025, 0.975]))
         """
         return self._draw(key, n).model
 
-    def sample_noise(self, key: Array, n: int) -> Any:
-        """The noise laws that go with the models that `sample` draws from the same key."""
+    def sample_noise(self, key: Array, n: int) -> Law | None:
+        """The noise laws that go with the models that `sample` draws from the same key.
+
+        Args:
+            key: The key that was given to `sample`.
+            n: The number of draws.
+
+        Returns:
+            A batch of `Normal` laws, or None if no noise was fitted.
+        """
         return self._draw(key, n).noise
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        """Columns for a data frame or for JSON, with a row for each parameter of each data set."""
+        """Columns for a data frame or for JSON, with a row for each parameter of each data set.
+
+        Args:
+            level: The confidence level, between 0 and 1.
+
+        Returns:
+            The columns `parameter`, `estimate`, `standard_error`, `low` and `high`.
+        """
         require_concrete(self, "to_dict", "Return the fit, and convert it then.")
         low, high = self._limits(level)
         error = self._errors()
@@ -113,39 +143,39 @@ class Fit(Module, Generic[ModelT]):
         return {name: as_float(values[..., index]) for index, name in enumerate(self.names)}
 
     def _limits(self, level: float) -> tuple[Array, Array]:
-        return _limits(self._charted, self._point, self._point_covariance, normal_width(level))
+        return _limits(self._transformed, self._point, self._point_covariance, normal_width(level))
 
     def _errors(self) -> Any:
         return on_host(self.covariance).diagonal(axis1=-2, axis2=-1) ** 0.5
 
     def _template_and_peak(self) -> tuple[Whole, Batched]:
         """The model with `Unknown` in the estimated fields, and the maximum of each data set."""
-        charts = [chart for _, chart, _ in charts_of(self._charted)]
-        peak = Peak(charts, self._point, self._point_covariance, self.log_likelihood)
-        return without_starts(self._charted), Batched(peak, self.log_likelihood.ndim)
+        transforms = [transform for _, transform, _ in transforms_of(self._transformed)]
+        peak = Peak(transforms, self._point, self._point_covariance, self.log_likelihood)
+        return without_starts(self._transformed), Batched(peak, self.log_likelihood.ndim)
 
     def _draw(self, key: Array, n: int) -> Whole:
         whole, peak = self._template_and_peak()
         return draw(whole, self._records, peak, key, as_count("n", n, 1, _MAX_DRAWS))
 
-    def __repr__(self) -> str:
+    def _table(self) -> Table:
         title = f"Fit: {type(self.model).__name__}"
         if is_traced(self) or not isinstance(self._values, jax.Array | np.ndarray):
-            return title
+            return Table(title, [])
         if self._values.ndim > 1:
-            return f"{title}, batch {self._values.shape[:-1]}\n  status  {self.status}"
-        rows = []
+            return Table(f"{title}, batch {self._values.shape[:-1]}", [("status", self.status)])
+        rows: list[tuple[Any, ...]] = []
         if on_host(self.status).ok:
             rows = [
-                (name, f"{value:<11.6g} ± {error:<9.3g} 95 %: {low:.4g} to {high:.4g}")
+                (name, f"{value:.6g}", f"± {error:.3g}", f"95 %: {low:.4g} to {high:.4g}")
                 for name, value, error, low, high in zip(*self.to_dict().values(), strict=True)
             ]
             rows += [("falling", "True")] * getattr(self.model, "falling", False)
-            rows += [("start", "each unit's own level")] * bool(self._charted.own_levels)
+            rows += [("start", "each unit's own level")] * bool(self._transformed.own_levels)
             rows += [("log_likelihood", f"{self.log_likelihood:.7g}"), ("aic", f"{self.aic:.7g}")]
         elif self.undetermined:
             rows = [("undetermined", ", ".join(self.undetermined))]
-        return as_table(title, [*rows, ("status", self.status)])
+        return Table(title, [*rows, ("status", self.status)])
 
 
 class _Column(NDArrayOperatorsMixin, list[Any]):  # pyright: ignore[reportIncompatibleMethodOverride]

@@ -15,13 +15,13 @@ from .._numerics.programs import library_settings
 from .._numerics.status import Status, first_status
 from .._numerics.tracing import by_precision
 from .._numerics.trees import stack, take
-from .charts import Chart, charts_of, entries, place
-from .corners import maximise_by_values
+from .compass_search import maximise_by_values
 from .likelihoods.catalogue import likelihood_for
 from .likelihoods.law_starts import has_mixture
 from .likelihoods.levels import has_unread_start, later_readings
 from .newton import Maximum, Objective, maximise, refine, slack
-from .templates import Whole, with_charts, without_starts
+from .templates import Whole, with_transforms, without_starts
+from .transforms import Transform, entries, place, transforms_of
 
 # Log-likelihoods closer than this are as good as equal.
 _TIE = 0.01
@@ -30,9 +30,9 @@ _SIGNIFICANCE = 0.05
 
 
 class Found(NamedTuple):
-    """A maximum in the coordinates of `charts`, and the choice made for `Whole.own_levels`."""
+    """A maximum in the coordinates of `transforms`, and the choice made for `Whole.own_levels`."""
 
-    charts: list[Chart]
+    transforms: list[Transform]
     maximum: Maximum
     own_levels: Array | None
 
@@ -42,14 +42,14 @@ def search(problem: tuple[Whole, Any]) -> Found:
     """The maximum for a template and one data set."""
     whole, records = problem
     found = (_best_start if whole.own_levels is None else _test_levels)(whole, records)
-    charts, maximum, own_levels = found
+    transforms, maximum, own_levels = found
     likelihood = likelihood_for(type(whole.model), records)
     whole = replace(whole, own_levels=own_levels)
-    charted, origin = with_charts(whole, charts), jnp.zeros_like(maximum.point)
-    fitted = place(charted, maximum.point)
+    transformed, origin = with_transforms(whole, transforms), jnp.zeros_like(maximum.point)
+    fitted = place(transformed, maximum.point)
     # Held fields are checked in the starting model, unless the records gave no start.
-    startless = ~jnp.isfinite(entries(charts, origin)).all()
-    valid = is_valid(records) & (is_valid(place(charted, origin)) | startless)
+    startless = ~jnp.isfinite(entries(transforms, origin)).all()
+    valid = is_valid(records) & (is_valid(place(transformed, origin)) | startless)
     valid &= likelihood.accepts(whole, records)
     status = first_status(
         (~valid, Status.INVALID_INPUT),
@@ -60,8 +60,8 @@ def search(problem: tuple[Whole, Any]) -> Found:
     return found._replace(maximum=maximum)
 
 
-def _objective(value: Any, whole: Whole, records: Any, charts: list[Chart]) -> Objective:
-    return lambda point: value(place(with_charts(whole, charts), point), records)
+def _objective(value: Any, whole: Whole, records: Any, transforms: list[Transform]) -> Objective:
+    return lambda point: value(place(with_transforms(whole, transforms), point), records)
 
 
 def _best_start(whole: Whole, records: Any) -> Found:
@@ -69,19 +69,21 @@ def _best_start(whole: Whole, records: Any) -> Found:
     likelihood, plain = likelihood_for(type(whole.model), records), without_starts(whole)
     suggested = len(jax.tree.leaves(whole)) > len(jax.tree.leaves(plain))
     starts = [
-        [chart for _, chart, _ in charts_of(start)]
+        [transform for _, transform, _ in transforms_of(start)]
         for template in ((plain, whole) if suggested else (plain,))
         for start in likelihood.starts(template, records)
     ]
-    size, noise = sum(chart.size for chart in starts[0]), likelihood.error(whole, records)
+    size, noise = sum(transform.size for transform in starts[0]), likelihood.error(whole, records)
 
-    def climb(charts: list[Chart]) -> Maximum:
-        objective = _objective(likelihood.value, whole, records, charts)
+    def climb(transforms: list[Transform]) -> Maximum:
+        objective = _objective(likelihood.value, whole, records, transforms)
         if likelihood.is_smooth(whole):
             maximum = maximise(objective, size, noise, checked=by_precision(False, True))
         else:
-            maximum = maximise_by_values(objective, size, noise, functools.partial(entries, charts))
-        proper = is_valid(place(with_charts(whole, charts), maximum.point))
+            maximum = maximise_by_values(
+                objective, size, noise, functools.partial(entries, transforms)
+            )
+        proper = is_valid(place(with_transforms(whole, transforms), maximum.point))
         status = first_status((~maximum.status.ok, maximum.status), (~proper, Status.NO_MAXIMUM))
         return maximum._replace(status=status)
 
@@ -113,7 +115,7 @@ def _test_levels(whole: Whole, records: Any) -> Found:
     common, separate = take(both, 0), take(both, 1).maximum
     value, size = likelihood_for(type(whole.model), records).value, len(separate.point)
     changes = _objective(
-        value, replace(whole, own_levels=jnp.asarray(True)), records, common.charts
+        value, replace(whole, own_levels=jnp.asarray(True)), records, common.transforms
     )
     allowed = 2 * (separate.value - changes(common.maximum.point)) < chdtri(size, _SIGNIFICANCE)
     # With fewer changes than parameters, their likelihood can rise without end by chance.
@@ -127,7 +129,7 @@ def _test_levels(whole: Whole, records: Any) -> Found:
 def _search_jvp(primals: Any, tangents: Any) -> Any:
     """Differentiate the condition for a maximum, not the iterations that led to it."""
     found = search(jax.lax.stop_gradient(*primals))
-    charts, maximum, own_levels = found
+    transforms, maximum, own_levels = found
 
     def moved(problem: tuple[Whole, Any]) -> Any:
         whole, records = isolate(problem, maximum.status.ok)
@@ -137,7 +139,7 @@ def _search_jvp(primals: Any, tangents: Any) -> Any:
                 f"a fit of {type(whole.model).__name__} has no derivative in the records"
             )
         whole = replace(whole, own_levels=own_levels)
-        return refine(_objective(likelihood.verified, whole, records, charts), maximum.point)
+        return refine(_objective(likelihood.verified, whole, records, transforms), maximum.point)
 
     (point, value, covariance), slopes = eqx.filter_jvp(moved, primals, tangents)
     still = jax.tree.map(

@@ -14,8 +14,8 @@ from jax import Array
 
 from .._numerics.module import Condition, Module, Range, dynamic_fields, replace, unchecked
 from .._numerics.tracing import as_float, is_number, is_traced
-from .charts import Bounded, Chart, Folded, Linear, Logarithmic
 from .records.columns import on_host
+from .transforms import Bounded, Folded, Linear, Logarithmic, Transform
 
 _ANY = Range(-math.inf, math.inf, "()")
 
@@ -23,10 +23,10 @@ _ANY = Range(-math.inf, math.inf, "()")
 class Unknown(Module):
     """Asks `fit` to estimate a field that would otherwise keep its default.
 
-    Args:
+    Attributes:
         start: Where the search begins. It is chosen from the records if left out.
 
-    Example:
+    Examples:
         >>> fit(GammaProcess, readings, power=Unknown())
     """
 
@@ -48,9 +48,9 @@ class Whole(Module):
 
 
 class Peak(NamedTuple):
-    """A maximum of the likelihood, in the coordinates of `charts`."""
+    """A maximum of the likelihood, in the coordinates of `transforms`."""
 
-    charts: list[Chart]
+    transforms: list[Transform]
     point: Array
     covariance: Array
     value: Array
@@ -152,19 +152,19 @@ def has_unknown(tree: Any) -> bool:
 
 
 def without_starts(whole: Whole) -> Whole:
-    """The template with a plain `Unknown` in place of each start or chart."""
+    """The template with a plain `Unknown` in place of each start or transform."""
     return jax.tree.map(
         lambda node: Unknown() if _is_estimated(node) else node, whole, is_leaf=_is_estimated
     )
 
 
 def _is_estimated(node: Any) -> bool:
-    return isinstance(node, Unknown | Chart)
+    return isinstance(node, Unknown | Transform)
 
 
-def with_charts(whole: Whole, charts: list[Chart]) -> Whole:
-    """The template with the charts, in order, in its unknown fields."""
-    remaining = iter(charts)
+def with_transforms(whole: Whole, transforms: list[Transform]) -> Whole:
+    """The template with the transforms, in order, in its unknown fields."""
+    remaining = iter(transforms)
     return jax.tree.map(
         lambda node: next(remaining) if is_unknown(node) else node, whole, is_leaf=is_unknown
     )
@@ -177,25 +177,25 @@ def known(value: Any, otherwise: Any) -> Any:
 
 
 def begin(node: Any, **guesses: Any) -> Any:
-    """Give each unknown field of `node` a chart, and leave the held ones alone.
+    """Give each unknown field of `node` a transform, and leave the held ones alone.
 
-    A guess is a start, a pair of a start and a typical step, or a finished chart.
+    A guess is a start, a pair of a start and a typical step, or a finished transform.
     """
-    charts = {}
+    transforms = {}
     for field in dynamic_fields(type(node)):
         unknown = getattr(node, field.name)
         if is_unknown(unknown) and field.name in guesses:
-            charts[field.name] = _chart(field, unknown, guesses[field.name])
-    return replace(node, **charts)
+            transforms[field.name] = _transform(field, unknown, guesses[field.name])
+    return replace(node, **transforms)
 
 
-def chart(kind: Callable[..., Chart], *numbers: Any, **options: Any) -> Chart:
-    """A chart of the given kind, from scalars or vectors."""
+def transform(kind: Callable[..., Transform], *numbers: Any, **options: Any) -> Transform:
+    """A transform of the given kind, from scalars or vectors."""
     return kind(*jnp.broadcast_arrays(*(jnp.atleast_1d(as_float(x)) for x in numbers)), **options)
 
 
-def _chart(field: dataclasses.Field[Any], unknown: Unknown, guess: Any) -> Chart:
-    if isinstance(guess, Chart):
+def _transform(field: dataclasses.Field[Any], unknown: Unknown, guess: Any) -> Transform:
+    if isinstance(guess, Transform):
         start = known(unknown, guess.start)
         return replace(guess, start=jnp.broadcast_to(as_float(start), guess.start.shape))
     start, unit = guess if isinstance(guess, tuple) else (guess, None)
@@ -203,10 +203,10 @@ def _chart(field: dataclasses.Field[Any], unknown: Unknown, guess: Any) -> Chart
     low, high, ends = field.metadata.get("range", _ANY)
     vector = bool(field.metadata.get("ndim"))
     if low > -math.inf and high < math.inf:
-        return chart(Bounded, start, low, high, closed=ends != "()", vector=vector)
+        return transform(Bounded, start, low, high, closed=ends != "()", vector=vector)
     if low > -math.inf:
-        return chart(Folded if ends[0] == "[" else Logarithmic, start, low, vector=vector)
+        return transform(Folded if ends[0] == "[" else Logarithmic, start, low, vector=vector)
     if high < math.inf:
-        return chart(Folded if ends[1] == "]" else Logarithmic, start, high, vector=vector)
+        return transform(Folded if ends[1] == "]" else Logarithmic, start, high, vector=vector)
     unit = jnp.where(start == 0, 1.0, jnp.abs(start)) if unit is None else unit
-    return chart(Linear, start, unit, vector=vector)
+    return transform(Linear, start, unit, vector=vector)

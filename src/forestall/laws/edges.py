@@ -71,5 +71,5 @@ def cumulative_hazard_at(p: Array, q: Array) -> Array:
 
 
 def inward(width: Array) -> dict[str, Array]:
-    """`_nudges` for the ends of a support. What was impossible stays so."""
+    """`_breakpoint_offsets` for the ends of a support. What was impossible stays so."""
     return {"low": width, "high": -0.618 * width}

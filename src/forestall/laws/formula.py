@@ -12,7 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from .._numerics.batching import batch_shapes, map_batch
-from .._numerics.derivatives import tied
+from .._numerics.derivatives import batched_like
 from .._numerics.module import dynamic_fields
 from .._numerics.programs import library_settings
 from .._numerics.tracing import as_float, by_precision
@@ -94,7 +94,7 @@ def _tamed(function: Callable[..., Array], flat: Array, *arguments: Array) -> Ar
     @jax.custom_jvp
     def call(flat: Array, *arguments: Array) -> Array:
         # A constant hazard does not depend on the age, but its derivative's rule does.
-        return tied(function(*arguments), (flat, arguments))
+        return batched_like(function(*arguments), (flat, arguments))
 
     @library_settings()
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:

@@ -25,7 +25,14 @@ from .tail_law import TailLaw
 class Gamma(TailLaw):
     """pdf(t) = (t / scale)^(shape − 1) exp(−t / scale) / (scale Γ(shape)).
 
-    Its mean is `shape * scale`. Example: `Gamma(shape=3.0, scale=14.0).sf(60.0)`.
+    Its mean is `shape * scale`.
+
+    Attributes:
+        shape: The hazard rises if it is above 1, and falls if it is below.
+        scale: The mean over `shape`.
+
+    Examples:
+        >>> Gamma(shape=3.0, scale=14.0).sf(60.0)
     """
 
     shape: Array = eqx.field(converter=as_float, metadata=POSITIVE)
@@ -53,14 +60,14 @@ class Gamma(TailLaw):
         density = jnp.exp(jnp.where(t == 0, 0.0, self._logpdf(t)))
         return jnp.where(t == 0, power_at_zero(self.shape, self.scale), density)
 
-    def _together(self, t: Array) -> tuple[Array, Array, Array]:
+    def pdf_sf_cdf(self, t: Array) -> tuple[Array, Array, Array]:
         # Relative to the mean, the terms of the exponent do not cancel at a large shape.
         shape, mean = self.shape, self._mean()
         at_mean = stored(log_poisson_term(shape, shape, log(shape)) - log(self.scale))
         share = regular(t) * stored(1 / mean)
         log_share = stored(log(share))
         density = jnp.exp(at_mean + shape * (log_share - (share - 1)) - log_share)
-        below, above = self._tails(t)
+        below, above = self.cdf_sf(t)
         return jnp.where(is_regular(t), density, 0.0), above, below
 
     def _hazard(self, t: Array) -> Array:

@@ -42,7 +42,11 @@ def _log_overflow() -> float:
 class Exponential(Law):
     """A constant hazard: sf(t) = exp(−t / scale), with mean `scale`.
 
-    Example: `Exponential(scale=1000.0).cdf(24.0)`.
+    Attributes:
+        scale: The mean life, which is 1 over the failure rate.
+
+    Examples:
+        >>> Exponential(scale=1000.0).cdf(24.0)
     """
 
     scale: Array = eqx.field(converter=as_float, metadata=POSITIVE)
@@ -83,7 +87,12 @@ class Exponential(Law):
 class Weibull(Law):
     """sf(t) = exp(−(t / scale)^shape). The hazard rises if `shape` > 1 and falls if it is below.
 
-    Example: `Weibull(shape=2.5, scale=500.0).ppf(0.1)`.
+    Attributes:
+        shape: Often written β.
+        scale: The characteristic life η, by which 63 % have failed.
+
+    Examples:
+        >>> Weibull(shape=2.5, scale=500.0).ppf(0.1)
     """
 
     shape: Array = eqx.field(converter=as_float, metadata=POSITIVE)
@@ -109,7 +118,7 @@ class Weibull(Law):
         density = cumulative * jnp.exp(-cumulative) * (self.shape * (1 / regular(t)))
         return jnp.where(t == 0, power_at_zero(self.shape, self.scale), density)
 
-    def _together(self, t: Array) -> tuple[Array, Array, Array]:
+    def pdf_sf_cdf(self, t: Array) -> tuple[Array, Array, Array]:
         power = self.shape * stored(log_ratio(t, self.scale))
         cumulative = stored(
             jnp.exp(
@@ -162,7 +171,14 @@ class Weibull(Law):
 class Gompertz(Law):
     """A hazard that grows exponentially: sf(t) = exp(−shape (exp(t / scale) − 1)).
 
-    The hazard starts from `shape / scale`. Example: `Gompertz(shape=0.01, scale=80.0).mean()`.
+    The hazard starts from `shape / scale`.
+
+    Attributes:
+        shape: The first hazard, in units of 1 / `scale`.
+        scale: The time in which the hazard grows by a factor of e.
+
+    Examples:
+        >>> Gompertz(shape=0.01, scale=80.0).mean()
     """
 
     shape: Array = eqx.field(converter=as_float, metadata=POSITIVE)

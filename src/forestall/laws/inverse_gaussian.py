@@ -27,7 +27,12 @@ class InverseGaussian(TailLaw):
     pdf(t) = sqrt(shape / (2π t³)) exp(−shape (t − mu)² / (2 mu² t)), with variance mu³ / shape.
     It is SciPy's `invgauss(mu / shape, scale=shape)`.
 
-    Example: `InverseGaussian(mu=100.0, shape=400.0).cdf(50.0)`.
+    Attributes:
+        mu: The mean.
+        shape: A larger value gives less spread.
+
+    Examples:
+        >>> InverseGaussian(mu=100.0, shape=400.0).cdf(50.0)
     """
 
     mu: Array = eqx.field(converter=as_float, metadata=POSITIVE)

@@ -13,9 +13,10 @@ from jax.typing import ArrayLike
 from .._numerics.batching import Batched, batch_shape, map_batch, require_room
 from .._numerics.labelled import axes_of
 from .._numerics.module import Module, dynamic_fields, is_valid
+from .._numerics.programs import compiled
 from .._numerics.roots import find_root
 from .._numerics.special import log_one_minus_exp, log_or_minus_inf, one_minus_exp
-from .._numerics.tracing import as_float, compiled
+from .._numerics.tracing import as_float
 from .formula import Formula
 from .survival_integral import SurvivalIntegral
 
@@ -77,55 +78,205 @@ class Law(Module):
                 object.__setattr__(self, field.name, as_float(value))
 
     def sf(self, t: ArrayLike) -> Array:
-        """The survival function, P(T > t)."""
+        """The survival function, P(T > t).
+
+        Args:
+            t: The ages, which broadcast with the parameters.
+
+        Returns:
+            The chance of surviving each age.
+        """
         return _at(self, as_float(t), kernel="_sf")
 
     def cdf(self, t: ArrayLike) -> Array:
-        """The distribution function, P(T ≤ t)."""
+        """The distribution function, P(T ≤ t).
+
+        Args:
+            t: The ages, which broadcast with the parameters.
+
+        Returns:
+            The chance of having failed by each age.
+        """
         return _at(self, as_float(t), kernel="_cdf")
 
     def pdf(self, t: ArrayLike) -> Array:
-        """The density."""
+        """The density.
+
+        Args:
+            t: The ages, which broadcast with the parameters.
+
+        Returns:
+            The density at each age.
+        """
         return _at(self, as_float(t), kernel="_pdf")
 
     def logsf(self, t: ArrayLike) -> Array:
-        """The logarithm of `sf`, which is minus the cumulative hazard."""
+        """The logarithm of `sf`, which is minus the cumulative hazard.
+
+        Args:
+            t: The ages, which broadcast with the parameters.
+
+        Returns:
+            A value that stays accurate where `sf` underflows.
+        """
         return _at(self, as_float(t), kernel="_logsf")
 
     def logcdf(self, t: ArrayLike) -> Array:
-        """The logarithm of `cdf`."""
+        """The logarithm of `cdf`.
+
+        Args:
+            t: The ages, which broadcast with the parameters.
+
+        Returns:
+            A value that stays accurate where `cdf` underflows.
+        """
         return _at(self, as_float(t), kernel="_logcdf")
 
     def logpdf(self, t: ArrayLike) -> Array:
-        """The logarithm of `pdf`."""
+        """The logarithm of `pdf`.
+
+        Args:
+            t: The ages, which broadcast with the parameters.
+
+        Returns:
+            A value that stays accurate where `pdf` underflows.
+        """
         return _at(self, as_float(t), kernel="_logpdf")
 
     def hazard(self, t: ArrayLike) -> Array:
-        """The failure rate of the survivors, `pdf(t) / sf(t)`."""
+        """The failure rate of the survivors, `pdf(t) / sf(t)`.
+
+        Args:
+            t: The ages, which broadcast with the parameters.
+
+        Returns:
+            Failures per unit of time, at each age.
+        """
         return _at(self, as_float(t), kernel="_hazard")
 
     def ppf(self, p: ArrayLike) -> Array:
-        """The least t with `cdf(t)` ≥ p. It is inf if there is none, and NaN outside [0, 1]."""
+        """The least t with `cdf(t)` ≥ p. It is inf if there is none, and NaN outside [0, 1].
+
+        Args:
+            p: The shares that have failed.
+
+        Returns:
+            The ages. `ppf(0.1)` is the B10 life.
+        """
         return _at(self, as_float(p), kernel="_ppf")
 
     def isf(self, q: ArrayLike) -> Array:
-        """The least t with `sf(t)` ≤ q. Unlike `ppf(1 - q)`, it is accurate for tiny q."""
+        """The least t with `sf(t)` ≤ q. Unlike `ppf(1 - q)`, it is accurate for tiny q.
+
+        Args:
+            q: The shares that survive.
+
+        Returns:
+            The ages.
+        """
         return _at(self, as_float(q), kernel="_isf")
 
     def mean(self) -> Array:
-        """The expected value. It is inf where it diverges."""
+        """The expected value. It is inf where it diverges.
+
+        Returns:
+            One value for each element of the batch.
+        """
         return _mean(self)
 
     def restricted_mean(self, t: ArrayLike) -> Array:
-        """The integral of `sf` over (0, t): the mean time survived up to t, which may be inf."""
+        """The integral of `sf` over (0, t): the mean time survived up to t, which may be inf.
+
+        Args:
+            t: The ages, which broadcast with the parameters.
+
+        Returns:
+            A time, for each age.
+        """
         whole = isinstance(t, float) and t == jnp.inf and not self.signed
         if whole and type(self)._mean is not Law._mean:
             return _mean(self)
         return _at(self, as_float(t), kernel="_restricted_mean")
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
-        """Independent draws, with the axes of `shape` before those of the parameters."""
+        """Independent draws, with the axes of `shape` before those of the parameters.
+
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+            shape: How many to draw for each element of the batch.
+
+        Returns:
+            The drawn values.
+        """
         return _sample(self, key, shape=as_shape(shape))
+
+    # What the models ask of a law. These take arrays, check nothing and are not compiled. The
+    # defaults serve any law, and a subclass may override them to be faster or more exact.
+
+    def density_breakpoints(self) -> Array:
+        """Say where the density jumps or has a kink, so that integrals are cut there.
+
+        Without them an integral has to find such points by halving, which is slower.
+
+        Returns:
+            For a law without batch axes, a vector of ages whose length does not depend on the
+                parameters. An unused entry is inf.
+        """
+        return jnp.zeros(0)
+
+    def support_bounds(self) -> tuple[ArrayLike, ArrayLike]:
+        """Say between which values the law lies.
+
+        Returns:
+            The least and the greatest value, which may be infinite.
+        """
+        return -jnp.inf if self.signed else 0.0, jnp.inf
+
+    def cdf_sf(self, t: Array) -> tuple[Array, Array]:
+        """Compute both tails together, for a law in which they share work.
+
+        Args:
+            t: The ages.
+
+        Returns:
+            `cdf(t)` and `sf(t)`.
+        """
+        return self.cdf(t), self.sf(t)
+
+    def pdf_sf_cdf(self, t: Array) -> tuple[Array, Array, Array]:
+        """Compute the three functions that a model's innermost loop needs together.
+
+        The density may be anything at the very start of the support. Only derivatives in forward
+        mode need to be finite.
+
+        Args:
+            t: The ages.
+
+        Returns:
+            `pdf(t)`, `sf(t)` and `cdf(t)`.
+        """
+        return self.pdf(t), self.sf(t), self.cdf(t)
+
+    def with_tables(self) -> "Law":
+        """Do any costly set-up once, before a model calls the law many times.
+
+        Returns:
+            An equal law.
+        """
+        return self
+
+    def restricted_mean_function(self) -> Callable[[Array], Array]:
+        """Prepare `restricted_mean` for many calls, integrating `sf` once if need be.
+
+        Returns:
+            For a law without batch axes, a function of the age.
+        """
+        own = type(self).restricted_mean, type(self)._restricted_mean
+        if own != (Law.restricted_mean, Law._restricted_mean):
+            return self.restricted_mean
+        law = self.with_tables()
+        table = _tabulate(law)
+        return lambda t: _look_up(law, table, as_float(t))
 
     # The kernels below broadcast, and may return anything for NaN or invalid input. A built-in
     # law overrides `_logsf`, `_logpdf` and whichever others it has a better form for.
@@ -173,25 +324,6 @@ class Law(Module):
         log_hazard = jnp.where(endless, 0.0, log_density - log_survival)
         return jnp.where(endless, jnp.inf, jnp.exp(log_hazard))
 
-    def _prepared(self) -> "Law":
-        """The same law with any costly set-up done, for code that calls it many times."""
-        return self
-
-    def _together(self, t: Array) -> tuple[Array, Array, Array]:
-        """`pdf`, `sf` and `cdf` of a valid law for a hot loop, in forward mode only.
-
-        The density may be anything at the very start of the support.
-        """
-        return self.pdf(t), self.sf(t), self.cdf(t)
-
-    def _support(self) -> tuple[ArrayLike, ArrayLike]:
-        """The least and greatest values."""
-        return -jnp.inf if self.signed else 0.0, jnp.inf
-
-    def _breakpoints(self) -> Array:
-        """Where one element's density jumps or kinks: a vector of fixed size, inf if unused."""
-        return jnp.zeros(0)
-
     def _ppf(self, p: Array) -> Array:
         return self._any_quantile(p, 1 - p)
 
@@ -201,20 +333,17 @@ class Law(Module):
     def _any_quantile(self, p: Array, q: Array) -> Array:
         inside = (p > 0) & (q > 0)
         value = self._quantile(jnp.where(inside, p, 0.5), jnp.where(inside, q, 0.5))
-        low, high = self._support()
+        low, high = self.support_bounds()
         return jnp.where(inside, value, jnp.where(p == 0, low, jnp.where(q == 0, high, jnp.nan)))
 
     def _quantile(self, p: Array, q: Array) -> Array:
         """The value with p > 0 below it and q > 0 above. The smaller of the two is exact."""
 
         def surplus(t: Array) -> Array:
-            below, above = self._tails(t)
+            below, above = self.cdf_sf(t)
             return jnp.where(p < q, below - p, q - above)
 
-        return find_root(surplus, *self._support())
-
-    def _tails(self, t: Array) -> tuple[Array, Array]:
-        return self.cdf(t), self.sf(t)
+        return find_root(surplus, *self.support_bounds())
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.ppf(jax.random.uniform(key, shape, minval=jnp.finfo(float).tiny))
@@ -224,7 +353,7 @@ class Law(Module):
             def mirrored(t: Array) -> Array:
                 return law.cdf(-t)
 
-            return SurvivalIntegral.of(mirrored, -law._breakpoints()).at(
+            return SurvivalIntegral.of(mirrored, -law.density_breakpoints()).at(
                 mirrored, as_float(jnp.inf)
             )
 
@@ -236,19 +365,7 @@ class Law(Module):
         return map_batch(lambda law, table, t: table.at(law.sf, t), self, tables, t, chunk=_CHUNK)
 
     def _tabulate(self) -> SurvivalIntegral:
-        return SurvivalIntegral.of(self.sf, self._breakpoints())
-
-    def _integrator(self) -> Callable[[Array], Array]:
-        """`restricted_mean` for one element, with any numerical set-up done once."""
-        cls = type(self)
-        if (cls.restricted_mean, cls._restricted_mean) != (
-            Law.restricted_mean,
-            Law._restricted_mean,
-        ):
-            return self.restricted_mean
-        law = self._prepared()
-        table = _tabulate(law)
-        return lambda t: _look_up(law, table, as_float(t))
+        return SurvivalIntegral.of(self.sf, self.density_breakpoints())
 
     def _is_batchable(self) -> bool:
         return self._formula is None or self._formula.broadcasts(self)
@@ -267,19 +384,19 @@ def where_valid(module: Module, value: Array, known: ArrayLike = True) -> Array:
 @compiled
 def _at(law: Law, argument: Array, *, kernel: str) -> Array:
     require_room(batch_shape((law, argument)), argument.dtype.itemsize)
-    return where_valid(law, getattr(law._prepared(), kernel)(argument), argument == argument)
+    return where_valid(law, getattr(law.with_tables(), kernel)(argument), argument == argument)
 
 
 @compiled
 def _mean(law: Law) -> Array:
-    return where_valid(law, law._prepared()._mean())
+    return where_valid(law, law.with_tables()._mean())
 
 
 @compiled
 def _sample(law: Law, key: Array, *, shape: tuple[int, ...]) -> Array:
     shape += batch_shape(law)
     require_room(shape, 4)
-    return where_valid(law, law._prepared()._draw(key, shape))
+    return where_valid(law, law.with_tables()._draw(key, shape))
 
 
 _tabulate = compiled(Law._tabulate)

@@ -16,7 +16,12 @@ class LogLogistic(TailLaw):
 
     Its tail is heavy: the mean is infinite unless `shape` > 1. It is SciPy's `fisk`.
 
-    Example: `LogLogistic(shape=3.0, scale=40.0).hazard(50.0)`.
+    Attributes:
+        shape: A larger value gives less spread.
+        scale: The median.
+
+    Examples:
+        >>> LogLogistic(shape=3.0, scale=40.0).hazard(50.0)
     """
 
     shape: Array = eqx.field(converter=as_float, metadata=POSITIVE)
@@ -33,7 +38,7 @@ class LogLogistic(TailLaw):
         return with_edges(t, hazard, 0.0, power_at_zero(self.shape, self.scale), 0.0)
 
     def _pdf(self, t: Array) -> Array:
-        below, above = self._tails(t)
+        below, above = self.cdf_sf(t)
         density = below * above * (self.shape * (1 / regular(t)))
         return jnp.where(t == 0, power_at_zero(self.shape, self.scale), density)
 

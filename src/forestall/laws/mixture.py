@@ -33,7 +33,12 @@ class Mixture(Law):
 
     The weights must sum to 1. Rounding of up to 0.5 % is scaled away.
 
-    Example: `Mixture([Weibull(0.8, 50.0), Weibull(3.0, 900.0)], [0.1, 0.9]).mean()`.
+    Attributes:
+        components: A list of laws.
+        weights: The share of units that follow each.
+
+    Examples:
+        >>> Mixture([Weibull(0.8, 50.0), Weibull(3.0, 900.0)], [0.1, 0.9]).mean()
     """
 
     components: tuple[Law, ...] = eqx.field(converter=_as_laws)
@@ -101,8 +106,8 @@ class Mixture(Law):
     def _pdf(self, t: Array) -> Array:
         return self._average(self._each("pdf", t))
 
-    def _together(self, t: Array) -> tuple[Array, Array, Array]:
-        densities, above, below = zip(*(law._together(t) for law in self.components), strict=True)
+    def pdf_sf_cdf(self, t: Array) -> tuple[Array, Array, Array]:
+        densities, above, below = zip(*(law.pdf_sf_cdf(t) for law in self.components), strict=True)
         tails = self._probability(_stacked(above)), self._probability(_stacked(below))
         return self._average(_stacked(densities)), *tails
 
@@ -126,18 +131,18 @@ class Mixture(Law):
         least = jnp.where(self.weights > 0, hazards, jnp.inf).min(axis=-1)
         return jnp.where(top == -jnp.inf, least, rate)
 
-    def _prepared(self) -> Law:
-        prepared = tuple(law._prepared() for law in self.components)
+    def with_tables(self) -> Law:
+        prepared = tuple(law.with_tables() for law in self.components)
         return eqx.tree_at(lambda law: law.components, self, prepared)
 
-    def _support(self) -> tuple[Array, Array]:
-        lows, highs = zip(*(law._support() for law in self.components), strict=True)
+    def support_bounds(self) -> tuple[Array, Array]:
+        lows, highs = zip(*(law.support_bounds() for law in self.components), strict=True)
         present = self.weights > 0
         low = jnp.where(present, _stacked(lows), jnp.inf).min(axis=-1)
         return low, jnp.where(present, _stacked(highs), -jnp.inf).max(axis=-1)
 
-    def _breakpoints(self) -> Array:
-        return jnp.concatenate([law._breakpoints() for law in self.components])
+    def density_breakpoints(self) -> Array:
+        return jnp.concatenate([law.density_breakpoints() for law in self.components])
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         choice_key, *keys = jax.random.split(key, 1 + len(self.components))
@@ -151,8 +156,8 @@ class Mixture(Law):
     def _restricted_mean(self, t: Array) -> Array:
         return self._average(self._each("restricted_mean", t))
 
-    def _integrator(self) -> Callable[[Array], Array]:
-        integrators = [law._integrator() for law in self.components]
+    def restricted_mean_function(self) -> Callable[[Array], Array]:
+        integrators = [law.restricted_mean_function() for law in self.components]
         return lambda t: self._average(_stacked([integral(t) for integral in integrators]))
 
 

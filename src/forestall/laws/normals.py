@@ -48,7 +48,7 @@ class NormalScoreLaw(Law):
     def _cdf(self, t: Array) -> Array:
         return normal_tails(self._score(t))[0]
 
-    def _together(self, t: Array) -> tuple[Array, Array, Array]:
+    def pdf_sf_cdf(self, t: Array) -> tuple[Array, Array, Array]:
         z = stored(self._score(t))
         tail = stored(smaller_tail(z))
         above, below = jnp.where(z < 0, 1 - tail, tail), jnp.where(z < 0, tail, 1 - tail)
@@ -92,6 +92,10 @@ class Normal(NormalScoreLaw):
     """The normal law with mean `loc` and standard deviation `scale`.
 
     Example: `Normal(loc=0.0, scale=0.2).sf(0.5)`. For a duration, see also `TruncatedNormal`.
+
+    Attributes:
+        loc: The mean.
+        scale: The standard deviation.
     """
 
     signed: ClassVar[bool] = True
@@ -128,7 +132,14 @@ class Normal(NormalScoreLaw):
 class LogNormal(NormalScoreLaw):
     """The law whose logarithm is normal with mean `mu` and standard deviation `sigma`.
 
-    Its median is exp(mu). Example: `LogNormal(mu=jnp.log(42.0), sigma=0.5).mean()`.
+    Its median is exp(mu).
+
+    Attributes:
+        mu: The logarithm of the median.
+        sigma: The standard deviation of the logarithm.
+
+    Examples:
+        >>> LogNormal(mu=jnp.log(42.0), sigma=0.5).mean()
     """
 
     mu: Array = eqx.field(converter=as_float, metadata=FINITE | LOGARITHM)

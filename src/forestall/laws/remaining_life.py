@@ -16,7 +16,14 @@ from .law import Law
 class RemainingLife(Law):
     """The law of T − `age`, given T > `age`: sf(t) = law.sf(age + t) / law.sf(age).
 
-    Its mean is the mean residual life. Example: `RemainingLife(Weibull(2.5, 500.0), 300.0).mean()`.
+    Its mean is the mean residual life.
+
+    Attributes:
+        law: The law of a new unit's life.
+        age: The age that the unit has survived.
+
+    Examples:
+        >>> RemainingLife(Weibull(2.5, 500.0), 300.0).mean()
     """
 
     law: Law
@@ -59,13 +66,13 @@ class RemainingLife(Law):
     def _hazard(self, t: Array) -> Array:
         return jnp.where(t < 0, 0.0, self.law.hazard(self.age + t))
 
-    def _prepared(self) -> Law:
-        return eqx.tree_at(lambda life: life.law, self, self.law._prepared())
+    def with_tables(self) -> Law:
+        return eqx.tree_at(lambda life: life.law, self, self.law.with_tables())
 
-    def _support(self) -> tuple[Array, Array]:
-        low, high = map(as_float, self.law._support())
+    def support_bounds(self) -> tuple[Array, Array]:
+        low, high = map(as_float, self.law.support_bounds())
         return clamp(low - self.age, 0.0, jnp.inf), high - self.age
 
-    def _breakpoints(self) -> Array:
-        points = self.law._breakpoints()
+    def density_breakpoints(self) -> Array:
+        points = self.law.density_breakpoints()
         return jnp.where(points > self.age, points - self.age, jnp.inf)

@@ -15,12 +15,12 @@ class TailLaw(Law):
     def _split(self, t: Array) -> Tails:
         """The two tails at t."""
 
-    def _tails(self, t: Array) -> tuple[Array, Array]:
+    def cdf_sf(self, t: Array) -> tuple[Array, Array]:
         tails = self._split(t)
         return tails.lower(), tails.upper()
 
-    def _together(self, t: Array) -> tuple[Array, Array, Array]:
-        below, above = self._tails(t)
+    def pdf_sf_cdf(self, t: Array) -> tuple[Array, Array, Array]:
+        below, above = self.cdf_sf(t)
         return self._pdf(t), above, below
 
     def _sf(self, t: Array) -> Array:

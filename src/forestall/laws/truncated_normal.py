@@ -30,7 +30,16 @@ class TruncatedNormal(TailLaw):
     """A normal law, with `loc` and `scale` before truncation, restricted to (`low`, `high`).
 
     The bounds are in the variable's own unit, unlike SciPy's. By default they cut off negative
-    values. Example: `TruncatedNormal(loc=42.0, scale=20.0).mean()`.
+    values.
+
+    Attributes:
+        loc: The mean before truncation.
+        scale: The standard deviation before truncation.
+        low: The least value.
+        high: The greatest value.
+
+    Examples:
+        >>> TruncatedNormal(loc=42.0, scale=20.0).mean()
     """
 
     signed: ClassVar[bool] = True
@@ -97,13 +106,13 @@ class TruncatedNormal(TailLaw):
         early = self._pdf(t) / jnp.where(falling | over, 1.0, tails.upper())
         return jnp.where(over, jnp.inf, jnp.where(falling, late, early))
 
-    def _support(self) -> tuple[Array, Array]:
+    def support_bounds(self) -> tuple[Array, Array]:
         return self.low, self.high
 
-    def _breakpoints(self) -> Array:
+    def density_breakpoints(self) -> Array:
         return jnp.stack([jnp.where(self.low > -jnp.inf, self.low, jnp.inf), self.high])
 
-    def _nudges(self) -> dict[str, Array]:
+    def _breakpoint_offsets(self) -> dict[str, Array]:
         return inward(jnp.minimum(self.high - self.low, self.scale))
 
     def _mean(self) -> Array:

@@ -17,7 +17,12 @@ from .law import Law
 class Uniform(Law):
     """Equally likely anywhere between `low` and `high`.
 
-    Example: `Uniform(low=20.0, high=60.0).cdf(30.0)`.
+    Attributes:
+        low: The least value.
+        high: The greatest value.
+
+    Examples:
+        >>> Uniform(low=20.0, high=60.0).cdf(30.0)
     """
 
     signed: ClassVar[bool] = True
@@ -46,13 +51,13 @@ class Uniform(Law):
     def _logpdf(self, t: Array) -> Array:
         return log_or_minus_inf(self._pdf(t))
 
-    def _support(self) -> tuple[Array, Array]:
+    def support_bounds(self) -> tuple[Array, Array]:
         return self.low, self.high
 
-    def _breakpoints(self) -> Array:
+    def density_breakpoints(self) -> Array:
         return jnp.stack([self.low, self.high])
 
-    def _nudges(self) -> dict[str, Array]:
+    def _breakpoint_offsets(self) -> dict[str, Array]:
         return inward(self.high - self.low)
 
     def _quantile(self, p: Array, q: Array) -> Array:

@@ -1,6 +1,7 @@
 """Ages and integrals of one life law, which several models need."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -29,7 +30,7 @@ def is_smooth(law: Law) -> bool:
     """Whether the density is free of known jumps and kinks. The law may be a batch."""
     if is_plain(law):
         return True
-    kinks = eqx.filter_eval_shape(map_batch, lambda law: law._breakpoints(), law)
+    kinks = eqx.filter_eval_shape(map_batch, lambda law: law.density_breakpoints(), law)
     return kinks.size == 0
 
 
@@ -98,14 +99,17 @@ def inspection_hints(space: Any, step: float, widening: Widening, *laws: Law) ->
     return Hints(points=jnp.stack(points).max(), starts=4 * len(ranges), widening=widening)
 
 
-def outlasts(law: Law, age: Array, inspections: ArrayLike, endings: Array) -> Array:
-    """Whether a time with this law may outlast so many `inspections`, the last at `age`.
+def outlasts(
+    law: Law, start: ArrayLike, step: Array, inspections: int, ending: Callable[[Array], Array]
+) -> Array:
+    """Whether a time with this law may outlast so many `inspections`, `step` apart after `start`.
 
-    A sum that is limited to that many terms can then give up at once. `endings` holds, for some
-    of the inspections, the probability that it ends the cycle.
+    A sum that is limited to that many terms can then give up at once. `ending` gives the
+    probability that the inspections at some ages end the cycle.
     """
-    passing = jnp.exp(inspections * jnp.log1p(-jnp.max(endings)))
-    return jax.lax.stop_gradient(passing * law.sf(age)) > by_precision(1e-7, 1e-4)
+    ages = start + step * np.geomspace(1, inspections, 64)
+    passing = jnp.exp(inspections * jnp.log1p(-jnp.max(ending(ages))))
+    return jax.lax.stop_gradient(passing * law.sf(ages[-1])) > by_precision(1e-7, 1e-4)
 
 
 def failures_within(law: Law, start: Array, gap: Array, needed: Array) -> Array:
@@ -119,7 +123,7 @@ def failures_by_density(law: Law, start: Array, gap: Array) -> Array:
     """`failures_within`, by one Gauss rule for each population, which must be smooth."""
     if isinstance(law, Mixture):
         parts = jnp.stack([_checked_by_tails(part, start, gap) for part in law.components])
-        return jnp.sum(law._shares()[:, None] * parts, axis=0)
+        return jnp.sum(law.weights[:, None] * parts, axis=0) / law.weights.sum()
 
     def integrand(v: Array) -> Array:
         v = v[:, 0]

@@ -27,7 +27,7 @@ class Onset(NamedTuple):
     @staticmethod
     def of(law: Law, ages: Array, passed: Array) -> "Onset":
         """For one interval, at falling ages. The smaller tail keeps the mass's digits."""
-        density, sound, unsound = (passed * value for value in law._together(ages))
+        density, sound, unsound = (passed * value for value in law.pdf_sf_cdf(ages))
         mass = jnp.where(sound[-1] < unsound[0], sound[-1] - sound[0], unsound[0] - unsound[-1])
         return Onset(density, sound, mass, jnp.minimum(sound[-1], unsound[0]))
 
@@ -37,21 +37,21 @@ def mass_misfit(found: Array, mass: Array, size: Array) -> Array:
     return jnp.maximum(jnp.abs(found - mass) - by_precision(1e-13, 2e-5) * size, 0.0)
 
 
-def weigh(panel: Panel, onset: Onset, fates: Array, plain: Array) -> tuple[Array, Array]:
-    """The integrals of the onset density times each row of `fates`, of each row of `plain`, and
+def weigh(panel: Panel, onset: Onset, outcomes: Array, plain: Array) -> tuple[Array, Array]:
+    """The integrals of the onset density times each row of `outcomes`, of each row of `plain`, and
     of the density alone, with their errors."""
-    # Next to the interval's start the density may be unbounded. Its exact mass takes the fates
+    # Next to the interval's start the density may be unbounded. Its exact mass takes the outcomes
     # at that edge, and the rule is left with their small departures from it.
     anchored = panel.is_last & ~panel.is_first
-    anchor = jnp.where(anchored, fates[:, -1], 0.0)
-    departures = fates - anchor[:, None]
+    anchor = jnp.where(anchored, outcomes[:, -1], 0.0)
+    departures = outcomes - anchor[:, None]
     values, errors = panel.integral(onset.density * departures)
-    errors += panel.hidden_step(onset.density, fates)
+    errors += panel.hidden_step(onset.density, outcomes)
     plain_values, plain_errors = panel.integral(plain)
 
     # The exact mass also exposes a peak that the nodes missed.
     misfit = mass_misfit(panel.integral(onset.density)[0], onset.mass, onset.size)
-    size = jnp.maximum(fates[:, 0], fates[:, -1])
+    size = jnp.maximum(outcomes[:, 0], outcomes[:, -1])
     misfit *= jnp.where(
         anchored, jnp.max(jnp.abs(departures[:, 0]) / jnp.maximum(size, 1e-30)), 1.0
     )

@@ -26,7 +26,7 @@ class _Curve(NamedTuple):
 
 def _along_decision(model: Any, space: Any, options: dict[str, Any]) -> _Curve:
     require_single(model, space)
-    whole = model._default_space() if space is None else space
+    whole = model.default_space() if space is None else space
     ranges = list(ranges_of(whole).items())
     if len(ranges) != 1:
         raise ValueError(f"the space must have one Between field, got {len(ranges)}")
@@ -61,10 +61,16 @@ def cost_curve(
         within: The band holds the decisions whose cost is within this share of the optimum's.
         ax: Where to draw.
         **options: Passed to `optimize`.
+
+    Returns:
+        The Matplotlib axes.
     """
     name, grid, outcomes, best, is_wide = _along_decision(model, space, options)
-    values, least = np.asarray(model._objective(outcomes)), float(model._objective(best.outcome))
-    ax, choice = canvas(ax, name, model._goal), float(getattr(best.policy, name))
+    values, least = (
+        np.asarray(getattr(outcomes, model._draws().goal)),
+        float(getattr(best.outcome, model._draws().goal)),
+    )
+    ax, choice = canvas(ax, name, model._draws().goal), float(getattr(best.policy, name))
     ax.plot(grid, values)
     near = list(np.abs(values - least) <= within * least)
     style: dict[str, Any] = {"color": "C2", "alpha": 0.2, "transform": ax.get_xaxis_transform()}
@@ -97,14 +103,20 @@ def cost_risk(
         risk: The name of an outcome's field.
         ax: Where to draw.
         **options: Passed to `optimize`.
+
+    Returns:
+        The Matplotlib axes.
     """
     name, grid, outcomes, best, _ = _along_decision(model, space, options)
-    cost, danger = np.asarray(model._objective(outcomes)), np.asarray(getattr(outcomes, risk))
-    least = float(model._objective(best.outcome))
+    cost, danger = (
+        np.asarray(getattr(outcomes, model._draws().goal)),
+        np.asarray(getattr(outcomes, risk)),
+    )
+    least = float(getattr(best.outcome, model._draws().goal))
     beaten = ((cost[:, None] > cost) & (danger[:, None] >= danger)).any(axis=1)
     shown = (cost <= 4 * least) & (danger > 1e-9)
     efficient = shown & ~beaten
-    ax = canvas(ax, risk, model._goal)
+    ax = canvas(ax, risk, model._draws().goal)
     ax.plot(np.where(shown, danger, np.nan), cost, color="0.75", label="costlier and riskier")
     ax.plot(np.where(efficient, danger, np.nan), cost, linewidth=2, label="efficient")
     ax.plot(getattr(best.outcome, risk), least, "o", color="C3", label="optimum")
@@ -128,6 +140,9 @@ def decision_map(
         label: What the colours show.
         ax: Where to draw.
         **axes: The two parameters' values, in the order of the matrix's axes.
+
+    Returns:
+        The Matplotlib axes.
     """
     values = np.asarray(decisions, float)
     if len(axes) != 2 or values.shape != tuple(map(len, axes.values())):
@@ -169,7 +184,16 @@ def _cell_edges(centres: np.ndarray) -> tuple[np.ndarray, str]:
 
 
 def tornado(table: Sensitivity, *, top: int = 10, ax: Axes | None = None) -> Axes:
-    """The `top` elasticities of a `sensitivity` table, the largest first."""
+    """The `top` elasticities of a `sensitivity` table, the largest first.
+
+    Args:
+        table: The result of `sensitivity`.
+        top: How many parameters to show.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The Matplotlib axes.
+    """
     if not np.isfinite(table.elasticity).any():
         raise ValueError(f"there is no elasticity to show: {table.status}")
     shown = np.flatnonzero(table.elasticity[:top])[::-1]

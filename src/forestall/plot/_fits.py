@@ -21,6 +21,14 @@ def fit(fitted: Fit[Any], records: Lifetimes | Readings, *, ax: Axes | None = No
     For `Lifetimes`: the distribution function with its 95 % confidence band, and Turnbull's
     estimate, which assumes no law. For `Readings`: each unit's path, and the band in which the
     process keeps 95 % of the units.
+
+    Args:
+        fitted: The result of `forestall.fit`.
+        records: The records that it was fitted to.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The Matplotlib axes.
     """
     if np.ndim(fitted.status.code) or not fitted.status.ok:
         raise ValueError(f"this figure shows one successful fit, got {fitted.status}")

@@ -15,7 +15,16 @@ _MAX_MARKS = 500
 
 
 def schedule(life: Law, policy: Any, *, ax: Axes | None = None) -> Axes:
-    """The inspections and the replacement age of one `Periodic` or `Schedule` on a law's hazard."""
+    """The inspections and the replacement age of one `Periodic` or `Schedule` on a law's hazard.
+
+    Args:
+        life: The law whose hazard is drawn.
+        policy: The inspections to mark.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The Matplotlib axes.
+    """
     require_single(life, policy)
     end = float(policy.replace_at)
     if isinstance(policy, Periodic):
@@ -48,6 +57,9 @@ def wear_paths(
         model: A `WearMonitoring` that has been `given` one unit's readings or a fleet's.
         policy: The next inspections. By default, those of `model.optimize()`.
         ax: Where to draw.
+
+    Returns:
+        The Matplotlib axes.
     """
     policy = model.optimize().policy if policy is None else policy
     shape = batch_shape((model, policy))

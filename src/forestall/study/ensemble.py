@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Generic
 
 import equinox as eqx
 import jax
@@ -11,20 +11,20 @@ from jax import Array
 
 from .._numerics.batching import batch_shape, batch_shapes, map_batch
 from .._numerics.callables import as_closure
-from .._numerics.doubts import warn
+from .._numerics.input_warnings import warn
 from .._numerics.module import Condition, Module, expecting, replace, within
+from .._numerics.programs import compiled
 from .._numerics.status import Status
-from .._numerics.tracing import as_float, compiled, is_traced
+from .._numerics.tracing import as_float, is_traced
 from ..decisions.constraints import Constraint, as_constraints, as_objective, quantity_of
 from ..decisions.model import Model
-from ..decisions.optimiser import Hints
 from ..decisions.optimiser.score import tie
-from ..decisions.outcomes import Optimum, blank_failures
+from ..decisions.outcomes import Optimum, OutcomeT, blank_failures
 from ..decisions.policies import Policy
-from ..decisions.spaces import Between, ranges_of
+from ..decisions.spaces import AnySchedule, Between, ranges_of
 
 
-class Ensemble(Module):
+class Ensemble(Module, Generic[OutcomeT]):
     """Equally likely draws of one model, for which a single policy has to serve.
 
     Its outcome is the model's, averaged over the worst `tail` share of the draws. With the default
@@ -38,14 +38,16 @@ class Ensemble(Module):
             function of the outcome. Name the quantity that you limit, or its limit is checked on
             the dearest draws, which need not be the riskiest. Less is worse for "availability".
 
-    Example:
+    Examples:
         >>> import forestall as fs
         >>> lives = fs.Weibull(shape=[2.0, 2.5, 3.0], scale=[900.0, 1000.0, 1200.0])
         >>> models = fs.Replacement(lives, fs.Costs(preventive=1, failure=5))
         >>> best = fs.Ensemble(models, tail=0.5).optimize()
     """
 
-    models: Model = eqx.field(metadata=expecting("a batch of one model, such as DelayTime"))
+    models: Model[OutcomeT] = eqx.field(
+        metadata=expecting("a batch of one model, such as DelayTime")
+    )
     tail: Array = eqx.field(default=1.0, converter=as_float, metadata=within(0, 1, "(]"))
     by: str | Callable[[Any], Array] | None = eqx.field(
         default=None, converter=as_closure, kw_only=True
@@ -56,20 +58,33 @@ class Ensemble(Module):
         yield Condition("models", f"shape {shape}", len(shape) == 1, "a batch with one axis")
         yield Condition("tail", self.tail, self.tail.ndim == 0, "one number")
 
-    def evaluate(self, policy: Policy) -> Any:
-        """The averaged outcome of `policy`. It fails if any draw's does."""
+    def evaluate(self, policy: Policy) -> OutcomeT:
+        """The averaged outcome of `policy`. It fails if any draw's does.
+
+        Args:
+            policy: Any policy that the model takes.
+
+        Returns:
+            The model's `Outcome`, with the batch axes of the policy alone.
+        """
         self.models._check_policy(policy)
-        return _evaluate(self._reduced(), self._lean(policy))
+        tuning = self.models.tuning
+        simpler = self._with_draws(tuning._simplify_model(self.models))
+        return _evaluate(simpler, tuning._simplify_policy(policy))
 
     def optimize(
         self,
-        space: Any = None,
+        space: Policy | AnySchedule | None = None,
         *,
-        objective: Callable[[Any], Array] | None = None,
+        objective: Callable[[OutcomeT], Array] | None = None,
         subject_to: Constraint | Sequence[Constraint] = (),
         allow_never: bool = True,
-    ) -> Optimum[Any]:
-        """The policy with the best averaged outcome. The arguments are those of a model's."""
+    ) -> Optimum[OutcomeT]:
+        """The policy with the best averaged outcome. The arguments are those of a model's.
+
+        Returns:
+            The best policy, its averaged outcome and a status.
+        """
         if space is not None:
             self.models._check_kind(space)
         constraints = as_constraints(subject_to)
@@ -79,7 +94,7 @@ class Ensemble(Module):
                 'riskiest. Name what makes a draw worse, as in Ensemble(..., by="p_failure")'
             )
         objective = as_objective(objective)
-        return self.models._optimize_ensemble(self, space, objective, constraints, allow_never)
+        return self.models.tuning._optimize(self, space, objective, constraints, allow_never)
 
     def _weights(self, outcomes: Any) -> Array:
         """Each draw's share of the average. Draws that tie on the tail's border share alike."""
@@ -87,24 +102,32 @@ class Ensemble(Module):
         counted = self.tail * scores.size
         border = jnp.sort(scores)[-jnp.clip(jnp.ceil(counted).astype(int), 1, scores.size)]
         ties = (scores == border) | (jnp.abs(scores - border) < tie() * jnp.abs(border))
-        ties &= jnp.isinf(scores) == jnp.isinf(border)
         worse = (scores > border) & ~ties
         return jnp.where(ties, (counted - worse.sum()) / ties.sum(), worse) / counted
 
     def _badness(self, outcome: Any) -> Array:
         by = "unavailability" if self.by == "availability" else self.by
-        return self._objective(outcome) if by is None else quantity_of(outcome, by)
-
-    # What the optimiser asks of a model. The search covers the range of every draw.
+        return quantity_of(outcome, self.models.goal if by is None else by)
 
     def _is_batchable(self) -> bool:
         return False
 
-    def _default_space(self) -> Policy:
+    def _draws(self) -> Model[OutcomeT]:
+        return self.models
+
+    def _with_draws(self, models: Model[OutcomeT]) -> "Ensemble[OutcomeT]":
+        return replace(self, models=models)
+
+    def default_space(self) -> Policy:
+        """Say where `optimize()` starts to search.
+
+        Returns:
+            A search space that covers the default space of every draw.
+        """
         spaces = []
 
         def bounds(model: Model) -> dict[str, Between]:
-            spaces.append(model._default_space())
+            spaces.append(model.default_space())
             return ranges_of(spaces[0])
 
         ranges = {
@@ -114,7 +137,7 @@ class Ensemble(Module):
         return replace(spaces[0], **ranges)
 
     @compiled
-    def _central(self) -> Any:
+    def _typical(self) -> Any:
         """The draw nearest to the parameters' medians, which need not form a model themselves."""
         leaves, structure = jax.tree.flatten(self.models)
         varies = [bool(shape) for shape in batch_shapes(self.models)]
@@ -127,31 +150,6 @@ class Ensemble(Module):
         return structure.unflatten(
             [leaf[index % len(leaf)] if own else leaf for leaf, own in pairs]
         )
-
-    def _hints(self, space: Any) -> Hints:
-        return self._central()._hints(space)
-
-    def _objective(self, outcome: Any) -> Array:
-        return self.models._objective(outcome)
-
-    def _search_chunk(self, space: Any) -> int:
-        return 1
-
-    def _reduced(self) -> "Ensemble":
-        return replace(self, models=self.models._reduced())
-
-    def _lean(self, policy: Any) -> Any:
-        return self.models._lean(policy)
-
-    def _posed(self, space: Any) -> tuple["Ensemble", Any]:
-        models, space = self.models._posed(space)
-        return replace(self, models=models), space
-
-    def _finished(self, best: Optimum[Any]) -> Optimum[Any]:
-        return self._central()._finished(best)
-
-    def _solver(self, space: Any) -> None:
-        return None
 
 
 @compiled

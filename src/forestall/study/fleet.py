@@ -11,10 +11,11 @@ from jax import Array
 
 from .._numerics.batching import Batched, batch_shape, batch_shapes, map_batch
 from .._numerics.callables import as_closure
+from .._numerics.display import Table, Tabular
 from .._numerics.module import Module, require_concrete
+from .._numerics.programs import compiled
 from .._numerics.status import Status
-from .._numerics.tracing import compiled
-from ..decisions.outcomes import as_table
+from ..decisions.model import Model
 from ..decisions.policies import Periodic
 from ..decisions.spaces import Between
 from .pricing import COLUMNS, share_out
@@ -22,8 +23,8 @@ from .pricing import COLUMNS, share_out
 Usage = Literal["inspections", "spending"] | Callable[[Any, Any], Array]
 
 
-@dataclasses.dataclass(frozen=True)
-class Allocation:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Allocation(Tabular):
     """Each asset's periodic plan under a shared cap.
 
     Attributes:
@@ -41,10 +42,14 @@ class Allocation:
     status: Status
 
     def to_dict(self) -> dict[str, np.ndarray]:
-        """Columns for a data frame, with a row per asset."""
+        """Columns for a data frame, with a row per asset.
+
+        Returns:
+            The columns `interval`, `cost_rate` and `usage`.
+        """
         return {"interval": self.interval, "cost_rate": self.cost_rate, "usage": self.usage}
 
-    def __repr__(self) -> str:
+    def _table(self) -> Table:
         rows = [
             ("not inspected", np.isinf(self.interval).sum()),
             ("cost_rate", self.cost_rate.sum()),
@@ -52,11 +57,11 @@ class Allocation:
             ("shadow_price", self.shadow_price),
             ("status", self.status),
         ]
-        return as_table(f"Allocation for {self.interval.size:,} assets", rows)
+        return Table(f"Allocation for {self.interval.size:,} assets", rows)
 
 
 def allocate(
-    assets: Any | Sequence[Any],
+    assets: Model[Any] | Sequence[Model[Any]],
     *,
     cap: float,
     on: Usage = "inspections",
@@ -77,7 +82,10 @@ def allocate(
         interval: The range to choose from. By default, each model's own.
         allow_never: Whether an asset may go without inspections.
 
-    Example:
+    Returns:
+        Each asset's interval, cost rate and usage, and the price of the cap.
+
+    Examples:
         >>> import forestall as fs
         >>> pumps = fs.HiddenFailure(fs.Weibull(2.5, [800, 1000, 1500]), fs.Costs(1, 5, 5, 0.1))
         >>> plan = fs.allocate(pumps, cap=0.015)
@@ -113,7 +121,7 @@ def _group(assets: list[Any]) -> list[tuple[np.ndarray, Any]]:
     kinds: dict[Any, list[tuple[np.ndarray, Any]]] = {}
     start = 0
     for model in assets:
-        if Periodic not in getattr(model, "_policies", ()):
+        if Periodic not in getattr(model, "policies", ()):
             raise TypeError(f"assets must be models that take Periodic, got {type(model).__name__}")
         leaves, structure = jax.tree.flatten(model)
         shape, shapes = batch_shape(model), batch_shapes(model)
@@ -138,8 +146,10 @@ def _search_range(models: Batched) -> Array:
     """Each asset's shortest and longest interval, and the scan points that it asks for."""
 
     def element(model: Any) -> Array:
-        space = model._default_space()
-        return jnp.array([space.interval.low, space.interval.high, model._hints(space).points])
+        space = model.default_space()
+        return jnp.array(
+            [space.interval.low, space.interval.high, model.tuning._hints(model, space).points]
+        )
 
     return map_batch(element, models, chunk=1024).T
 
@@ -157,6 +167,6 @@ def _rates(models: Batched, intervals: np.ndarray, on: Usage) -> Array:
             [outcome.cost_rate, rate * (model.costs.inspection if on == "spending" else 1)]
         )
 
-    effort = models.tree._effort(Periodic(1.0))
+    effort = models.tree.tuning._effort(models.tree, Periodic(1.0))
     grade = effort and (lambda model, interval: effort(model, Periodic(interval)))
     return jnp.moveaxis(map_batch(element, models, intervals, chunk=256, effort=grade), -1, 0)

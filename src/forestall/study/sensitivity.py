@@ -11,16 +11,20 @@ from jax import Array
 
 from .._numerics.batching import batch_shape
 from .._numerics.callables import as_closure
+from .._numerics.display import Table, Tabular
 from .._numerics.module import Module, dynamic_fields, require_concrete
+from .._numerics.programs import compiled
 from .._numerics.status import Status
-from .._numerics.tracing import compiled
 from ..decisions.constraints import Constraint, as_objective
+from ..decisions.model import Model
 from ..decisions.outcomes import Optimum
-from ..decisions.spaces import is_space
+from ..decisions.policies import Policy
+from ..decisions.spaces import AnySchedule, is_space
+from .ensemble import Ensemble
 
 
-@dataclasses.dataclass(frozen=True)
-class Sensitivity:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sensitivity(Tabular):
     """A table of parameters, with the largest elasticity first.
 
     `table["onset.scale"]` gives one row as a dict, and `to_dict()` feeds a data frame.
@@ -46,7 +50,11 @@ class Sensitivity:
     elasticity: np.ndarray
 
     def to_dict(self) -> dict[str, Any]:
-        """The columns, by name."""
+        """The columns, by name.
+
+        Returns:
+            The columns `parameter`, `value`, `derivative` and `elasticity`.
+        """
         return {
             key: getattr(self, key) for key in ("parameter", "value", "derivative", "elasticity")
         }
@@ -56,29 +64,31 @@ class Sensitivity:
             raise KeyError(f"no parameter is named {name!r}: choose from {self.parameter}")
         return {key: column[self.parameter.index(name)] for key, column in self.to_dict().items()}
 
-    def __repr__(self) -> str:
-        width = max(map(len, ("parameter", *self.parameter)))
-        lines = [
-            f"Sensitivity of {self.quantity} = {self.result:.6g} ({self.status.name})",
-            f"  {'parameter':<{width}}  {'value':>11}  {'derivative':>11}  {'elasticity':>10}",
-        ]
-        for name, value, slope, elasticity in zip(*self.to_dict().values(), strict=True):
-            lines.append(f"  {name:<{width}}  {value:11.5g}  {slope:11.4g}  {elasticity:10.3f}")
+    def _table(self) -> Table:
+        title = f"Sensitivity of {self.quantity} = {self.result:.6g} ({self.status.name})"
         if not np.isfinite(self.result):
-            return f"{lines[0]}\n  {self.status.message} So there is no derivative."
-        return "\n".join(lines)
+            return Table(title, [(f"{self.status.message} So there is no derivative.",)])
+        rows = [
+            (name, f"{value:.5g}", f"{slope: .4g}", f"{elasticity: .3f}")
+            for name, value, slope, elasticity in zip(*self.to_dict().values(), strict=True)
+        ]
+        return Table(title, rows, tuple(self.to_dict()))
 
 
 def sensitivity(
-    model: Any,
-    policy: Any = None,
+    model: Model[Any] | Ensemble[Any],
+    policy: Policy | AnySchedule | None = None,
     *,
     of: str | Callable[[Any], Array] | None = None,
     objective: Callable[[Any], Array] | None = None,
     subject_to: Constraint | Sequence[Constraint] = (),
     allow_never: bool = True,
 ) -> Sensitivity:
-    """The derivative and elasticity of a quantity in every parameter of one model.
+    r"""The derivative and elasticity of a quantity in every parameter of one model.
+
+    The elasticity of $q$ in a parameter $x$ is
+
+    $$ \frac{x}{q} \, \frac{\partial q}{\partial x}. $$
 
     Args:
         model: A model without batch axes.
@@ -90,7 +100,10 @@ def sensitivity(
         subject_to: As in `optimize`.
         allow_never: As in `optimize`.
 
-    Example:
+    Returns:
+        A table with a row for each parameter.
+
+    Examples:
         >>> import forestall as fs
         >>> model = fs.Replacement(fs.Weibull(2.5, 1000), fs.Costs(preventive=1, failure=5))
         >>> fs.sensitivity(model, of="age").parameter[0]
@@ -103,8 +116,8 @@ def sensitivity(
     if policy is not None and not is_space(policy):
         if objective is not None or subject_to:
             raise ValueError("objective and subject_to need a search space, not a fixed policy")
-        model._check_policy(policy)
-    policy = None if policy is None else model._lean(policy)
+        model._draws()._check_policy(policy)
+    policy = None if policy is None else model._draws().tuning._simplify_policy(policy)
     (result, status), gradient = _differentiate(
         model, policy, subject_to, as_closure(of), as_objective(objective), allow_never=allow_never
     )
@@ -129,7 +142,7 @@ def sensitivity(
     with np.errstate(divide="ignore", invalid="ignore"):
         elasticity = np.where(derivative == 0, 0.0, derivative * sizes / float(result)) + 0.0
     order = np.argsort(-np.abs(elasticity), kind="stable")
-    quantity = of if isinstance(of, str) else getattr(of, "__name__", model._goal)
+    quantity = of if isinstance(of, str) else getattr(of, "__name__", model._draws().goal)
     parameter = tuple(names[index] for index in order)
     return Sensitivity(
         quantity,
@@ -176,7 +189,7 @@ def _differentiate(
             result = model.optimize(policy, **options)
         else:
             result = model.evaluate(policy)
-        value: Any = of(result) if callable(of) else _field(result, of or model._goal)
+        value: Any = of(result) if callable(of) else _field(result, of or model._draws().goal)
         if value.shape:
             raise ValueError(f"of must give one number, got shape {value.shape}: pass a function")
         return value, result.status

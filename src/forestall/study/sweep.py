@@ -56,7 +56,10 @@ def sweep(
     Raises:
         MemoryError: If the results cannot fit in memory. Nothing is computed then.
 
-    Example:
+    Returns:
+        The function's result, with an axis in front for each of `axes` that was not reduced.
+
+    Examples:
         >>> import forestall as fs
         >>> def risk(shape, age):
         ...     return fs.Weibull(shape, 500.0).cdf(age)

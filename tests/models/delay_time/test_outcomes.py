@@ -26,7 +26,7 @@ def by_quadrature(onset, delay, times, end, miss, false_alarm, kinks=()):
     """Okumura's double sums over SciPy laws, for a finite plan and error functions."""
     stops, total, passed = [*times, end], np.zeros(6), 1.0
 
-    def fate(x, first):
+    def outcome(x, first):
         result, unseen, before = np.zeros(6), 1.0, 0.0
         for age in stops[first:]:
             h = age - x
@@ -43,13 +43,13 @@ def by_quadrature(onset, delay, times, end, miss, false_alarm, kinks=()):
             result[0] += unseen * delay.sf(h) * (1 - miss(age, h))
             unseen, before = unseen * miss(age, h), h
 
-    total += onset.cdf(0) * fate(0.0, 0)
+    total += onset.cdf(0) * outcome(0.0, 0)
     for j, (a, b) in enumerate(itertools.pairwise([0.0, *stops])):
         points = [p for k in kinks for p in (k, *(t - k for t in stops)) if a < p < b]
         options = {"epsrel": 1e-9, "points": points}
         total += (
             passed
-            * integrate.quad_vec(lambda x, j=j: onset.pdf(x) * fate(x, j), a, b, **options)[0]
+            * integrate.quad_vec(lambda x, j=j: onset.pdf(x) * outcome(x, j), a, b, **options)[0]
         )
         total[5] += passed * integrate.quad(onset.sf, a, b, **options)[0]
         sound = passed * onset.sf(b)

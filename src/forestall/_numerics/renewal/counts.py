@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..derivatives import any_mode, when_any
+from ..derivatives import when_any
+from ..jacobians import any_mode
 from ..tracing import by_precision
 from .adaptive import invert_adaptively
 from .fixed_grid import invert_on_grid

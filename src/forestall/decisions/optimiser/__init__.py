@@ -4,12 +4,14 @@ from .direct import Solver
 from .hints import Hints
 from .results import as_optimum, known_outcome
 from .search import optimize
+from .subject import Subject
 from .widening import CAUTIOUS, Widening, widest_factor
 
 __all__ = [
     "CAUTIOUS",
     "Hints",
     "Solver",
+    "Subject",
     "Widening",
     "as_optimum",
     "known_outcome",

@@ -5,8 +5,8 @@ from typing import Any
 
 from ..._numerics.batching import map_batch
 from ..._numerics.module import is_valid
+from ..._numerics.programs import compiled
 from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import compiled
 from ..outcomes import Optimum, blank_failures
 from ..policies import Policy
 from .results import as_optimum

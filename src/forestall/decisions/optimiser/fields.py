@@ -38,7 +38,7 @@ class FieldLayout(Layout):
             for field in fields
             if is_searched(getattr(space, field.name))
         }
-        self._ranges = [name for name in self._searched if name in ranges_of(space)]
+        self._ranges = list(ranges_of(space))
         self._positive = {
             field.name
             for field in fields

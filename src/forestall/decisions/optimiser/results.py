@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 
-from ..._numerics.derivatives import tied
+from ..._numerics.derivatives import batched_like
 from ..._numerics.module import replace
 from ..._numerics.programs import library_settings
 from ..._numerics.status import Status, first_status
@@ -22,13 +22,13 @@ def as_optimum(policy: Any, outcome: Any, status: Status) -> Optimum[Any]:
 @eqx.filter_custom_jvp
 def known_outcome(outcome: Any, model: Any, policy: Any) -> Any:
     """The outcome that the search saw. Only its derivative compiles the model once more."""
-    return tied(outcome, (outcome, model, policy))
+    return batched_like(outcome, (outcome, model, policy))
 
 
 @known_outcome.def_jvp
 @library_settings()
 def _known_outcome_jvp(primals: Any, tangents: Any) -> Any:
     def evaluate(model: Any, policy: Any) -> Any:
-        return tied(model.evaluate(policy), primals)
+        return batched_like(model.evaluate(policy), primals)
 
     return eqx.filter_jvp(evaluate, primals[1:], tangents[1:])

@@ -11,8 +11,9 @@ from jax import Array
 from ..._numerics.batching import map_batch
 from ..._numerics.derivatives import isolate
 from ..._numerics.module import is_valid, replace
+from ..._numerics.programs import compiled
 from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import as_float, compiled, is_traced
+from ..._numerics.tracing import as_float, is_traced
 from ..._numerics.trees import frozen, select, take
 from ..constraints import Constraint, Objective, objective_value
 from ..outcomes import Optimum, blank_failures
@@ -28,6 +29,7 @@ from .results import as_optimum, known_outcome
 from .scan import Scan, scan
 from .schedules import ScheduleLayout
 from .score import Score, score, tie, unusable
+from .subject import Subject
 
 _LIST_CHUNK = 64
 _MAX_DESCENTS = 200
@@ -43,18 +45,26 @@ class _Found(NamedTuple):
 
 
 def optimize(
-    model: Any, space: Any, objective: Objective, constraints: tuple[Constraint, ...], never: bool
+    subject: Subject,
+    space: Any,
+    objective: Objective,
+    constraints: tuple[Constraint, ...],
+    never: bool,
 ) -> Optimum[Any]:
     """The best policy for every element of a batch. See `Model.optimize`."""
     if not (space is None or is_space(space)):
         raise ValueError("there is nothing to search: put Between or OneOf in a field of the space")
-    model, space = model._posed(space)
-    if objective is None and not constraints and (own := model._solver(space)):
+    tuning, is_ensemble = subject._draws().tuning, subject._draws() is not subject
+    model, space = tuning._search_problem(subject._draws(), space)
+    subject = subject._with_draws(model)
+    usual = objective is None and not constraints and not is_ensemble
+    if usual and (own := tuning._solver(model, space)):
         best = solve_directly(model, space, solver=own[0], chunk=own[1], never=never)
     else:
-        space = None if space is None else model._lean(space)
-        best = _optimize(model, space, constraints, objective, never=never)
-    return model._finished(_unpadded(best))
+        space = None if space is None else tuning._simplify_policy(space)
+        chunk = 1 if is_ensemble else tuning._search_chunk(model, space)
+        best = _optimize(subject, space, constraints, objective, never=never, chunk=chunk)
+    return tuning._search_result(subject._typical(), _unpadded(best))
 
 
 def _unpadded(best: Optimum[Any]) -> Optimum[Any]:
@@ -67,21 +77,23 @@ def _unpadded(best: Optimum[Any]) -> Optimum[Any]:
 
 
 @compiled
-def _optimize(model: Any, space: Any, constraints: Any, objective: Any, *, never: bool) -> Any:
+def _optimize(
+    model: Any, space: Any, constraints: Any, objective: Any, *, never: bool, chunk: int
+) -> Any:
     def element(model: Any, space: Any, constraints: Any) -> Optimum[Any]:
         return _optimize_element(model, space, constraints, objective, never)
 
     inputs = (model, space, constraints)
-    return blank_failures(map_batch(element, *inputs, chunk=model._search_chunk(space)), inputs)
+    return blank_failures(map_batch(element, *inputs, chunk=chunk), inputs)
 
 
 def _optimize_element(
     model: Any, space: Any, constraints: Any, objective: Any, never: bool
 ) -> Optimum[Any]:
     def pose(model: Any, space: Any, constraints: Any) -> tuple[Layout, Values, Hints]:
-        given = space is not None
-        space = space if given else model._lean(model._default_space())
-        hints = model._hints(space)
+        given, tuning = space is not None, model._draws().tuning
+        space = space if given else tuning._simplify_policy(model.default_space())
+        hints = tuning._hints(model._typical(), space)
         if given or hints.first_minimum:
             hints = hints._replace(widening=None, side_room=0.0)
         hints = hints._replace(never=hints.never and never and not hints.first_minimum)

@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 from ..._numerics.batching import map_batch
 from ..._numerics.callables import as_number_or_callable
 from ..._numerics.module import FINITE, POSITIVE, VECTOR, Condition, Module
+from ..._numerics.programs import compiled
 from ..._numerics.quadrature import Antiderivative
 from ..._numerics.special import log_or_minus_inf
-from ..._numerics.tracing import as_float, as_optional_float, compiled
+from ..._numerics.tracing import as_float, as_optional_float
 from .trends import Trend
 
 _BOLTZMANN = 8.617333262e-5  # eV/K
@@ -26,7 +27,12 @@ _CHUNK = 1 << 10
 class Steps(Module):
     """A history that holds `values[0]` until `times[0]`, then `values[1]`, and so on.
 
-    Example: `Steps(times=[100.0, 250.0], values=[300.0, 350.0, 320.0])`.
+    Attributes:
+        times: The ages at which the value changes, in rising order.
+        values: One more than there are `times`.
+
+    Examples:
+        >>> Steps(times=[100.0, 250.0], values=[300.0, 350.0, 320.0])
     """
 
     times: Array = eqx.field(converter=as_float, metadata=POSITIVE | VECTOR)
@@ -42,7 +48,7 @@ class Steps(Module):
         """The value at age t."""
         return map_batch(Steps._at, self, as_float(t))
 
-    def _nudges(self) -> dict[str, Array]:
+    def _breakpoint_offsets(self) -> dict[str, Array]:
         return {"times": 0.414 * self.times}
 
     def _at(self, t: Array) -> Array:
@@ -54,7 +60,7 @@ class ReactionRate(Trend):
 
     K(t) = A θ exp(−B / (k θ)) exp((C + D / (k θ)) S), where k is Boltzmann's constant in eV/K.
 
-    Args:
+    Attributes:
         prefactor: A.
         activation_energy: B, in eV.
         temperature: θ, in kelvin: a number, `Steps`, or a function of one age.

@@ -18,14 +18,26 @@ class NormalTrend(Module):
 
     This is the model of Okumura (1997). Each unit follows the trend times a factor of its own.
 
-    Example: `NormalTrend(ConstantRate(1.0), cv=0.1).first_passage(500.0).cdf(450.0)`.
+    Attributes:
+        trend: The mean degradation as a function of age.
+        cv: The coefficient of variation: the standard deviation over the mean.
+
+    Examples:
+        >>> NormalTrend(ConstantRate(1.0), cv=0.1).first_passage(500.0).cdf(450.0)
     """
 
     trend: Trend = eqx.field(metadata=expecting("a ConstantRate, PowerStress or ReactionRate"))
     cv: Array = eqx.field(converter=as_float, metadata=POSITIVE)
 
     def mean(self, t: ArrayLike) -> Array:
-        """The mean degradation at age t."""
+        """The mean degradation at age t.
+
+        Args:
+            t: The ages.
+
+        Returns:
+            D(t).
+        """
         return where_valid(self, self.trend(t))
 
     def first_passage(self, level: ArrayLike) -> Law:
@@ -34,6 +46,12 @@ class NormalTrend(Module):
         Its cdf is Φ((D(t) − level) / (cv D(t))), equation 4 of Okumura (1997). It is defective:
         a share Φ(−1/cv) of the units never gets there, and more if D levels off. So its mean is
         infinite.
+
+        Args:
+            level: The degradation to be reached.
+
+        Returns:
+            A law, which any model takes.
         """
         return TrendPassage(self.trend, self.cv, level)
 
@@ -67,8 +85,8 @@ class TrendPassage(NormalScoreLaw):
     def _mean(self) -> Array:
         return jnp.where(jnp.isnan(self._score(jnp.ones(()))), jnp.nan, jnp.inf)
 
-    def _prepared(self) -> Law:
+    def with_tables(self) -> Law:
         return eqx.tree_at(lambda law: law.trend, self, self.trend._prepared())
 
-    def _breakpoints(self) -> Array:
+    def density_breakpoints(self) -> Array:
         return self.trend._breakpoints()

@@ -10,9 +10,10 @@ from jax.typing import ArrayLike
 
 from ..._numerics.elementary import log
 from ..._numerics.module import FINITE, POSITIVE, Module, within
+from ..._numerics.programs import compiled
 from ..._numerics.roots import find_root
 from ..._numerics.special import log_gamma1p, log_mean_exp_power
-from ..._numerics.tracing import as_float, by_precision, compiled
+from ..._numerics.tracing import as_float, by_precision
 from ...laws.edges import log_age, regular, with_edges
 from ...laws.law import where_valid
 
@@ -63,7 +64,11 @@ def _amount(trend: Trend, t: Array) -> Array:
 class ConstantRate(Trend):
     """Constant temperature and stress: D(t) = rate·t (Okumura 1997, equation 6).
 
-    Example: `ConstantRate(0.02)(100.0)`.
+    Attributes:
+        rate: The degradation per unit of time.
+
+    Examples:
+        >>> ConstantRate(0.02)(100.0)
     """
 
     rate: Array = eqx.field(converter=as_float, metadata=POSITIVE)
@@ -84,7 +89,13 @@ class PowerStress(Trend):
     `rate` and `growth` are K₁ and K₂ in equation 7 of Okumura (1997). Powers 1, 2 and 3 give its
     equations 12, 14 and 16. With a negative `growth`, D(t) levels off.
 
-    Example: `PowerStress(rate=1.0, growth=1e-5, power=2)(300.0)`.
+    Attributes:
+        rate: The rate of degradation at age 0.
+        growth: How strongly the stress raises it.
+        power: The power of the age in the stress.
+
+    Examples:
+        >>> PowerStress(rate=1.0, growth=1e-5, power=2)(300.0)
     """
 
     rate: Array = eqx.field(converter=as_float, metadata=POSITIVE)

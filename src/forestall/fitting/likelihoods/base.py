@@ -22,7 +22,7 @@ class Likelihood(abc.ABC):
 
     @abc.abstractmethod
     def starts(self, whole: Whole, records: Any) -> list[Whole]:
-        """Copies of the template with a chart for each `Unknown`, one for each search."""
+        """Copies of the template with a transform for each `Unknown`, one for each search."""
 
     @abc.abstractmethod
     def value(self, whole: Whole, records: Any) -> Array:

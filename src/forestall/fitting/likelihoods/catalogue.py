@@ -19,6 +19,9 @@ from .plant import PlantLikelihood
 from .processes import ProcessLikelihood
 from .weibull_wear import WeibullWearLikelihood
 
+Records = Lifetimes | Readings | MaintenanceLog
+Fittable = Law | Regression | Process | NormalTrend | Arrhenius | WeibullWear | DelayTime | Plant
+
 _CATALOGUE: list[tuple[Any, type, Likelihood]] = [
     (Law | Regression, Lifetimes, LifetimeLikelihood()),
     (Process | NormalTrend | Arrhenius, Readings, ProcessLikelihood()),

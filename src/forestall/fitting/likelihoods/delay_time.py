@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.derivatives import any_mode
+from ..._numerics.jacobians import any_mode
 from ..._numerics.jets import Jet, product_sum
 from ..._numerics.module import replace
 from ..._numerics.special import chance_power
@@ -169,7 +169,7 @@ class DelayTimeLikelihood(Likelihood):
 def delay_pilot(gap: Array, found: Array, failed: Array, longest: Array) -> Pilot:
     """The longer the delay is beside the gap between inspections, the more defects are found."""
     mean = jnp.minimum(0.7 * gap * (found + 1) / (failed + 1), longest)
-    return Pilot(1.2, regular(jnp.maximum(mean, gap / 4), 1.0))
+    return Pilot(1.2, regular(jnp.maximum(mean, gap / 4)))
 
 
 def at_birth(log: MaintenanceLog) -> Array:
@@ -182,7 +182,7 @@ def at_birth(log: MaintenanceLog) -> Array:
 def _gap_terms(model: Any, part: _Gaps, gaps: _Gaps, nodes: Nodes, quick: bool) -> Array:
     """The rule's sum over each gap, split wherever either law's density jumps."""
     part = jax.tree.map(lambda column: column[:, None], part)
-    onset, delay = model.onset._breakpoints(), part.last - model.delay._breakpoints()
+    onset, delay = model.onset.density_breakpoints(), part.last - model.delay.density_breakpoints()
     inner = jnp.hstack([jnp.broadcast_to(onset, (len(delay), onset.size)), delay])
     cuts = [jnp.sort(jnp.clip(inner, part.start, part.end))] if inner.size else []
     edges = jnp.hstack([part.start, *cuts, part.end])

@@ -17,8 +17,8 @@ from ..._numerics.module import dynamic_fields, replace
 from ..._numerics.special import ndtri
 from ..._numerics.tracing import as_float, by_precision
 from ...laws.edges import regular
-from ..charts import Simplex, Undeclared, charts_of, place
-from ..templates import begin, chart, has_unknown, is_unknown, known
+from ..templates import begin, has_unknown, is_unknown, known, transform
+from ..transforms import Simplex, Undeclared, place, transforms_of
 from .base import average
 
 _CANDIDATES = 4096
@@ -48,14 +48,14 @@ class Pilot(NamedTuple):
         oldest = jnp.max(jnp.where(seen, logs, -jnp.inf))
         # Old survivors must not make the earliest failure impossible.
         reach = oldest - jnp.min(jnp.where(placed > 0, logs, jnp.inf))
-        shape = regular(1 / jnp.maximum(spread / 1.2, reach / 16), 1.0)
+        shape = regular(1 / jnp.maximum(spread / 1.2, reach / 16))
         hazards = jnp.where(seen, count * jnp.exp(shape * (logs - oldest)), 0.0)
         exposure = hazards.sum()
         if entry is not None:
             unseen = jnp.exp(shape * (log(jnp.minimum(entry, age)) - oldest))
             exposure = jnp.maximum(exposure - jnp.sum(count * unseen), exposure / 100)
-        at_oldest = regular(failed.sum(), 1.0) / exposure
-        scale = regular(jnp.exp(oldest - jnp.log(at_oldest) / shape), 1.0)
+        at_oldest = regular(failed.sum()) / exposure
+        scale = regular(jnp.exp(oldest - jnp.log(at_oldest) / shape))
         return cls(shape, scale, -jnp.expm1(-at_oldest))
 
     @classmethod
@@ -114,7 +114,7 @@ _RULES: dict[type, Callable[[Pilot], dict[str, Any]]] = {
 
 
 def law_starts(law: Any, pilot: Pilot) -> list[Any]:
-    """The law with a chart in each unknown field, once for each search that it needs."""
+    """The law with a transform in each unknown field, once for each search that it needs."""
     if not has_unknown(law):
         return [law]
     if isinstance(law, laws.Mixture):
@@ -149,7 +149,7 @@ def _mixture_starts(law: laws.Mixture, pilot: Pilot) -> list[Any]:
     def started(layout: list[tuple[Pilot, Any]]) -> Any:
         pilots, weights = zip(*layout, strict=True)
         parts = (law_starts(*pair)[0] for pair in zip(law.components, pilots, strict=True))
-        shares = chart(Simplex, jnp.array(weights), vector=True)
+        shares = transform(Simplex, jnp.array(weights), vector=True)
         return begin(replace(law, components=tuple(parts)), weights=shares)
 
     return [started(layout) for layout in layouts]
@@ -179,20 +179,22 @@ def _closest(law: Any, pilot: Pilot) -> Any:
     ages = pilot.quantile(jnp.array([0.01, 0.1, 0.3, 0.6, 0.9, 0.99]))
     target = pilot.shape * jnp.log(ages / pilot.scale)
 
-    def charted(values: Array) -> Any:
+    def transformed(values: Array) -> Any:
         starts = [as_float(known(getattr(law, name), values[k])) for k, name in enumerate(names)]
         guesses = [(start, regular(jnp.abs(start), age)) for start in starts]
         return begin(law, **dict(zip(names, guesses, strict=True)))
 
     def misfit(trial: Any) -> Array:
         """inf for values that make no law, whose cumulative hazard must be positive and rise."""
-        size = sum(leaf.size for _, leaf, _ in charts_of(trial))
+        size = sum(leaf.size for _, leaf, _ in transforms_of(trial))
         levels = jnp.log(-place(trial, jnp.zeros(size)).logsf(ages))
         squares = jnp.sum((levels - target) ** 2)
         return jnp.where(jnp.isfinite(squares) & (levels[-1] > levels[0]), squares, jnp.inf)
 
-    misfits = in_chunks(jax.vmap(lambda row: misfit(charted(row))), trials[choices], _CANDIDATES)
-    best = charted(trials[jnp.asarray(choices)[jnp.argmin(misfits)]])
+    misfits = in_chunks(
+        jax.vmap(lambda row: misfit(transformed(row))), trials[choices], _CANDIDATES
+    )
+    best = transformed(trials[jnp.asarray(choices)[jnp.argmin(misfits)]])
     free = {f.name: getattr(best, f.name) for f in fields if "range" not in f.metadata}
 
     def keeps_sign(index: Array) -> Array:
@@ -204,8 +206,8 @@ def _closest(law: Any, pilot: Pilot) -> Any:
         return misfit(replace(best, **flipped)) == jnp.inf
 
     signs = jax.vmap(keeps_sign)(jnp.arange(len(free))) if free else []
-    charts = {
+    transforms = {
         name: Undeclared(own.start, own.unit, kept & (own.start != 0), vector=own.vector)
         for (name, own), kept in zip(free.items(), signs, strict=True)
     }
-    return replace(best, **charts)
+    return replace(best, **transforms)

@@ -7,9 +7,9 @@ from jax import Array
 
 from ..._numerics.module import replace
 from ...degradation import NormalTrend
-from ..charts import Chart, place
 from ..records.readings import Readings
 from ..templates import Whole
+from ..transforms import Transform, place
 from .base import average
 from .steps import Wear, process_of, with_process
 
@@ -49,14 +49,14 @@ def _starts(wear: Wear) -> Array:
     return records.value - wear.sign * wear.process._mean_wear() * span
 
 
-def typical_start(charted: Whole, point: Array, records: Readings) -> Array | None:
+def typical_start(transformed: Whole, point: Array, records: Readings) -> Array | None:
     """The level for a fitted process whose `initial` was neither given, read nor estimated."""
-    process = process_of(charted)
-    if isinstance(process, NormalTrend) or isinstance(process.initial, Chart):
+    process = process_of(transformed)
+    if isinstance(process, NormalTrend) or isinstance(process.initial, Transform):
         return None
-    wear = Wear(place(charted, point).model, records, charted.own_levels)
+    wear = Wear(place(transformed, point).model, records, transformed.own_levels)
     mean = average(_starts(wear), records._used & records._first)
-    unread = charted.own_levels & ~jnp.any(records._used & (records.time == 0))
+    unread = transformed.own_levels & ~jnp.any(records._used & (records.time == 0))
     return jnp.where(unread, mean, process.initial)
 
 

@@ -11,11 +11,11 @@ from ..._numerics.module import replace
 from ..._numerics.special import log_one_minus_exp
 from ...laws import Law, Uniform
 from ...laws.edges import regular
-from ..charts import Folded
 from ..records.columns import Column
 from ..records.lifetimes import Kinds, Lifetimes
 from ..regression import AcceleratedLife, Regression
-from ..templates import Whole, begin, chart, template
+from ..templates import Whole, begin, template, transform
+from ..transforms import Folded
 from .base import Likelihood, average, in_blocks
 from .law_starts import Pilot, law_starts
 
@@ -94,7 +94,7 @@ class LifetimeLikelihood(Likelihood):
         if records.covariates is None:
             return [Whole(law) for law in law_starts(model, pilot)]
         centred = records.covariates - average(records.covariates, records.count)
-        unit = 1 / regular(jnp.sqrt(average(centred**2, records.count)), 1.0)
+        unit = 1 / regular(jnp.sqrt(average(centred**2, records.count)))
         model = begin(model, coefficients=(jnp.zeros_like(unit), unit))
         return [Whole(replace(model, baseline=law)) for law in law_starts(model.baseline, pilot)]
 
@@ -123,5 +123,5 @@ def _around_the_data(law: Uniform, records: Lifetimes, pilot: Pilot) -> Uniform:
     last = jnp.max(jnp.where(seen, records.lower, 0.0))
     first = jnp.min(jnp.where(seen & (records.upper < jnp.inf), records.upper, last))
     reach = pilot.mean * pilot.cv
-    low, high = chart(Folded, first - reach, first), chart(Folded, last + reach, last)
+    low, high = transform(Folded, first - reach, first), transform(Folded, last + reach, last)
     return begin(law, low=low, high=high)

@@ -53,7 +53,9 @@ def _blurred_logpdf(law: Law, x: Array, error: Array) -> Array:
     if type(law) is Normal:
         return _log_normal(x - law.loc, law.scale**2 + error**2)
     # Panels end at the peak of each factor, and wherever the density may be singular or jump.
-    points = jnp.append(law._breakpoints(), jnp.array([0.0, jax.lax.stop_gradient(law).ppf(0.5)]))
+    points = jnp.append(
+        law.density_breakpoints(), jnp.array([0.0, jax.lax.stop_gradient(law).ppf(0.5)])
+    )
     x, error = x[:, None], error[:, None]
     reach = _DEVIATIONS * error
     edges = jnp.sort(jnp.hstack([x - reach, x, x + reach, jnp.clip(points, x - reach, x + reach)]))

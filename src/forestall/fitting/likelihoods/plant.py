@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ..._numerics.derivatives import any_mode
+from ..._numerics.jacobians import any_mode
 from ..._numerics.module import replace
 from ..._numerics.tracing import by_precision
 from ...decisions.errors import is_constant
@@ -54,7 +54,7 @@ class PlantLikelihood(Likelihood):
 
     def starts(self, whole: Whole, records: MaintenanceLog) -> list[Whole]:
         found, failed = (jnp.sum(_counts(records, event)) for event in (DEFECT, FAILURE))
-        watched = regular(jnp.sum(jnp.where(records._last, records.time, 0.0)), 1.0)
+        watched = regular(jnp.sum(jnp.where(records._last, records.time, 0.0)))
         gaps = jnp.sum(_is_inspection(records) | (records._last & records._used))
         model = begin(whole.model, defect_rate=(found + failed + 1) / watched, miss=FIRST_MISS)
         pilot = delay_pilot(watched / gaps, found, failed, jnp.max(records.time))
@@ -70,7 +70,7 @@ class PlantLikelihood(Likelihood):
         inspected = (latest >= 0) & (time[latest] == time)
         before = jnp.where(records._first, -1, previous(latest, -1))
         earlier = jnp.where(inspected, before[latest], latest)
-        integrator = model.delay._integrator()
+        integrator = model.delay.restricted_mean_function()
 
         def exposure(ages: Array) -> Array:
             return jnp.stack([model.delay.cdf(ages), integrator(ages)])

@@ -18,11 +18,11 @@ from ...degradation import (
 )
 from ...laws import Law
 from ...laws.edges import regular
-from ..charts import Chart, Deviation, Logarithmic, PerClock, charts_of
 from ..records.histories import previous
 from ..records.readings import Readings
 from ..regression import Arrhenius
-from ..templates import Whole, begin, chart, has_unknown, is_unknown, known
+from ..templates import Whole, begin, has_unknown, is_unknown, known, transform
+from ..transforms import Deviation, Logarithmic, PerClock, Transform, transforms_of
 from .base import average
 from .law_starts import Pilot, law_starts
 from .steps import Wear, power_law, process_of, wear_since_new, with_process
@@ -35,7 +35,7 @@ _SLOPES_PER_CLOCK: dict[str, float] = dict.fromkeys(("loc", "scale", "low", "hig
 
 
 def process_start(whole: Whole, records: Readings) -> Whole:
-    """The template with a chart in each unknown field."""
+    """The template with a transform in each unknown field."""
     process, model = process_of(whole), whole.model
     if isinstance(model, Arrhenius) and records.temperature is not None:
         coldness = 1 / records.temperature - 1 / model.reference
@@ -61,7 +61,7 @@ def process_start(whole: Whole, records: Readings) -> Whole:
 
 
 def _start(field: Any) -> Any:
-    return field.start[0] if isinstance(field, Chart) else field
+    return field.start[0] if isinstance(field, Transform) else field
 
 
 def _clock_and_origin(process: Any, wear_of: Any, whole: Whole, records: Readings) -> Any:
@@ -83,21 +83,21 @@ def _clock_and_origin(process: Any, wear_of: Any, whole: Whole, records: Reading
     within = average(wear.gains(), later) / average(span, later, 1.0)
     speed = jnp.where(later.any(), within, across)
     guess = average(level - speed * span, first)
-    unit = regular(jnp.abs(speed) * average(span, first), 1.0)
+    unit = regular(jnp.abs(speed) * average(span, first))
     if whole.noise is not None or not process._monotone:
         return begin(process, initial=(sign * guess, unit))
     least = jnp.where(first.any(), jnp.min(jnp.where(first, level, jnp.inf)), 0.0)
     least = jnp.where(own_levels, jnp.max(jnp.where(records._used, level, -jnp.inf)), least)
     guess = jnp.minimum(guess, least - unit / 4)
-    return begin(process, initial=chart(Logarithmic, sign * guess, sign * least))
+    return begin(process, initial=transform(Logarithmic, sign * guess, sign * least))
 
 
-def _step_start(process: Any, wear: Wear, noisy: bool) -> tuple[Any, Chart]:
+def _step_start(process: Any, wear: Wear, noisy: bool) -> tuple[Any, Transform]:
     span, gain, counted, *_ = wear.steps()
     typical = average(span, counted, 1.0)
     speed = average(gain, counted) / typical
     surprise = gain - speed * span
-    scatter = regular(average(surprise**2, counted), regular((speed * typical) ** 2 / 100, 1.0))
+    scatter = regular(average(surprise**2, counted), regular((speed * typical) ** 2 / 100))
     # Noise makes successive steps pull in opposite directions.
     paired = counted & previous(counted, False) & ~wear.records._first
     blur = jnp.clip(
@@ -115,14 +115,14 @@ def _step_start(process: Any, wear: Wear, noisy: bool) -> tuple[Any, Chart]:
     }
     own = next(guess for kind, guess in guesses.items() if isinstance(process, kind))
     floor = jnp.sqrt(scatter) * (_NOISE_FLOOR if process._monotone else by_precision(1e-6, 3e-4))
-    return begin(process, **own), chart(Deviation, jnp.sqrt(blur), floor)
+    return begin(process, **own), transform(Deviation, jnp.sqrt(blur), floor)
 
 
 def _slopes_and_noise(wear: Wear) -> tuple[Array, Array, Array]:
     lines = wear.lines()
     mean = average(lines.slope, lines.sloped)
     spread = jnp.sqrt(average((lines.slope - mean) ** 2, lines.sloped))
-    spread = regular(spread, regular(jnp.abs(mean) / 10, 1.0))
+    spread = regular(spread, regular(jnp.abs(mean) / 10))
     size = spread * jnp.sqrt(average(lines.leverage, lines.sloped, 1.0))
     return mean, spread, regular(jnp.sqrt(lines.squares / lines.freedom), size / 4)
 
@@ -141,12 +141,12 @@ def _trend_start(process: Any, wear_of: Any, records: Readings) -> tuple[Any, Ar
     if has_unknown(trend):
         wear = wear_of(replace(process, trend=ConstantRate(1.0)))
         span, gain, counted, *_ = wear.steps()
-        speed = regular(average(gain, counted) / average(span, counted), 1.0)
+        speed = regular(average(gain, counted) / average(span, counted))
         stress = age ** known(getattr(trend, "power", 1.0), 1.0)
         trend = begin(trend, rate=speed, growth=(0.0, 1 / stress), power=1.0)
         if has_unknown(trend):
             raise TypeError(f"only ConstantRate and PowerStress are estimated: hold {trend!r}")
-    plain = jax.tree.map(_start, trend, is_leaf=lambda node: isinstance(node, Chart))
+    plain = jax.tree.map(_start, trend, is_leaf=lambda node: isinstance(node, Transform))
     _, spread, noise = _slopes_and_noise(wear_of(replace(process, trend=plain)))
     return begin(replace(process, trend=trend), cv=spread), noise
 
@@ -154,11 +154,11 @@ def _trend_start(process: Any, wear_of: Any, records: Readings) -> tuple[Any, Ar
 def _linked_to_power(whole: Whole, records: Readings) -> Whole:
     process = process_of(whole)
     power = getattr(process, "power", None)
-    if not isinstance(power, Chart):
+    if not isinstance(power, Transform):
         return whole
-    index = next(own.start for _, other, own in charts_of(whole) if other is power)
+    index = next(own.start for _, other, own in transforms_of(whole) if other is power)
     # Wear by the last readings is what the data fix best.
-    log_age = average(jnp.log(regular(records.time, 1.0)), records._used & records._last)
+    log_age = average(jnp.log(regular(records.time)), records._used & records._last)
 
     def linked(node: Any, exponents: dict[str, float]) -> Any:
         rates = {}
@@ -166,7 +166,7 @@ def _linked_to_power(whole: Whole, records: Readings) -> Whole:
             value = getattr(node, field.name)
             if isinstance(value, Law):
                 rates[field.name] = linked(value, _SLOPES_PER_CLOCK)
-            elif isinstance(value, Chart) and field.name in exponents:
+            elif isinstance(value, Transform) and field.name in exponents:
                 weight = jnp.full(1, exponents[field.name] * log_age)
                 rates[field.name] = PerClock(value.start, value, power, weight, index)
         return replace(node, **rates)

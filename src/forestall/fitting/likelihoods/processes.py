@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.derivatives import any_mode
+from ..._numerics.jacobians import any_mode
 from ..._numerics.tracing import by_precision, is_number, is_traced
 from ...degradation import (
     ConstantRate,

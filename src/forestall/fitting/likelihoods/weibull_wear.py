@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.batching import map_batch
-from ..._numerics.doubts import warn
+from ..._numerics.input_warnings import warn
 from ..._numerics.module import replace
-from ..._numerics.tracing import as_float, compiled, is_traced
+from ..._numerics.programs import compiled
+from ..._numerics.tracing import as_float, is_traced
 from ..._numerics.trees import select
 from ...laws import Weibull
 from ...models.wear_monitoring import WearCurve

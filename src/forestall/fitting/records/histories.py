@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.doubts import doubt_calendar_years, first_few, warn
+from ..._numerics.input_warnings import first_few, warn, warn_of_calendar_years
 from ..._numerics.module import NON_NEGATIVE, VECTOR, Condition, Module
 from ..._numerics.tracing import as_float, is_traced
 from ..._numerics.trees import select, take
@@ -145,7 +145,7 @@ class Table(NamedTuple):
         if not is_traced(table) and np.all(blank):
             raise ValueError("every row has a blank cell, so no record is left")
         if not is_traced(table):
-            doubt_calendar_years(time[~blank])
+            warn_of_calendar_years(time[~blank])
         return table.without(blank, "with a blank cell")
 
     def without(self, unwanted: Any, reason: str) -> "Table":

@@ -55,7 +55,7 @@ class Lifetimes(Module):
         time_unit: The unit into which dates and durations are converted, such as `"days"`.
         origin: The date of age 0, for all rows or for each.
 
-    Example:
+    Examples:
         >>> Lifetimes(lower=[0, 186, 606], upper=[186, 606, float("inf")], count=[5, 16, 146])
     """
 
@@ -129,7 +129,14 @@ class Lifetimes(Module):
         `failed` may also hold status codes: "F" or "failed" against "C", "S", "censored" or
         "suspended", or "yes" against "no".
 
-        Example:
+        Args:
+            time: Each unit's age at failure, or its present age.
+            failed: Whether it failed. By default, all did.
+
+        Returns:
+            The records. The other arguments are those of `Lifetimes`.
+
+        Examples:
             >>> Lifetimes.censored([3, 7, 8, 12, 14], [1, 1, 1, 1, 0], count=[1, 1, 1, 1, 250])
         """
         ages, flags = _Ages.read("time", time, time_unit, origin), Column("failed", failed)

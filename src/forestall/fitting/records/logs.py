@@ -40,7 +40,7 @@ class MaintenanceLog(Histories):
         origin: The date of time 0: one date, a column, or a mapping or a Series from unit
             to date.
 
-    Example:
+    Examples:
         >>> MaintenanceLog("pump", [30, 60, 74, 90], ["clear", "defect", "failure", "running"])
     """
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ..._numerics.doubts import warn
+from ..._numerics.input_warnings import warn
 from ..._numerics.module import FINITE, POSITIVE, VECTOR, Condition
 from ..._numerics.tracing import as_float, is_traced
 from .columns import Column, align, check_rows, namespace
@@ -43,7 +43,7 @@ class Readings(Histories):
     Attributes:
         units: The sorted names of the units. `unit` holds positions in it.
 
-    Example:
+    Examples:
         >>> Readings(unit=["a", "a", "b"], time=[1.0, 2.5, 2.0], value=[0.4, 1.1, 0.7])
     """
 
@@ -98,6 +98,9 @@ class Readings(Histories):
         """The times and the values, one row for each of `units`, padded with NaN at the end.
 
         This is the form that `WearMonitoring.given` takes for a fleet.
+
+        Returns:
+            Two tables: the times and the values.
         """
         if is_traced(self) or self.units is None or self.unit.ndim > 1:
             raise ValueError("histories() needs one concrete data set")

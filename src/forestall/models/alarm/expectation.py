@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.derivatives import any_mode, when_any
+from ..._numerics.derivatives import when_any
 from ..._numerics.elementary import log
+from ..._numerics.jacobians import any_mode
 from ..._numerics.polynomials import gauss_legendre, to_legendre
 from ..._numerics.quadrature import integrate
 from ..._numerics.tracing import as_float, by_precision
@@ -97,7 +98,7 @@ def _ends(
 ) -> tuple[Array, Array]:
     """What lies outside the edges, taken to sit on them, and its probability."""
     ends = _variable(unit, edges[np.array([0, -1])])[0]
-    below, above = unit.law._tails(ends)
+    below, above = unit.law.cdf_sf(ends)
     masses = jnp.stack([below[0], above[1]])
     # Just outside, since an edge may be a jump.
     outside = ends + jnp.abs(ends) * as_float([-1, 1]) * by_precision(1e-14, 1e-6)

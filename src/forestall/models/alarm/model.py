@@ -10,21 +10,45 @@ from jax import Array
 from jaxtyping import ArrayLike
 
 from ..._numerics.batching import map_batch
-from ..._numerics.module import FINITE, NON_NEGATIVE, POSITIVE, Condition, expecting, is_valid
+from ..._numerics.derivatives import call_isolated
+from ..._numerics.module import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    Condition,
+    expecting,
+    is_valid,
+    unchecked,
+)
+from ..._numerics.programs import compiled
 from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import as_float, compiled
+from ..._numerics.tracing import as_float
 from ...decisions.costs import PRICE
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints, Solver, Widening
 from ...decisions.spaces import Between
+from ...decisions.tuning import Tuning
 from ...degradation import LinearPath, NormalTrend, Process
 from ...laws import Law, Normal
 from ...laws.edges import is_regular, regular
 from .expectation import Noise, expect
-from .noise import as_noise, oriented
+from .noise import NormalNoise, as_noise, oriented
 from .outcome import AlarmOutcome, Threshold
-from .search import least_risk
+from .search import every_threshold, least_risk
 from .unit import Unit, initial_level, unit_of
+
+
+class _Tuning(Tuning):
+    def _hints(self, model: "Alarm", space: Any) -> Hints:
+        return Hints(never=False, widening=Widening(step=0.05, thorough=False))
+
+    def _solver(self, model: "Alarm", space: Any) -> tuple[Solver, int] | None:
+        normal = isinstance(model.noise, Normal) or not isinstance(model.noise, Law)
+        ranged = space is None or isinstance(space.level, Between)
+        return (_best_threshold, self._chunk(model, None)) if normal and ranged else None
+
+    def _chunk(self, model: "Alarm", policy: Any) -> int:
+        return 128 if isinstance(model.process, LinearPath | NormalTrend) else 16
 
 
 class Alarm(Model[AlarmOutcome]):
@@ -50,7 +74,7 @@ class Alarm(Model[AlarmOutcome]):
         miss_loss: The loss from a missing one. With equal losses, the optimum has the least total
             error.
 
-    Example:
+    Examples:
         >>> voltage = LinearPath(19.645, slope=Normal(0.0028, 0.0012))
         >>> Alarm(voltage, Normal(0.0, 0.2), 25.0, now=1000, until=1500).optimize().policy.level
     """
@@ -69,8 +93,9 @@ class Alarm(Model[AlarmOutcome]):
         default=1.0, converter=as_float, metadata=NON_NEGATIVE | PRICE, kw_only=True
     )
 
-    _policies = (Threshold,)
-    _goal = "risk"
+    policies = (Threshold,)
+    tuning = _Tuning()
+    goal = "risk"
 
     def _conditions(self) -> Iterator[Condition]:
         yield Condition("until", self.until, self.until >= self.now, "at least now")
@@ -79,11 +104,23 @@ class Alarm(Model[AlarmOutcome]):
         else:
             yield Condition("failure_level", self.failure_level, self.failure_level > 0, "above 0")
 
+    def _warn_of_input(self) -> None:
+        if isinstance(self.process, Process):
+            self.process._warn_of_direction("failure_level", self.failure_level)
+
     def error_density(self, policy: Threshold, error: ArrayLike, failure_time: ArrayLike) -> Array:
         """The density of the error in the estimated failure time, given the true one (Theorem 2).
 
         The estimate is the age at which the path, shifted by the noise, reaches the threshold.
         This needs a `LinearPath` with no `power`. Without noise there is no density, and it is NaN.
+
+        Args:
+            policy: The threshold.
+            error: The estimate less the true failure time.
+            failure_time: The true failure time.
+
+        Returns:
+            The density, over the broadcast arguments.
         """
         self._check_policy(policy)
         if not isinstance(self.process, LinearPath) or self.process.power is not None:
@@ -96,6 +133,14 @@ class Alarm(Model[AlarmOutcome]):
         """The joint density of the failure time and its estimate (Theorem 1).
 
         Its total is the share of units that ever fail. See `error_density`.
+
+        Args:
+            policy: The threshold.
+            failure_time: The true failure time.
+            estimate: The estimated one.
+
+        Returns:
+            The density, over the broadcast arguments.
         """
         time = as_float(failure_time)
         given_time = self.error_density(policy, as_float(estimate) - time, time)
@@ -110,43 +155,56 @@ class Alarm(Model[AlarmOutcome]):
         initial = initial_level(self.process)
         return jnp.where(self.failure_level < initial, initial - level, level - initial)
 
-    def _integrals(self, policy: Threshold) -> tuple[Array, Status]:
+    def expectations(self, policy: Threshold) -> tuple[Array, Status]:
         threshold = jnp.where(is_valid(self), self._advance(policy.level), jnp.nan)
         chances, converged = expect(_decisions, *self._parts(), threshold)
         # Rescaling removes the last rounding, which could take a probability past 1.
         return chances.ravel() / chances.sum(), first_status((~converged, Status.NOT_CONVERGED))
 
-    def _outcome(self, policy: Threshold, integrals: Array) -> AlarmOutcome:
-        false_alarm, undetected = integrals[1], integrals[2] + integrals[4]
+    def outcome(self, policy: Threshold, means: Array) -> AlarmOutcome:
+        false_alarm, undetected = means[1], means[2] + means[4]
         return AlarmOutcome(
             risk=self.false_alarm_loss * false_alarm + self.miss_loss * undetected,
             total_error=false_alarm + undetected,
             p_false_alarm=false_alarm,
             p_undetected=undetected,
-            probabilities=integrals,
+            probabilities=means,
         )
 
-    def _draw(self, policy: Threshold, key: Array) -> Array:
+    def sample_cycle(self, policy: Threshold, key: Array) -> Array:
         (unit, noise), (unit_key, noise_key) = self._parts(), jax.random.split(key)
         advance, failed, fails = unit.draw(unit_key)
         alarm = advance + noise.sample(noise_key) >= self._advance(policy.level)
         return jax.nn.one_hot(2 * failed.astype(int) + 2 * fails.astype(int) + alarm, 6)
 
-    def _default_space(self) -> Threshold:
+    def default_space(self) -> Threshold:
         ends = initial_level(self.process), self.failure_level
         errors = oriented(self.noise, as_float(1.0)).usual_range()
         return Threshold(Between(jnp.minimum(*ends) + errors[0], jnp.maximum(*ends) + errors[1]))
 
-    def _hints(self, space: Any) -> Hints:
-        return Hints(never=False, widening=Widening(step=0.05, thorough=False))
 
-    def _solver(self, space: Any) -> tuple[Solver, int] | None:
-        normal = isinstance(self.noise, Normal) or not isinstance(self.noise, Law)
-        ranged = space is None or isinstance(space.level, Between)
-        return (least_risk, self._chunk(None)) if normal and ranged else None
+def _best_threshold(model: Alarm, space: Any, never: bool) -> tuple[Threshold, Status]:
+    return call_isolated(lambda inputs: _search(*inputs), (model, space), is_valid((model, space)))
 
-    def _chunk(self, policy: Any) -> int:
-        return 128 if isinstance(self.process, LinearPath | NormalTrend) else 16
+
+def _search(model: Alarm, space: Any) -> tuple[Threshold, Status]:
+    (unit, noise), initial = model._parts(), initial_level(model.process)
+    assert isinstance(noise, NormalNoise)
+    if space is None:
+        levels = initial + unit.toward * every_threshold(unit, noise)
+    else:
+        levels = jnp.stack([space.level.low, space.level.high])
+    ends = jnp.where(is_valid((model, space)), model._advance(levels), jnp.nan)
+    root = least_risk(unit, noise, model.false_alarm_loss, model.miss_loss, ends)
+
+    early, late = root <= ends.min(), root >= ends.max()
+    bound = jnp.where(early == (unit.toward > 0), levels.min(), levels.max())
+    level = jnp.where(early | late, bound, initial + unit.toward * root)
+    return unchecked(Threshold, level=level), first_status(
+        (jnp.isnan(level), Status.NOT_CONVERGED),
+        (early | late, Status.ON_BOUND),
+        otherwise=Status.OPTIMAL,
+    )
 
 
 def _decisions(noise: Noise, margin: Array) -> tuple[Array, Array]:

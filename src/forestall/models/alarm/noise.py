@@ -40,7 +40,7 @@ def panel_cuts(law: Law) -> Array:
     else:
         quantiles = fixed._quantile(as_float(ndtr(scores())), as_float(ndtr(-scores())))
     # A quantile that rounds onto the end of the support would hide that end's derivative.
-    ends = law._breakpoints()
+    ends = law.density_breakpoints()
     near = jnp.abs(quantiles[:, None] - ends) <= by_precision(1e-10, 1e-5) * jnp.abs(
         quantiles[:, None]
     )
@@ -80,7 +80,7 @@ class AnyNoise(eqx.Module):
     law: Scaled
 
     def tails(self, margin: Array) -> tuple[Array, Array]:
-        return self.law._tails(margin)
+        return self.law.cdf_sf(margin)
 
     def pdf(self, error: Array) -> Array:
         return self.law.pdf(error)

@@ -14,6 +14,9 @@ class Threshold(Policy):
     """Raise an alarm if the reading is at or past `level`, as seen from the initial level.
 
     Example: `Threshold(23.3)`, or `Threshold(Between(22.0, 25.0))` to search.
+
+    Attributes:
+        level: The reading at which the alarm is raised.
     """
 
     level: Array = eqx.field(converter=as_decision, metadata=FINITE)

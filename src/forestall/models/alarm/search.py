@@ -6,68 +6,41 @@ rise with the reading, so the risk has one minimum, and a root search finds it.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.derivatives import call_isolated, isolate
-from ..._numerics.module import is_valid, unchecked
+from ..._numerics.derivatives import isolate
 from ..._numerics.roots import follow_root, secant_root
 from ..._numerics.special import log_or_minus_inf, ndtri
-from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float, by_precision
-from ...decisions.spaces import Between
 from ...laws import Normal
 from ...laws.edges import regular
 from .expectation import expect
 from .noise import NormalNoise
-from .outcome import Threshold
-from .unit import Unit, initial_level
-
-if TYPE_CHECKING:
-    from .model import Alarm
+from .unit import Unit
 
 
-def least_risk(model: "Alarm", space: Threshold | None, never: bool) -> tuple[Threshold, Status]:
-    """The best threshold in `space` for one element, and its status."""
-    return call_isolated(lambda inputs: _best(*inputs), (model, space), is_valid((model, space)))
-
-
-def _best(model: "Alarm", space: Any) -> tuple[Threshold, Status]:
-    valid, (unit, noise) = is_valid((model, space)), model._parts()
-    assert isinstance(noise, NormalNoise)
-    between = _every_threshold(model, unit, noise) if space is None else space.level
-    ends = model._advance(jnp.stack([between.low, between.high]))
-    losses = model.false_alarm_loss, model.miss_loss
-    ends = jnp.where(valid, ends, jnp.nan)
-    root = _root(unit, noise, regular(losses[0]), regular(losses[1]), ends)
+def least_risk(
+    unit: Unit, noise: NormalNoise, false_alarm: Array, miss: Array, ends: Array
+) -> Array:
+    """The best threshold for these two losses, as an advance. It may be beyond the `ends` given."""
+    root = _root(unit, noise, regular(false_alarm), regular(miss), ends)
     # An error that costs nothing is best made as often as possible.
-    root = jnp.where(losses[1] == 0, ends.max(), jnp.where(losses[0] == 0, ends.min(), root))
-
-    early, late = root <= ends.min(), root >= ends.max()
-    bound = jnp.where(early == (unit.toward > 0), between.low, between.high)
-    level = jnp.where(early | late, bound, initial_level(model.process) + unit.toward * root)
-    return unchecked(Threshold, level=level), first_status(
-        (jnp.isnan(level), Status.NOT_CONVERGED),
-        (early | late, Status.ON_BOUND),
-        otherwise=Status.OPTIMAL,
-    )
+    return jnp.where(miss == 0, ends.max(), jnp.where(false_alarm == 0, ends.min(), root))
 
 
-def _every_threshold(model: "Alarm", unit: Unit, noise: NormalNoise) -> Between:
-    """Below this range every unit that will not last raises an alarm, and above it no other."""
+def every_threshold(unit: Unit, noise: NormalNoise) -> Array:
+    """Below these two advances every bad unit raises an alarm, and above them no good one."""
     # A normal tail underflows beyond so many deviations.
     score = by_precision(38.0, 13.0)
     least = as_float(0.0)
     if not unit.is_certain and isinstance(unit.law, Normal):
         least = jnp.minimum(least, unit.law.loc - score * unit.law.scale)
     errors = noise.mean + score * noise.deviation * as_float([-1, 1])
-    levels = initial_level(model.process) + unit.toward * (
-        jnp.stack([least, unit.distance]) + errors
-    )
-    return unchecked(Between, low=levels.min(), high=levels.max())
+    return jnp.stack([least, unit.distance]) + errors
 
 
 def _root(unit: Unit, noise: NormalNoise, false_alarm: Array, miss: Array, ends: Array) -> Array:

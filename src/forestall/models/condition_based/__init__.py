@@ -1,5 +1,5 @@
 """Periodic readings of wear, with replacement at a control limit."""
 
-from .model import ConditionBased, ControlLimit
+from .model import ConditionBased, ConditionBasedOutcome, ControlLimit
 
-__all__ = ["ConditionBased", "ControlLimit"]
+__all__ = ["ConditionBased", "ConditionBasedOutcome", "ControlLimit"]

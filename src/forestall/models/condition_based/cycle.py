@@ -59,7 +59,7 @@ class Plan(NamedTuple):
     def verdicts(self, wear: Array) -> tuple[Array, Array]:
         """The chances that a noisy reading of `wear` passes, and that it does not."""
         assert self.noise is not None
-        return self.noise._tails(self.threshold - wear)
+        return self.noise.cdf_sf(self.threshold - wear)
 
 
 def is_settled(count: Array, in_service: Array, cycle: Cycle) -> Array:

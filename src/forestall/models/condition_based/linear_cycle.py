@@ -39,7 +39,7 @@ class Lives:
 
     def tails(self, life: Array) -> tuple[Array, Array]:
         """The chances of a shorter life, and of a longer but finite one."""
-        longer, shorter = self.slope._tails(self.slope_at(life))
+        longer, shorter = self.slope.cdf_sf(self.slope_at(life))
         return shorter, longer - self.endless
 
     def pdf(self, life: Array) -> Array:
@@ -70,7 +70,7 @@ class Lives:
         """
         start, scale = ends[0], jax.lax.stop_gradient(1 + ends[0] + number / 4)
         length = jnp.maximum(ends[1] - start, 0.0)
-        kinks = self.slope._breakpoints()
+        kinks = self.slope.density_breakpoints()
         usable = (kinks > 0) & (kinks < jnp.inf)
         kinks = jnp.where(usable, self.of(jnp.where(usable, kinks, 1.0)) - number, 0.0)
         cuts = jnp.maximum(jnp.concatenate([cuts, kinks]) - start, 0.0)
@@ -97,7 +97,7 @@ class Lives:
             cuts=cuts / (scale + cuts),
             floor=floors / (1 + number),
             extras=0,
-            smooth=noise is None or noise._breakpoints().size == 0,
+            smooth=noise is None or noise.density_breakpoints().size == 0,
             active=length > 0,
         )
         return jnp.where(converged, total.values, jnp.nan)

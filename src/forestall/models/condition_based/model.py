@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.derivatives import any_mode
+from ..._numerics.jacobians import any_mode
 from ..._numerics.module import FINITE, POSITIVE_OR_INFINITE, Condition, expecting, is_valid
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float
@@ -19,6 +19,7 @@ from ...decisions.optimiser import CAUTIOUS, Hints
 from ...decisions.outcomes import Outcome, per_time
 from ...decisions.policies import Policy
 from ...decisions.spaces import Between, as_decision
+from ...decisions.tuning import Tuning
 from ...degradation.jumps import JumpProcess
 from ...degradation.linear import LinearPath, Scaled
 from ...laws import Law
@@ -39,7 +40,12 @@ class ControlLimit(Policy):
     The threshold is on the scale of the readings. Age restarts at every replacement, and an
     infinite interval means never inspecting.
 
-    Example: `ControlLimit(interval=0.5, threshold=8.5)`.
+    Attributes:
+        interval: The time between readings.
+        threshold: The reading at which the unit is replaced.
+
+    Examples:
+        >>> ControlLimit(interval=0.5, threshold=8.5)
     """
 
     interval: Array = eqx.field(converter=as_decision, metadata=POSITIVE_OR_INFINITE)
@@ -47,7 +53,20 @@ class ControlLimit(Policy):
 
 
 class ConditionBasedOutcome(Outcome):
-    """Long-run rates, and expectations over one cycle from a replacement to the next."""
+    """Long-run rates, and expectations over one cycle from a replacement to the next.
+
+    Attributes:
+        cost_rate: The long-run cost per unit of time.
+        availability: The share of time spent working.
+        unavailability: The share of time spent not working.
+        failure_rate: Failures per unit of working time.
+        p_detected: The chance that a cycle ends with the replacement of a working unit.
+        p_failure: The chance that it ends in failure.
+        inspections: Their mean number in a cycle.
+        uptime: The mean working time in a cycle.
+        cycle_length: The mean length of a cycle, with its replacement.
+        cycle_cost: The mean cost of a cycle.
+    """
 
     cost_rate: Array
     availability: Array
@@ -68,12 +87,50 @@ def _sweep_length(model: Any, policy: Any) -> Array:
     return jnp.clip(jnp.nan_to_num(32 * panels), 0, 10_000).astype(int)
 
 
+class _Tuning(Tuning):
+    def _chunk(self, model: "ConditionBased", policy: Any) -> int:
+        return 64 if model.noise is None else 4
+
+    def _effort(self, model: "ConditionBased", policy: Any) -> Callable[[Any, Any], Array] | None:
+        alike = isinstance(model.process, JumpProcess) and model.process.power is None
+        return _sweep_length if alike and model.noise is None else None
+
+    def _search_chunk(self, model: "ConditionBased", space: Any) -> int:
+        return 1
+
+    def _hints(self, model: "ConditionBased", space: Any) -> Hints:
+        if not isinstance(space.interval, Between):
+            return Hints()
+        # The cost dips wherever an inspection falls just before the likely failure, so the scan's
+        # step follows the life's relative spread.
+        step = jnp.clip(regular(model._typical_life()[1]) / 2, 5e-3, 0.2)
+        points = jnp.ceil(jnp.log(space.interval.high / space.interval.low) / step)
+        room = 0.0
+        if model.noise is not None and isinstance(space.threshold, Between):
+            # Over many readings a rare error counts, which can move the best threshold this far.
+            tails = jnp.array([0.01, _RARE_ERROR])
+            reach = jnp.maximum(jnp.diff(model.noise.isf(tails)), -jnp.diff(model.noise.ppf(tails)))
+            room = reach[0] / (space.threshold.high - space.threshold.low)
+        return Hints(
+            points=jnp.clip(points, 16, 1024),
+            side_points=32,
+            starts=12,
+            widening=CAUTIOUS._replace(step=0.2),
+            side_room=jax.lax.stop_gradient(room),
+        )
+
+
 class ConditionBased(Model[ConditionBasedOutcome]):
-    """A unit whose wear is read periodically, and that fails when it reaches `failure_level`.
+    r"""A unit whose wear is read periodically, and that fails when it reaches `failure_level`.
 
     The unit is replaced at the first reading at or past the policy's threshold, or once it is
     known to have failed. The cost rate is the expected cost of such a cycle over its expected
     length. It takes `ControlLimit`.
+
+    Let $u_k$ be the law of the wear of the units still in service after inspection $k$, and
+    $Q_k(z)$ the chance of gaining more than $z$ before the next one. With $L$ the wear at failure,
+
+    $$ P(\text{failure}) = \sum_{k \ge 0} \int Q_k(L - x) \, u_k(dx). $$
 
     Attributes:
         process: A `GammaProcess`, an `InverseGaussianProcess` or a `LinearPath`.
@@ -85,7 +142,7 @@ class ConditionBased(Model[ConditionBasedOutcome]):
             standard deviation of a normal error.
         repair_times: How long replacements take.
 
-    Example:
+    Examples:
         >>> import forestall as fs
         >>> costs = fs.Costs(inspection=1, preventive=20, failure=200)
         >>> model = fs.ConditionBased(fs.GammaProcess(28.78, 14.12), 10, costs)
@@ -103,20 +160,14 @@ class ConditionBased(Model[ConditionBasedOutcome]):
     noise: Law | None = eqx.field(default=None, converter=as_reading_error, kw_only=True)
     repair_times: RepairTimes = eqx.field(default_factory=RepairTimes, metadata=PRICE, kw_only=True)
 
-    _policies = (ControlLimit,)
+    policies = (ControlLimit,)
+    tuning = _Tuning()
 
     def _conditions(self) -> Iterator[Condition]:
         return self.process._level_conditions("failure_level", self.failure_level)
 
-    def _chunk(self, policy: Any) -> int:
-        return 64 if self.noise is None else 4
-
-    def _effort(self, policy: Any) -> Callable[[Any, Any], Array] | None:
-        alike = isinstance(self.process, JumpProcess) and self.process.power is None
-        return _sweep_length if alike and self.noise is None else None
-
-    def _search_chunk(self, space: Any) -> int:
-        return 1
+    def _warn_of_input(self) -> None:
+        self.process._warn_of_direction("failure_level", self.failure_level)
 
     def _distance(self, level: Array) -> Array:
         return self.process._toward(self.failure_level) * (level - self.process.initial)
@@ -151,7 +202,7 @@ class ConditionBased(Model[ConditionBasedOutcome]):
             idle=idle,
         )
 
-    def _integrals(self, policy: Any) -> tuple[Cycle, Status]:
+    def expectations(self, policy: Any) -> tuple[Cycle, Status]:
         return any_mode(ConditionBased._expected_cycle, self, policy)
 
     def _expected_cycle(self, policy: ControlLimit) -> tuple[Cycle, Status]:
@@ -166,14 +217,14 @@ class ConditionBased(Model[ConditionBasedOutcome]):
             (endless, Status.INFINITE_CYCLE), (~converged, Status.NOT_CONVERGED)
         )
 
-    def _draw(self, policy: Any, key: Array) -> Cycle:
+    def sample_cycle(self, policy: Any, key: Array) -> Cycle:
         plan, active, slope = self._plan(policy), is_valid((self, policy)), self._slope()
         if slope is not None:
             active &= ~never_ends(slope, plan)
         return draw_cycle(self.process, slope, plan, key, active)
 
-    def _outcome(self, policy: Any, integrals: Cycle) -> ConditionBasedOutcome:
-        cycle, costs, times = integrals, self.costs, self.repair_times
+    def outcome(self, policy: Any, means: Cycle) -> ConditionBasedOutcome:
+        cycle, costs, times = means, self.costs, self.repair_times
         idle = jnp.isinf(policy.interval)
         inspections, downtime = cycle.readings, times._total(cycle.p_detected, cycle.p_failure)
         if self.hidden_failure:
@@ -196,7 +247,7 @@ class ConditionBased(Model[ConditionBasedOutcome]):
             failure_rate=per_time(cycle.p_failure, cycle.uptime),
         )
 
-    def _default_space(self) -> ControlLimit:
+    def default_space(self) -> ControlLimit:
         life = regular(self._typical_life()[0])
         ends = (self.process.initial, self.failure_level)
         low, high = jnp.minimum(*ends), jnp.maximum(*ends)
@@ -204,24 +255,3 @@ class ConditionBased(Model[ConditionBasedOutcome]):
             errors = self.noise.ppf(jnp.array([0.01, 0.99]))
             low, high = low + errors[0], high + errors[1]
         return ControlLimit(Between(life / 300, 3 * life), Between(low, high))
-
-    def _hints(self, space: Any) -> Hints:
-        if not isinstance(space.interval, Between):
-            return Hints()
-        # The cost dips wherever an inspection falls just before the likely failure, so the scan's
-        # step follows the life's relative spread.
-        step = jnp.clip(regular(self._typical_life()[1]) / 2, 5e-3, 0.2)
-        points = jnp.ceil(jnp.log(space.interval.high / space.interval.low) / step)
-        room = 0.0
-        if self.noise is not None and isinstance(space.threshold, Between):
-            # Over many readings a rare error counts, which can move the best threshold this far.
-            tails = jnp.array([0.01, _RARE_ERROR])
-            reach = jnp.maximum(jnp.diff(self.noise.isf(tails)), -jnp.diff(self.noise.ppf(tails)))
-            room = reach[0] / (space.threshold.high - space.threshold.low)
-        return Hints(
-            points=jnp.clip(points, 16, 1024),
-            side_points=32,
-            starts=12,
-            widening=CAUTIOUS._replace(step=0.2),
-            side_room=jax.lax.stop_gradient(room),
-        )

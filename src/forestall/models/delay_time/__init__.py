@@ -1,5 +1,5 @@
 """The delay-time model of Okumura (1997)."""
 
-from .model import DelayTime
+from .model import DelayTime, DelayTimeOutcome
 
-__all__ = ["DelayTime"]
+__all__ = ["DelayTime", "DelayTimeOutcome"]

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.derivatives import any_mode, when
+from ..._numerics.derivatives import when
+from ..._numerics.jacobians import any_mode
 from ..._numerics.module import PROBABILITY, is_valid, replace
 from ..._numerics.series import MAX_TERMS
 from ..._numerics.status import Status, first_status
@@ -37,12 +38,14 @@ def _expected_cycle(unit: Unit, policy: Periodic | Schedule) -> tuple[Cycle, Sta
     valid = is_valid((unit, policy))
     for error in (unit.miss, unit.false_alarm):
         valid &= PROBABILITY["range"].holds(error) if is_constant(error) else True
-    unit = unit._replace(onset=unit.onset._prepared(), delay=unit.delay._prepared())
+    unit = unit._replace(onset=unit.onset.with_tables(), delay=unit.delay.with_tables())
     immortal = endless & never_ends(unit)
     active = valid & ~immortal
     if isinstance(policy, Periodic) and is_constant(unit.miss):
         # A defect is followed for so many inspections, each of which it passes with `miss`.
-        unseen = outlasts(unit.delay, (MAX_TERMS + 1) * policy.interval, MAX_TERMS, 1 - unit.miss)
+        unseen = outlasts(
+            unit.delay, policy.interval, policy.interval, MAX_TERMS, lambda _: 1 - unit.miss
+        )
         active &= ~(unseen & (count > MAX_TERMS))
 
     passed, missed, mean_times = jnp.ones(()), jnp.zeros(()), _mean_times

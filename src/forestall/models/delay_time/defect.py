@@ -28,7 +28,7 @@ def truncation() -> float:
     return by_precision(3e-8, 1e-5)
 
 
-class Fate(NamedTuple):
+class DefectOutcome(NamedTuple):
     """Expectations from onset on, for each wait. A field that is not needed is None."""
 
     p_detected: Any
@@ -46,29 +46,29 @@ class Defect(NamedTuple):
     """
 
     unseen: Array
-    fate: Fate
+    outcome: DefectOutcome
 
     @staticmethod
     def new(panel: Panel, *, constant_miss: bool) -> "Defect":
         zeros = jnp.zeros_like(panel.offset)
         if constant_miss:
-            return Defect(jnp.ones(()), Fate(None, None, zeros, zeros, None))
-        return Defect(zeros + 1, Fate(zeros, None, zeros, zeros, zeros))
+            return Defect(jnp.ones(()), DefectOutcome(None, None, zeros, zeros, None))
+        return Defect(zeros + 1, DefectOutcome(zeros, None, zeros, zeros, zeros))
 
     def inspected(self, miss: Array, alive: Array, failed: Array, lived: Any = None) -> "Defect":
         """After one more inspection, given the delay's sf, cdf and restricted mean at it."""
         ending = self.unseen * (1 - miss)
-        gains = Fate(None, None, ending * failed, self.unseen * alive, None)
+        gains = DefectOutcome(None, None, ending * failed, self.unseen * alive, None)
         if lived is not None:
             gains = gains._replace(p_detected=ending * alive, uptime=ending * lived)
-        return Defect(self.unseen * miss, jax.tree.map(jnp.add, self.fate, gains))
+        return Defect(self.unseen * miss, jax.tree.map(jnp.add, self.outcome, gains))
 
-    def replaced(self, alive: Any, failed: Any, lived: Any = None) -> Fate:
-        """The fate if the replacement age comes next. `alive` is None if there is no such age."""
-        return self.fate._replace(
+    def replaced(self, alive: Any, failed: Any, lived: Any = None) -> DefectOutcome:
+        """The outcome if the replacement age comes next. Without one, `alive` is None."""
+        return self.outcome._replace(
             p_planned=None if alive is None else self.unseen * alive,
-            p_failure=self.fate.p_failure + self.unseen * failed,
-            uptime=None if lived is None else self.fate.uptime + self.unseen * lived,
+            p_failure=self.outcome.p_failure + self.unseen * failed,
+            uptime=None if lived is None else self.outcome.uptime + self.unseen * lived,
         )
 
 
@@ -77,7 +77,7 @@ def delay_on(
 ) -> tuple[Array, Array, Array | None]:
     """The delay's sf and cdf at `shift + scale * wait`, and its restricted mean if `integral`."""
     defect_age = shift + scale * panel.offset
-    _, alive, failed = unit.delay._together(defect_age)
+    _, alive, failed = unit.delay.pdf_sf_cdf(defect_age)
     if integral is None:
         return alive, failed, None
     return alive, failed, integral(defect_age[0]) + scale * panel.running_integral(alive)
@@ -91,7 +91,7 @@ def follow_defect(
     inspections: Array,
     delay_integral: Integral,
     weight: Array,
-) -> Fate:
+) -> DefectOutcome:
     """Follow a defect through the inspections left to it, for any miss probability.
 
     Args:
@@ -113,7 +113,7 @@ def follow_defect(
         reached = defect.unseen * alive
 
         at_stake = jnp.max(reached * miss)
-        least = jnp.minimum(defect.fate.p_failure, defect.fate.p_detected).min()
+        least = jnp.minimum(defect.outcome.p_failure, defect.outcome.p_detected).min()
         minor = at_stake * weight <= negligible() + endless * truncation() * least * weight
         last = ~inspected | (minor & (index >= MIN_INSPECTIONS - 1)) | jnp.isnan(at_stake)
         # The cycle ends here at the latest, unless this inspection would miss the defect.
@@ -122,10 +122,10 @@ def follow_defect(
         return index + 1, defect, jnp.where(inspected, 0.0, reached), last
 
     new = Defect.new(panel, constant_miss=False)
-    _, (_, fate), p_planned, ended = jax.lax.while_loop(
+    _, (_, outcome), p_planned, ended = jax.lax.while_loop(
         lambda state: ~state[3] & (state[0] < MAX_INSPECTIONS),
         visit,
         (jnp.zeros(()), new, jnp.zeros_like(panel.offset), jnp.asarray(False)),
     )
-    inspections = jnp.where(ended, fate.inspections, jnp.nan)
-    return fate._replace(p_planned=p_planned, inspections=inspections)
+    inspections = jnp.where(ended, outcome.inspections, jnp.nan)
+    return outcome._replace(p_planned=p_planned, inspections=inspections)

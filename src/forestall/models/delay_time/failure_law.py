@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.batching import map_batch
-from ..._numerics.derivatives import any_mode
+from ..._numerics.breakpoint_offsets import with_breakpoint_offsets
+from ..._numerics.jacobians import any_mode
 from ..._numerics.module import is_valid
 from ..._numerics.special import log_or_minus_inf
-from ..._numerics.ties import untied
 from ..._numerics.tracing import by_precision
 from ...laws import Law
 from ...laws.edges import log_share
@@ -25,7 +25,10 @@ class FailureTime(Law):
     def _until(self, t: Array) -> Array:
         """The cdf, the sf and the restricted mean at t, stacked last."""
         return map_batch(
-            lambda law, t: any_mode(_left_alone, *untied((law, t))), self, t, chunk=256
+            lambda law, t: any_mode(_left_alone, *with_breakpoint_offsets((law, t))),
+            self,
+            t,
+            chunk=256,
         )
 
     def _sf(self, t: Array) -> Array:
@@ -34,12 +37,12 @@ class FailureTime(Law):
     def _cdf(self, t: Array) -> Array:
         return self._until(t)[..., 0]
 
-    def _tails(self, t: Array) -> tuple[Array, Array]:
+    def cdf_sf(self, t: Array) -> tuple[Array, Array]:
         values = self._until(t)
         return values[..., 0], values[..., 1]
 
     def _logsf(self, t: Array) -> Array:
-        below, above = self._tails(t)
+        below, above = self.cdf_sf(t)
         return log_share(above, below)
 
     def _pdf(self, t: Array) -> Array:
@@ -68,13 +71,15 @@ class FailureTime(Law):
 
         return map_batch(element, self, jax.random.split(key, shape), chunk=1 << 14)
 
-    def _breakpoints(self) -> Array:
-        first, second = (jnp.append(law._breakpoints(), 0.0) for law in (self.onset, self.delay))
+    def density_breakpoints(self) -> Array:
+        first, second = (
+            jnp.append(law.density_breakpoints(), 0.0) for law in (self.onset, self.delay)
+        )
         return (first[:, None] + second).ravel()[:-1]
 
 
 def _left_alone(law: FailureTime, t: Array) -> Array:
-    onset, delay, zero = law.onset._prepared(), law.delay._prepared(), jnp.zeros(())
+    onset, delay, zero = law.onset.with_tables(), law.delay.with_tables(), jnp.zeros(())
     inside = (t > 0) & (t < jnp.inf)
     end = jnp.where(inside, t, 1.0)
     cycle, converged = interval_cycle(
@@ -83,8 +88,8 @@ def _left_alone(law: FailureTime, t: Array) -> Array:
         number=zero,
         count=zero,
         passed=zero + 1,
-        cuts=jnp.concatenate([end - onset._breakpoints(), delay._breakpoints()]),
-        delay_integral=delay._integrator(),
+        cuts=jnp.concatenate([end - onset.density_breakpoints(), delay.density_breakpoints()]),
+        delay_integral=delay.restricted_mean_function(),
         active=inside & is_valid(law),
         floor=by_precision(1e-200, 1e-25),
     )

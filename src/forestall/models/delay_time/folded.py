@@ -1,9 +1,9 @@
 """Periodic inspection, with the onset's intervals folded onto one.
 
-If the miss probability does not depend on the unit's age, a defect's fate depends only on its wait
-for the first inspection and on how many inspections are left. All the intervals out of reach of the
-replacement age share one fate. The fates of the late intervals are the partial sums on the way to
-it. So the work is linear in the number of inspections at worst.
+If the miss probability does not depend on the unit's age, a defect's outcome depends only on its
+wait for the first inspection and on how many inspections are left. All the intervals out of reach
+of the replacement age share one outcome. Those of the late intervals are the partial sums on the
+way to it. So the work is linear in the number of inspections at worst.
 
 With a constant miss, integrating by parts gives the uptime with no integral over the delay. Let E
 be the probability that a defect which arises now does not end in failure. A sound unit then counts
@@ -26,7 +26,7 @@ from .defect import (
     MAX_INSPECTIONS,
     MIN_INSPECTIONS,
     Defect,
-    Fate,
+    DefectOutcome,
     Integral,
     delay_on,
     negligible,
@@ -48,13 +48,13 @@ class _Late(NamedTuple):
     """Sums over the late intervals, for a unit that has passed the inspections before them.
 
     Attributes:
-        fate: The onset's density times the fate, for each wait.
+        outcome: The onset's density times the outcome, for each wait.
         time: The rest of the uptime, for each wait.
         mass: The density's exact integral over the panel, and the size of its rounding.
         sound: A sound unit's false alarm, planned replacement and inspections.
     """
 
-    fate: Fate
+    outcome: DefectOutcome
     time: Array
     mass: Array
     sound: Array
@@ -78,30 +78,30 @@ def folded_cycle(
     converged &= folded.converged
     sound_inspections, p_false_alarm, passed = folded.totals
     born = unit.onset.cdf(jnp.zeros(()))
-    delay_integral = None if constant else unit.delay._integrator()
+    delay_integral = None if constant else unit.delay.restricted_mean_function()
 
-    # The fields of a `Fate` that are integrated, in the order of their rows.
-    names = Fate._fields[1:4] if constant else Fate._fields
+    # The fields of a `DefectOutcome` that are integrated, in the order of their rows.
+    names = DefectOutcome._fields[1:4] if constant else DefectOutcome._fields
     names = [name for name in names if name != "p_planned" or end is not None]
     rows, spans = len(names), (1 if end is None else 2) if constant else 0
 
     def piece(panel: Panel) -> Piece:
         onset = folded.on(panel, unit, interval)
-        fate, spared, late = _follow(unit, plan, panel, reach * converged, delay_integral)
-        fates = jnp.stack(jax.tree.leaves(fate))
-        time = onset.sound * fate.p_failure if constant else onset.sound
+        outcome, spared, late = _follow(unit, plan, panel, reach * converged, delay_integral)
+        outcomes = jnp.stack(jax.tree.leaves(outcome))
+        time = onset.sound * outcome.p_failure if constant else onset.sound
         plain = jnp.stack([time, *spared])
-        values, errors = weigh(panel, onset, fates, plain)
+        values, errors = weigh(panel, onset, outcomes, plain)
         if spared:
             errors += jnp.pad(panel.hidden_step(jnp.ones_like(time), plain[1:]), (rows + 1, 1))
-        at_start = jnp.append(born * fates[:, -1], onset.sound[-1]) * panel.is_last
+        at_start = jnp.append(born * outcomes[:, -1], onset.sound[-1]) * panel.is_last
         extras = jnp.append(at_start, onset.mass)
         if late is None:
             return Piece(values, errors, extras)
-        more, doubts = _integrate_late(unit, panel, late, spans)
+        more, more_errors = _integrate_late(unit, panel, late, spans)
         extras = jnp.append(extras, late.sound * panel.is_first)
         return Piece(
-            values + passed * more, errors + jax.lax.stop_gradient(passed) * doubts, extras
+            values + passed * more, errors + jax.lax.stop_gradient(passed) * more_errors, extras
         )
 
     scales = [interval if name == "uptime" else 1.0 for name in names] + [interval] * (1 + spans)
@@ -136,7 +136,7 @@ def folded_cycle(
 
 def _follow(
     unit: Unit, plan: _Plan, panel: Panel, reach: Array, integral: Integral | None
-) -> tuple[Fate, tuple[Array, ...], _Late | None]:
+) -> tuple[DefectOutcome, tuple[Array, ...], _Late | None]:
     """Follow a defect through `reach` inspections, and the late intervals from the last one back.
 
     With a constant miss, the second result holds what the uptime needs: E in a defect's own
@@ -153,7 +153,7 @@ def _follow(
             unit.miss if constant else unit.miss.peak * alive, alive, failed, lived
         )
 
-    def cut_short(defect: Defect) -> Fate:
+    def cut_short(defect: Defect) -> DefectOutcome:
         # A defect that escapes every inspection in reach has all but surely failed.
         lived = None if integral is None else integral(reach * interval)
         return defect.replaced(None, 1.0, lived)
@@ -162,35 +162,35 @@ def _follow(
         _, defect = jax.lax.while_loop(
             lambda state: state[0] < reach, lambda s: (s[0] + 1, inspect(*s)), (zero, new)
         )
-        return cut_short(defect), (defect.fate.inspections,) if constant else (), None
+        return cut_short(defect), (defect.outcome.inspections,) if constant else (), None
 
     ends = count < jnp.inf
     count = jnp.where(ends, count, reach)
 
-    def replace(left: Array, defect: Defect) -> tuple[Fate, Array]:
-        """The fate with `left` inspections to go, and that interval's length as a share."""
+    def replace(left: Array, defect: Defect) -> tuple[DefectOutcome, Array]:
+        """The outcome with `left` inspections to go, and that interval's length as a share."""
         share = jnp.where(left > 0, 1.0, last / interval)
         shift = jnp.where(left > 0, (left - 1) * interval + last, 0.0)
         return defect.replaced(*delay_on(unit, panel, shift, integral, share)), share
 
-    def spared(fate: Fate) -> Array:
-        return (1 - unit.miss) * fate.inspections + fate.p_planned
+    def spared(outcome: DefectOutcome) -> Array:
+        return (1 - unit.miss) * outcome.inspections + outcome.p_planned
 
     def step(state: tuple[Array, Defect, Any, Array, _Late]) -> Any:
         left, defect, later, at_stop, late = state
-        fate, share = replace(left, defect)
+        outcome, share = replace(left, defect)
         start = (count - left) * interval
         onset = Onset.of(unit.onset, start + share * panel.remainder, ends * 1.0)
-        at_start = ends * unit.onset._together(start)[1]
+        at_start = ends * unit.onset.pdf_sf_cdf(start)[1]
         time = share * onset.sound
         if constant:
-            own = share * spared(fate)
-            time = time * fate.p_failure + at_start * own + (at_start - at_stop) * later
+            own = share * spared(outcome)
+            time = time * outcome.p_failure + at_start * own + (at_start - at_stop) * later
             later = unit.miss * (later + own)
         inspected = jnp.where(left > 0, at_stop, 0.0)
         alarm = jnp.where(inspected > negligible(), unit.false_alarm_at(start + interval), 0.0)
         here = _Late(
-            jax.tree.map(lambda row: share * onset.density * row, fate),
+            jax.tree.map(lambda row: share * onset.density * row, outcome),
             time,
             jnp.stack([onset.mass, onset.size]),
             jnp.stack([alarm * inspected, zero, inspected]),
@@ -199,24 +199,26 @@ def _follow(
         return left + 1, inspect(left, defect), later, at_start, late
 
     zeros = jnp.zeros_like(panel.offset)
-    at_end = ends * unit.onset._together(count * interval + last)[1]
-    none = _Late(new.fate._replace(p_planned=zeros), zeros, jnp.zeros(2), at_end * jnp.eye(3)[1])
+    at_end = ends * unit.onset.pdf_sf_cdf(count * interval + last)[1]
+    none = _Late(new.outcome._replace(p_planned=zeros), zeros, jnp.zeros(2), at_end * jnp.eye(3)[1])
     _, defect, later, _, late = jax.lax.while_loop(
         lambda state: state[0] < reach, step, (zero, new, zeros if constant else None, at_end, none)
     )
-    fate, _ = replace(reach, defect)
+    outcome, _ = replace(reach, defect)
     # As in `cut_short`, unless the replacement age is in reach from age 0.
-    lost = jnp.where(ends & (reach == count), 0.0, fate.p_planned)
-    fate = fate._replace(p_planned=fate.p_planned - lost, p_failure=fate.p_failure + lost)
-    return fate, (spared(fate), later) if constant else (), late
+    lost = jnp.where(ends & (reach == count), 0.0, outcome.p_planned)
+    outcome = outcome._replace(
+        p_planned=outcome.p_planned - lost, p_failure=outcome.p_failure + lost
+    )
+    return outcome, (spared(outcome), later) if constant else (), late
 
 
 def _integrate_late(unit: Unit, panel: Panel, late: _Late, spans: int) -> tuple[Array, Array]:
     """The late intervals' integrals and errors, in the rows of `weigh`."""
-    rows = jnp.stack([*jax.tree.leaves(late.fate), late.time])
+    rows = jnp.stack([*jax.tree.leaves(late.outcome), late.time])
     values, errors = panel.integral(rows)
     errors += panel.hidden_step(jnp.ones_like(late.time), rows)
-    if late.fate.p_detected is None:
+    if late.outcome.p_detected is None:
         found = values[0] + values[1] + (1 - unit.miss) * values[2]
     else:
         found = values[:3].sum()
@@ -244,7 +246,7 @@ def _inspections_in_reach(unit: Unit, plan: _Plan, active: Array) -> tuple[Array
         # chance of being found from below.
         number, unseen, p_failure, p_seen, _ = state
         ages = (number + jnp.array([1.0] if last is None else [1.0, last / interval])) * interval
-        _, alive, failed = unit.delay._together(ages)
+        _, alive, failed = unit.delay.pdf_sf_cdf(ages)
         p_seen = jnp.where(number == 0, alive[0], p_seen)
         p_failure += unseen * (1 - peak) * failed[0]
         least = jnp.minimum((1 - peak) * jnp.minimum(p_failure * constant, p_seen), p_planned)
@@ -265,7 +267,7 @@ def _inspections_in_reach(unit: Unit, plan: _Plan, active: Array) -> tuple[Array
 def _cuts(unit: Unit, plan: _Plan) -> Array:
     """The waits at which a density jumps. The last stretch is scaled to a whole interval."""
     interval, count, last = plan
-    onset, delay = unit.onset._breakpoints(), unit.delay._breakpoints()
+    onset, delay = unit.onset.density_breakpoints(), unit.delay.density_breakpoints()
 
     def wrapped(waits: Array) -> Array:
         return waits - interval * jnp.floor(waits / interval)

@@ -117,13 +117,13 @@ def _fold_far(
 
     def term(index: Array) -> tuple[Array, ...]:
         ages = (near + group * index + offsets) * interval
-        density, sound, _ = onset._together(ages)
+        density, sound, _ = onset.pdf_sf_cdf(ages)
         # Survival is needed at the inspections only. A Weibull density brings it along for free.
-        sound = sound[::_NODES] if type(onset) is Weibull else onset._together(ages[::_NODES])[1]
+        sound = sound[::_NODES] if type(onset) is Weibull else onset.pdf_sf_cdf(ages[::_NODES])[1]
         return (density, sound) if constant else (density, sound, alarm(index) * sound[0])
 
     def guide(index: Array) -> tuple[Array, Array]:
-        return onset._together((near + group * index) * interval)[1:]
+        return onset.pdf_sf_cdf((near + group * index) * interval)[1:]
 
     def rest_is_negligible(
         terms: Array, last: tuple[Array, ...], total: tuple[Array, ...]
@@ -173,7 +173,7 @@ def _fold_far(
 
 def _largest_jump(unit: Unit, interval: Array, near: Array, count: Array) -> Array:
     """A bound on the steps of the folded density that the intervals from `near` on hold."""
-    points = jax.lax.stop_gradient(unit.onset._breakpoints())
+    points = jax.lax.stop_gradient(unit.onset.density_breakpoints())
     if not points.size:
         return jnp.zeros(())
     number = points / interval

@@ -1,4 +1,4 @@
-"""Any plan and any miss probability, with one integral for each interval in which the defect can arise."""
+"""Any plan and any miss probability, with an integral for each interval of onset."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from ..._numerics.panels import Panel, Piece, integrate_panels
 from ...decisions.policies import Periodic, Schedule, inspection_age, inspection_count
 from .._lives import outlasts
 from .._onset import Onset, weigh
-from .defect import Fate, follow_defect, negligible, truncation
+from .defect import DefectOutcome, follow_defect, negligible, truncation
 from .unit import Cycle, Unit
 
 _BLOCK = 4
@@ -27,10 +27,10 @@ class Rest(NamedTuple):
 
 
 def interval_by_interval(unit: Unit, policy: Periodic | Schedule, active: Array) -> Rest:
-    """Add up the bounded intervals until no probability is left. Number j starts at inspection j."""
+    """Add up the bounded intervals until no probability is left. Inspection j starts number j."""
     count, end = inspection_count(policy), policy.replace_at
     last = jnp.where(jnp.isinf(end), count - 1, count)
-    delay_integral = unit.delay._integrator()
+    delay_integral = unit.delay.restricted_mean_function()
     size = policy.times.size + 1 if isinstance(policy, Schedule) else _BLOCK
 
     def age_at(number: Array) -> Array:
@@ -65,8 +65,7 @@ def interval_by_interval(unit: Unit, policy: Periodic | Schedule, active: Array)
     running = active & (last >= 0)
     hopeless = jnp.asarray(False)
     if isinstance(policy, Periodic):
-        ages = policy.interval * jnp.geomspace(1, _MAX_INTERVALS, 64)
-        hopeless = outlasts(unit.onset, ages[-1], _MAX_INTERVALS, unit.false_alarm_at(ages))
+        hopeless = outlasts(unit.onset, 0.0, policy.interval, _MAX_INTERVALS, unit.false_alarm_at)
         hopeless &= running & (last > _MAX_INTERVALS)
     start = (jnp.zeros(()), Rest(Cycle.empty(), jnp.ones(()), ~hopeless), running & ~hopeless)
     return jax.lax.while_loop(lambda state: state[2], add_block, start)[1]
@@ -89,7 +88,7 @@ def interval_cycle(
     born = jnp.where(number == 0, unit.onset.cdf(start), 0.0)
 
     def piece(panel: Panel) -> Piece:
-        fate = follow_defect(
+        outcome = follow_defect(
             unit,
             panel,
             age_at=lambda index: age_at(number + 1 + index),
@@ -98,9 +97,9 @@ def interval_cycle(
             # A lane that idles in a batch must not keep the others waiting.
             weight=jnp.where(active, weight, 0.0),
         )
-        onset, fates = Onset.of(unit.onset, start + panel.remainder, passed), jnp.stack(fate)
-        values, errors = weigh(panel, onset, fates, onset.sound[None])
-        return Piece(values, errors, jnp.where(panel.is_last, born * fates[:, -1], 0.0))
+        onset, outcomes = Onset.of(unit.onset, start + panel.remainder, passed), jnp.stack(outcome)
+        values, errors = weigh(panel, onset, outcomes, onset.sound[None])
+        return Piece(values, errors, jnp.where(panel.is_last, born * outcomes[:, -1], 0.0))
 
     span = stop - start
     total, converged = integrate_panels(
@@ -112,17 +111,17 @@ def interval_cycle(
         smooth=unit.declares_kinks(),
         active=active,
     )
-    fate = Fate(*(total.values[:5] + total.extras))
-    cycle = Cycle.empty()._replace(**fate._asdict())
-    return cycle._replace(uptime=fate.uptime + total.values[5]), converged
+    outcome = DefectOutcome(*(total.values[:5] + total.extras))
+    cycle = Cycle.empty()._replace(**outcome._asdict())
+    return cycle._replace(uptime=outcome.uptime + total.values[5]), converged
 
 
 def _cuts(unit: Unit, policy: Periodic | Schedule, stop: Array) -> Array:
     """The waits until `stop` at which the onset, or the delay at a later stop, is not smooth."""
-    delays = unit.delay._breakpoints()
+    delays = unit.delay.density_breakpoints()
     if isinstance(policy, Periodic):
         inspected = delays - policy.interval * jnp.floor(delays / policy.interval)
     else:
         inspected = (delays[:, None] - (policy.times - stop)).ravel()
     replaced = delays - (policy.replace_at - stop)
-    return jnp.concatenate([stop - unit.onset._breakpoints(), inspected, replaced])
+    return jnp.concatenate([stop - unit.onset.density_breakpoints(), inspected, replaced])

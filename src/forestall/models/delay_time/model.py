@@ -12,8 +12,8 @@ from jaxtyping import Float
 from ..._numerics.batching import map_batch
 from ..._numerics.elementary import log
 from ..._numerics.module import PROBABILITY, as_count, is_valid, replace
+from ..._numerics.programs import compiled
 from ..._numerics.status import Status
-from ..._numerics.tracing import compiled
 from ...decisions.costs import PRICE, Costs, RepairTimes
 from ...decisions.errors import as_false_alarm, as_miss
 from ...decisions.model import Model
@@ -21,6 +21,7 @@ from ...decisions.optimiser import Hints
 from ...decisions.outcomes import Outcome, per_time
 from ...decisions.policies import Periodic, Schedule, inspection_age, inspection_count
 from ...decisions.spaces import Between
+from ...decisions.tuning import Tuning
 from ...laws import Law
 from .._lives import age_span, inspection_hints, widening_for
 from .cycle import expected_cycle, never_ends
@@ -32,7 +33,22 @@ _MAX_COUNTED = 1_000_000
 
 
 class DelayTimeOutcome(Outcome):
-    """Long-run rates, and expectations over one cycle from a replacement to the next."""
+    """Long-run rates, and expectations over one cycle from a replacement to the next.
+
+    Attributes:
+        cost_rate: The long-run cost per unit of time.
+        availability: The share of time spent working.
+        unavailability: The share of time spent not working.
+        failure_rate: Failures per unit of working time.
+        p_detected: The chance that a cycle ends because an inspection finds a defect.
+        p_false_alarm: The chance that it ends with a false alarm.
+        p_planned: The chance that it ends at `replace_at`.
+        p_failure: The chance that it ends in failure.
+        inspections: Their mean number in a cycle.
+        uptime: The mean working time in a cycle.
+        cycle_length: The mean length of a cycle, with its replacement.
+        cycle_cost: The mean cost of a cycle.
+    """
 
     cost_rate: Array
     availability: Array
@@ -48,12 +64,45 @@ class DelayTimeOutcome(Outcome):
     failure_rate: Array
 
 
+class _Tuning(Tuning):
+    _optional_replacement = True
+
+    def _chunk(self, model: "DelayTime", policy: Any) -> int:
+        if isinstance(policy, Periodic):
+            return 64 if callable(model.miss) else 128
+        return max(256 // (policy.times.shape[-1] + 1), 1)
+
+    def _effort(self, model: "DelayTime", policy: Any) -> Callable[[Any, Any], Array] | None:
+        return _periodic_effort if isinstance(policy, Periodic) else None
+
+    def _search_chunk(self, model: "DelayTime", space: Any) -> int:
+        return 16 if space is None or isinstance(space, Periodic) else 1
+
+    def _hints(self, model: "DelayTime", space: Any) -> Hints:
+        def ages(share: Array) -> Array:
+            return jnp.maximum(model.onset.ppf(share), 0.0) + jnp.maximum(
+                model.delay.ppf(share), 0.0
+            )
+
+        if not isinstance(space, Periodic | Schedule):
+            return Hints(ages=ages, starts=2)
+        widening = widening_for(model.miss, model.false_alarm)
+        return inspection_hints(space, 0.12, widening, model.onset, model.delay)
+
+
 class DelayTime(Model[DelayTimeOutcome]):
-    """A unit that develops a detectable defect at `onset` and fails a `delay` later.
+    r"""A unit that develops a detectable defect at `onset` and fails a `delay` later.
 
     A failure announces itself. The unit is replaced when it fails, when an inspection reports a
     defect, rightly or not, and at the policy's `replace_at`. The cost rate is the expected cost
     of such a cycle over its expected length (Okumura 1997). It takes `Periodic` and `Schedule`.
+
+    With $f$ the density of the onset, $S$ the delay's survival function and $m$ a constant miss,
+    the inspection at age $t_k$ finds a defect with the probability
+
+    $$ (1 - m) \sum_{j \le k} m^{k-j} \int_{t_{j-1}}^{t_j} f(x) \, S(t_k - x) \, dx $$
+
+    if there are no false alarms.
 
     Attributes:
         onset: The law of the age at which the defect arises.
@@ -65,7 +114,7 @@ class DelayTime(Model[DelayTimeOutcome]):
             `RisingFalseAlarm`, or a callable of `(age)`.
         repair_times: How long replacements take.
 
-    Example:
+    Examples:
         >>> import forestall as fs
         >>> costs = fs.Costs(inspection=1, preventive=20, failure=200)
         >>> model = fs.DelayTime(fs.Weibull(2.5, 500), fs.Weibull(1.5, 60), costs, miss=0.2)
@@ -81,11 +130,15 @@ class DelayTime(Model[DelayTimeOutcome]):
     )
     repair_times: RepairTimes = eqx.field(default_factory=RepairTimes, metadata=PRICE, kw_only=True)
 
-    _policies = (Periodic, Schedule)
-    _optional_replacement = True
+    policies = (Periodic, Schedule)
+    tuning = _Tuning()
 
     def time_to_failure(self) -> Law:
-        """The law of onset plus delay: the life of a unit that is left alone."""
+        """The law of onset plus delay: the life of a unit that is left alone.
+
+        Returns:
+            A law, which any model takes.
+        """
         return FailureTime(self.onset, self.delay)
 
     def inspection_counts(
@@ -94,6 +147,13 @@ class DelayTime(Model[DelayTimeOutcome]):
         """The probabilities that a cycle holds 0, 1, ..., `up_to` inspections: Okumura's (26).
 
         What they leave of 1 is the probability of more.
+
+        Args:
+            policy: The inspections and the replacement age.
+            up_to: The largest count.
+
+        Returns:
+            The probabilities, along a last axis of length `up_to + 1`.
         """
         self._check_policy(policy)
         return _inspection_counts(self, policy, up_to=as_count("up_to", up_to, 0, _MAX_COUNTED))
@@ -101,27 +161,16 @@ class DelayTime(Model[DelayTimeOutcome]):
     def _unit(self) -> Unit:
         return Unit(self.onset, self.delay, self.miss, self.false_alarm)
 
-    def _chunk(self, policy: Any) -> int:
-        if isinstance(policy, Periodic):
-            return 64 if callable(self.miss) else 128
-        return max(256 // (policy.times.shape[-1] + 1), 1)
-
-    def _effort(self, policy: Any) -> Callable[[Any, Any], Array] | None:
-        return _periodic_effort if isinstance(policy, Periodic) else None
-
-    def _search_chunk(self, space: Any) -> int:
-        return 16 if space is None or isinstance(space, Periodic) else 1
-
-    def _integrals(self, policy: Any) -> tuple[Cycle, Status]:
+    def expectations(self, policy: Any) -> tuple[Cycle, Status]:
         return expected_cycle(self._unit(), policy)
 
-    def _draw(self, policy: Any, key: Array) -> Cycle:
+    def sample_cycle(self, policy: Any, key: Array) -> Cycle:
         cycle = draw_cycle(self._unit(), policy, key)
         endless = jnp.isinf(policy.replace_at) & never_ends(self._unit())
         return cycle._replace(uptime=jnp.where(endless, jnp.nan, cycle.uptime))
 
-    def _outcome(self, policy: Any, integrals: Cycle) -> DelayTimeOutcome:
-        cycle = integrals
+    def outcome(self, policy: Any, means: Cycle) -> DelayTimeOutcome:
+        cycle = means
         p_preventive = cycle.p_detected + cycle.p_false_alarm + cycle.p_planned
         downtime = self.repair_times._total(p_preventive, cycle.p_failure)
         cost = self.costs._total(cycle.inspections, p_preventive, cycle.p_failure, downtime)
@@ -136,20 +185,11 @@ class DelayTime(Model[DelayTimeOutcome]):
             **cycle._asdict(),
         )
 
-    def _default_space(self) -> Periodic:
+    def default_space(self) -> Periodic:
         onset, delay = (jnp.maximum(law.ppf(0.5), 0.0) for law in (self.onset, self.delay))
         life = onset + delay
         shortest = jnp.clip(delay / 50, life * 1e-6, life / 200)
         return Periodic(Between(shortest, age_span(self.onset)[2] + age_span(self.delay)[2]))
-
-    def _hints(self, space: Any) -> Hints:
-        def ages(share: Array) -> Array:
-            return jnp.maximum(self.onset.ppf(share), 0.0) + jnp.maximum(self.delay.ppf(share), 0.0)
-
-        if not isinstance(space, Periodic | Schedule):
-            return Hints(ages=ages, starts=2)
-        widening = widening_for(self.miss, self.false_alarm)
-        return inspection_hints(space, 0.12, widening, self.onset, self.delay)
 
 
 def _periodic_effort(model: DelayTime, policy: Periodic) -> Array:

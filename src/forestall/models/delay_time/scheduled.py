@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.derivatives import any_mode, in_any_element
+from ..._numerics.derivatives import in_any_element
+from ..._numerics.jacobians import any_mode
 from ..._numerics.panels import Panel, Piece, integrate_panels
 from ..._numerics.programs import library_settings
 from .._onset import Onset, weigh
@@ -121,13 +122,13 @@ def _integrate(
         def piece(panel: Panel) -> Piece:
             onset = Onset.of(unit.onset, start + panel.remainder, jnp.ones(()))
             weights = _slope_weights(panel, onset, at_birth) if with_slopes else None
-            fates, falls = _follow(unit, panel, stops, plan, number, least, weights)
-            plain = jnp.stack([onset.sound * fates[1], (1 - miss) * fates[2] + fates[0]])
-            values, errors = weigh(panel, onset, fates, plain)
+            outcomes, falls = _follow(unit, panel, stops, plan, number, least, weights)
+            plain = jnp.stack([onset.sound * outcomes[1], (1 - miss) * outcomes[2] + outcomes[0]])
+            values, errors = weigh(panel, onset, outcomes, plain)
             errors += panel.hidden_step(jnp.ones_like(onset.sound), plain[1]) * (jnp.arange(6) == 4)
-            extras = [jnp.where(panel.is_last, at_birth * fates[:, -1], 0.0)]
+            extras = [jnp.where(panel.is_last, at_birth * outcomes[:, -1], 0.0)]
             if with_slopes:
-                rows = jnp.concatenate([onset.density * fates, plain])
+                rows = jnp.concatenate([onset.density * outcomes, plain])
                 extras += [
                     jnp.where(panel.is_first, rows[:, 0], 0.0),
                     jnp.where(panel.is_last & (number > 0), rows[:, -1], 0.0),
@@ -135,14 +136,14 @@ def _integrate(
                 ]
             return Piece(values, errors, jnp.concatenate(extras))
 
-        delays = (unit.delay._breakpoints()[:, None] - (stops - stop)).ravel()
+        delays = (unit.delay.density_breakpoints()[:, None] - (stops - stop)).ravel()
         delays = jnp.where(
             jnp.resize((numbers >= number) & (numbers < plan.intervals), delays.size), delays, 0.0
         )
         total, converged = integrate_panels(
             piece,
             span=stop - start,
-            cuts=jnp.append(stop - unit.onset._breakpoints(), delays),
+            cuts=jnp.append(stop - unit.onset.density_breakpoints(), delays),
             floor=least * jnp.array([1, 1, 1, stop - start, stop - start, 1]),
             extras=13 + 3 * size if with_slopes else 3,
             smooth=unit.declares_kinks(),
@@ -201,7 +202,7 @@ def _follow(
         lag, going, unseen, (p_planned, p_failure, inspections), falls = state
         index = number + lag
         shift = stops[jnp.minimum(index, stops.size - 1)] - stops[number]
-        density, alive, failed = unit.delay._together(shift + panel.offset)
+        density, alive, failed = unit.delay.pdf_sf_cdf(shift + panel.offset)
         seen = jnp.where(index < plan.count, unseen, 0.0)
         inspections += seen * alive
         p_planned += (unseen - seen) * alive
@@ -218,15 +219,15 @@ def _follow(
         matters = unseen * alive[0] > truncation() * jnp.minimum(smallest, plan.p_planned) + least
         going &= (matters | (lag + 1 < MIN_INSPECTIONS)) & (index + 1 < plan.intervals)
         # A defect that escapes every inspection in reach fails.
-        fates = (p_planned, p_failure + jnp.where(going, 0.0, unseen), inspections)
-        return lag + 1, going, jnp.where(going, unseen, 0.0), fates, falls
+        outcomes = (p_planned, p_failure + jnp.where(going, 0.0, unseen), inspections)
+        return lag + 1, going, jnp.where(going, unseen, 0.0), outcomes, falls
 
     going, zeros = number < plan.intervals, jnp.zeros_like(panel.offset)
     falls = None if weights is None else jnp.zeros((stops.size, 3))
     # All the intervals take their steps together, which spares the copying of finished ones.
-    *_, fates, falls = jax.lax.while_loop(
+    *_, outcomes, falls = jax.lax.while_loop(
         lambda state: in_any_element(state[1]),
         visit,
         (jnp.zeros((), int), going, going * jnp.ones(()), (zeros,) * 3, falls),
     )
-    return jnp.stack(fates), falls
+    return jnp.stack(outcomes), falls

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.derivatives import any_mode, isolate
+from ..._numerics.derivatives import isolate
+from ..._numerics.jacobians import any_mode
 from ..._numerics.module import replace
 from ..._numerics.roots import follow_root
 from ..._numerics.series import sum_series
@@ -103,7 +104,7 @@ def _sums(life: Law, mean: Array, interval: Array) -> Array:
 
 def cheapest_interval(model: Any, space: Periodic | None, never: bool) -> tuple[Periodic, Status]:
     """The best interval in `space` for one element, and its status."""
-    bounds: Any = (model._default_space() if space is None else space).interval
+    bounds: Any = (model.default_space() if space is None else space).interval
     if space is None:
         # `promising` narrows this again. Past the last failures the cost rate does not turn.
         bounds = replace(bounds, low=bounds.low / widest_factor())

@@ -47,7 +47,7 @@ class _Chain:
     def __init__(self, model: Any, count: Array, size: int) -> None:
         costs, times = model.costs, model.repair_times
         self.life, self.costs, self.times, self.count = model.life, costs, times, count
-        self.mean_up_to = model.life._integrator()
+        self.mean_up_to = model.life.restricted_mean_function()
         index = jnp.arange(size)
         self.used, self.is_last = index <= count, index == count
         # A unit that works at one test is tested again, unless that test was the last.

@@ -61,7 +61,7 @@ def expected_cycle(unit: Unit, table: Timetable) -> tuple[Cycle, Status]:
 class _Sums:
     def __init__(self, unit: Unit, table: Timetable) -> None:
         self.unit, self.table, self.life = unit, table, unit.life
-        self.mean_up_to = unit.life._integrator()
+        self.mean_up_to = unit.life.restricted_mean_function()
         self.end = jnp.full((), jnp.inf) if table.end is None else table.end
         self.p_fails = self.life.cdf(self.end)
         self.longest = self.mean_up_to(self.end)
@@ -144,8 +144,7 @@ class _Sums:
         skipped = (life.sf(jnp.inf) > 0) & self._keeps_survivors()
         hopeless = jnp.asarray(False)
         if not smooth:
-            ages = origin + step * jnp.geomspace(1, MAX_TERMS, 64)
-            hopeless = outlasts(life, ages[-1], MAX_TERMS, unit.false_alarm_at(ages))
+            hopeless = outlasts(life, origin, step, MAX_TERMS, unit.false_alarm_at)
             hopeless &= table.repeats > MAX_TERMS
         series = sum_series(
             term,

@@ -58,14 +58,16 @@ def missed_in_list(miss: Array, table: Timetable) -> Missed:
 
 def missed_by_quadrature(unit: Unit, table: Timetable, number: Array, wanted: Array) -> Missed:
     """For a callable miss, summed over the failures between tests `number` and `number + 1`."""
-    start, gap, life = table.age(number), table.gap(number), unit.life._prepared()
+    start, gap, life = table.age(number), table.gap(number), unit.life.with_tables()
     failed_when_new = jnp.where(number == 0, life.cdf(start), 0.0)
 
     def piece(panel: Panel) -> Piece:
         ages = start + panel.remainder
-        fates = jnp.stack(_follow(unit, table, number + 1, ages))
-        values, errors = weigh(panel, Onset.of(life, ages, jnp.ones(())), fates, fates[:0])
-        return Piece(values, errors, jnp.where(panel.is_last, failed_when_new * fates[:, -1], 0.0))
+        outcomes = jnp.stack(_follow(unit, table, number + 1, ages))
+        values, errors = weigh(panel, Onset.of(life, ages, jnp.ones(())), outcomes, outcomes[:0])
+        return Piece(
+            values, errors, jnp.where(panel.is_last, failed_when_new * outcomes[:, -1], 0.0)
+        )
 
     # An error counts against the one test and the half interval that every failure costs.
     everything = life.cdf(jnp.inf if table.end is None else table.end)
@@ -73,7 +75,7 @@ def missed_by_quadrature(unit: Unit, table: Timetable, number: Array, wanted: Ar
     total, converged = integrate_panels(
         piece,
         span=gap,
-        cuts=start + gap - life._breakpoints(),
+        cuts=start + gap - life.density_breakpoints(),
         floor=by_precision(5e-9, 5e-6) * failing * jnp.array([1, gap / 2, 1, 1]),
         extras=3,
         smooth=False,

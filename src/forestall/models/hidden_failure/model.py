@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.derivatives import any_mode
+from ..._numerics.jacobians import any_mode
 from ..._numerics.module import PROBABILITY, recast, replace
 from ..._numerics.status import Status
 from ..._numerics.tracing import by_precision, is_exactly
@@ -17,6 +17,7 @@ from ...decisions.optimiser import Hints, Solver
 from ...decisions.outcomes import Optimum, Outcome, per_time
 from ...decisions.policies import Periodic, Schedule
 from ...decisions.spaces import AnySchedule, Between
+from ...decisions.tuning import Tuning
 from ...laws import Law
 from .._lives import (
     age_range,
@@ -38,9 +39,20 @@ from .unit import Cycle, Unit
 class HiddenFailureOutcome(Outcome):
     """Long-run rates, and expectations over one cycle from a replacement to the next.
 
-    `unavailability` is the share of time spent failed or under repair: a proof test's PFDavg.
-    `p_failure`, `p_false_alarm` and `p_planned` sum to 1. `p_detected` is the part of `p_failure`
-    that a test finds. The rest shows only at the replacement age.
+    Attributes:
+        cost_rate: The long-run cost per unit of time.
+        availability: The share of time spent working.
+        unavailability: The share of time spent failed or under repair: a proof test's PFDavg.
+        failure_rate: Failures per unit of working time.
+        p_failure: The chance that the unit fails in a cycle.
+        p_detected: The part of `p_failure` that a test finds. The rest shows only at `replace_at`.
+        p_false_alarm: The chance that a false alarm ends the cycle.
+        p_planned: The chance that a working unit is replaced at `replace_at`.
+        downtime: The mean time spent failed or under repair in a cycle.
+        inspections: Their mean number in a cycle.
+        uptime: The mean working time in a cycle.
+        cycle_length: The mean length of a cycle, with its replacement.
+        cycle_cost: The mean cost of a cycle.
     """
 
     cost_rate: Array
@@ -60,8 +72,48 @@ class HiddenFailureOutcome(Outcome):
     _endings: ClassVar = ("p_false_alarm", "p_planned", "p_failure")
 
 
+class _Tuning(Tuning):
+    _optional_fields = ("miss", "false_alarm")
+    _optional_replacement = True
+
+    def _search_problem(self, model: "HiddenFailure", space: Any) -> tuple[Any, Any]:
+        repeats = isinstance(space, AnySchedule) and not space.replace
+        return self._simplify_model(recast(model, _Repeating) if repeats else model), space
+
+    def _search_result(self, model: "HiddenFailure", best: Optimum[Any]) -> Optimum[Any]:
+        repeats = isinstance(model, _Repeating)
+        return replace(best, policy=recast(best.policy, RepeatingSchedule)) if repeats else best
+
+    def _hints(self, model: "HiddenFailure", space: Any) -> Hints:
+        if isinstance(space, AnySchedule):
+            return Hints(ages=lambda share: landmarks(model.life, -jnp.log1p(-share)), starts=2)
+        step = 0.5 if space.replace_at is None else 0.12
+        return inspection_hints(
+            space, step, widening_for(model.miss, model.false_alarm), model.life
+        )
+
+    def _chunk(self, model: "HiddenFailure", policy: Any) -> int:
+        if callable(model.miss):
+            return 16
+        return 512 if isinstance(policy, Periodic) else max(2048 // (policy.times.shape[-1] + 1), 1)
+
+    def _search_chunk(self, model: "HiddenFailure", space: Any) -> int:
+        return 32 if space is None or isinstance(space, Periodic) else 1
+
+    def _solver(self, model: "HiddenFailure", space: Any) -> tuple[Solver, int] | None:
+        if model.false_alarm is not None or callable(model.miss) or not is_smooth(model.life):
+            return None
+        if isinstance(space, AnySchedule):
+            applies = space.replace and model.miss is None
+            return (cheapest_schedule, 64 if is_plain(model.life) else 4) if applies else None
+        periodic = isinstance(space, Periodic) and isinstance(space.interval, Between)
+        if space is None or (periodic and is_exactly(space.replace_at, jnp.inf)):
+            return cheapest_interval, 128
+        return None
+
+
 class HiddenFailure(Model[HiddenFailureOutcome]):
-    """A unit whose failure goes unnoticed until a test finds it, such as a standby pump.
+    r"""A unit whose failure goes unnoticed until a test finds it, such as a standby pump.
 
     The unit is replaced when a test reports a failure, rightly or not, and at the policy's
     `replace_at`. The cost rate is the expected cost of such a cycle over its expected length
@@ -70,6 +122,10 @@ class HiddenFailure(Model[HiddenFailureOutcome]):
     A policy that stops testing and never replaces leaves a failed unit in place for good. Its
     availability is then 0, and its cost rate is `costs.downtime`. So `optimize` answers
     `AnySchedule(n, replace=False)` with a `RepeatingSchedule` of `n` free ages.
+
+    With perfect tests every $T$, no replacement age and $S$ the life's survival function,
+
+    $$ \text{unavailability} = 1 - \frac{\int_0^\infty S(t) \, dt}{T \sum_{k \ge 0} S(kT)}. $$
 
     Attributes:
         life: The law of the age at failure.
@@ -83,7 +139,7 @@ class HiddenFailure(Model[HiddenFailureOutcome]):
         as_published: Leave out the tests of a unit that survives to `replace_at` from the cost,
             as Gong's (1) does.
 
-    Example:
+    Examples:
         >>> import forestall as fs
         >>> costs = fs.Costs(inspection=1, preventive=5, failure=5, downtime=0.1)
         >>> valve = fs.HiddenFailure(fs.Weibull(2.5, 1000), costs)
@@ -99,9 +155,8 @@ class HiddenFailure(Model[HiddenFailureOutcome]):
     repair_times: RepairTimes = eqx.field(default_factory=RepairTimes, metadata=PRICE, kw_only=True)
     as_published: bool = eqx.field(default=False, converter=bool, static=True, kw_only=True)
 
-    _policies = (Periodic, Schedule, RepeatingSchedule)
-    _optional = ("miss", "false_alarm")
-    _optional_replacement = True
+    policies = (Periodic, Schedule, RepeatingSchedule)
+    tuning = _Tuning()
 
     def __check_init__(self) -> None:
         if isinstance(self.miss, FadingMiss):
@@ -110,24 +165,20 @@ class HiddenFailure(Model[HiddenFailureOutcome]):
                 "which needs a delay law"
             )
 
-    def _posed(self, space: Any) -> tuple[Any, Any]:
-        repeats = isinstance(space, AnySchedule) and not space.replace
-        return (recast(self, _Repeating) if repeats else self)._reduced(), space
-
     def _unit(self) -> Unit:
         return Unit(self.life, self.miss, self.false_alarm)
 
     def _timetable(self, policy: Any) -> Timetable:
         return Timetable.of(policy)
 
-    def _integrals(self, policy: Any) -> tuple[Cycle, Status]:
+    def expectations(self, policy: Any) -> tuple[Cycle, Status]:
         return any_mode(expected_cycle, self._unit(), self._timetable(policy))
 
-    def _draw(self, policy: Any, key: Array) -> Cycle:
+    def sample_cycle(self, policy: Any, key: Array) -> Cycle:
         return draw_cycle(self._unit(), self._timetable(policy), key)
 
-    def _outcome(self, policy: Any, integrals: Cycle) -> HiddenFailureOutcome:
-        cycle, costs, times = integrals, self.costs, self.repair_times
+    def outcome(self, policy: Any, means: Cycle) -> HiddenFailureOutcome:
+        cycle, costs, times = means, self.costs, self.repair_times
         table = self._timetable(policy)
         p_preventive = cycle.p_false_alarm + cycle.p_planned
         downtime = cycle.downtime + times._total(p_preventive, cycle.p_failure)
@@ -159,37 +210,12 @@ class HiddenFailure(Model[HiddenFailureOutcome]):
             failure_rate=per_time(cycle.p_failure, cycle.uptime),
         )
 
-    def _default_space(self) -> Periodic:
+    def default_space(self) -> Periodic:
         _, typical, late = age_span(self.life)
         shortest = 1e-5 * typical
         if callable(self.miss) or callable(self.false_alarm):
             shortest = 1e-3 * age_range(self.life)[1]
         return Periodic(Between(shortest, jnp.maximum(20 * typical, late)))
-
-    def _hints(self, space: Any) -> Hints:
-        if isinstance(space, AnySchedule):
-            return Hints(ages=lambda share: landmarks(self.life, -jnp.log1p(-share)), starts=2)
-        step = 0.5 if space.replace_at is None else 0.12
-        return inspection_hints(space, step, widening_for(self.miss, self.false_alarm), self.life)
-
-    def _chunk(self, policy: Any) -> int:
-        if callable(self.miss):
-            return 16
-        return 512 if isinstance(policy, Periodic) else max(2048 // (policy.times.shape[-1] + 1), 1)
-
-    def _search_chunk(self, space: Any) -> int:
-        return 32 if space is None or isinstance(space, Periodic) else 1
-
-    def _solver(self, space: Any) -> tuple[Solver, int] | None:
-        if self.false_alarm is not None or callable(self.miss) or not is_smooth(self.life):
-            return None
-        if isinstance(space, AnySchedule):
-            applies = space.replace and self.miss is None
-            return (cheapest_schedule, 64 if is_plain(self.life) else 4) if applies else None
-        periodic = isinstance(space, Periodic) and isinstance(space.interval, Between)
-        if space is None or (periodic and is_exactly(space.replace_at, jnp.inf)):
-            return cheapest_interval, 128
-        return None
 
 
 class _Repeating(HiddenFailure):
@@ -197,6 +223,3 @@ class _Repeating(HiddenFailure):
 
     def _timetable(self, policy: Any) -> Timetable:
         return Timetable.of(recast(policy, RepeatingSchedule))
-
-    def _finished(self, best: Optimum[Any]) -> Optimum[Any]:
-        return replace(best, policy=recast(best.policy, RepeatingSchedule))

@@ -14,10 +14,11 @@ from jax.typing import ArrayLike
 
 from ..._numerics.batching import map_batch
 from ..._numerics.module import POSITIVE, POSITIVE_OR_INFINITE, Module, as_count, is_valid, within
+from ..._numerics.programs import compiled
 from ..._numerics.quadrature import Antiderivative
 from ..._numerics.roots import find_root
 from ..._numerics.special import one_minus_exp
-from ..._numerics.tracing import as_float, as_optional_float, by_precision, compiled, is_exactly
+from ..._numerics.tracing import as_float, as_optional_float, by_precision, is_exactly
 from ...decisions.policies import Schedule
 from ...laws import Law
 from .._lives import age_range, landmarks
@@ -35,7 +36,10 @@ def equal_risk(law: Law, inspections: int, *, replace_at: ArrayLike = math.inf) 
         inspections: How many.
         replace_at: The replacement age, which ends the last interval.
 
-    Example:
+    Returns:
+        A `Schedule`.
+
+    Examples:
         >>> import forestall as fs
         >>> plan = fs.equal_risk(fs.Weibull(2, 500), 4, replace_at=460)
     """
@@ -55,7 +59,10 @@ def equal_conditional_risk(
         risk: By default, that which makes the last interval end at `replace_at`.
         replace_at: The replacement age.
 
-    Example:
+    Returns:
+        A `Schedule`.
+
+    Examples:
         >>> import forestall as fs
         >>> plan = fs.equal_conditional_risk(fs.Weibull(2, 500), 100, risk=0.25)
     """
@@ -80,7 +87,10 @@ def square_root_hazard(
             which makes the last interval end at `replace_at`.
         replace_at: The replacement age.
 
-    Example:
+    Returns:
+        A `Schedule`.
+
+    Examples:
         >>> import forestall as fs
         >>> plan = fs.square_root_hazard(fs.Weibull(2, 500), 100, cost_ratio=10)
     """

@@ -20,6 +20,10 @@ class RepeatingSchedule(Policy):
 
     `RepeatingSchedule([300, 500, 600])` inspects at 300, 500, 600, 700, 800, ... Unlike a
     `Schedule`, it finds every hidden failure in the end, so it needs no replacement age.
+
+    Attributes:
+        times: The ages of the first inspections, in rising order.
+        replace_at: The age at which a unit still in service is replaced. By default, never.
     """
 
     times: Array = eqx.field(converter=as_float, metadata=POSITIVE_OR_INFINITE | VECTOR)

@@ -12,10 +12,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..._numerics.batching import Batched, batch_shape, batch_shapes, map_batch
+from ..._numerics.breakpoint_offsets import with_breakpoint_offsets
 from ..._numerics.module import FINITE, MATRIX, Condition, as_count, is_valid, replace
+from ..._numerics.programs import compiled
 from ..._numerics.status import Status
-from ..._numerics.ties import untied
-from ..._numerics.tracing import as_float, compiled, is_traced
+from ..._numerics.tracing import as_float, is_traced
 from ..._numerics.trees import frozen
 from ...decisions.constraints import (
     Constraint,
@@ -29,6 +30,7 @@ from ...decisions.optimiser import known_outcome
 from ...decisions.outcomes import Optimum, Simulation, blank_failures
 from ...decisions.policies import Policy
 from ...decisions.spaces import Between
+from ...decisions.tuning import Tuning
 from . import checks, money, search, simulator
 from .outcomes import CycleOutcome, MultiStateOutcome, outcome_of
 from .policy import MAX_INTERVALS, MultiLevel, OneCycle
@@ -39,6 +41,24 @@ from .system import System
 _DEFAULT_INTERVALS = 12
 _MAX_RANKED = 10_000
 _RECEIPTS = ("salvage", "salvage_failed", "warranty_refund")
+
+
+class _Tuning(Tuning):
+    def _optimize(
+        self, subject: Any, space: Any, objective: Objective, constraints: Any, never: bool
+    ) -> Optimum[Any]:
+        if isinstance(subject, MultiState):
+            return subject._search(space, objective, constraints, None)
+        return super()._optimize(subject, space, objective, constraints, never)
+
+    def _search_problem(self, model: "MultiState", space: Any) -> tuple[Any, Any]:
+        return model, search.listed_choices(model.default_space() if space is None else space)
+
+    def _chunk(self, model: "MultiState", policy: Any) -> int:
+        return 1024 if model._shares_stays(policy) else 4
+
+    def _search_chunk(self, model: "MultiState", space: Any) -> int:
+        return 8 if model._shares_stays(space) else 1
 
 
 class MultiState(Model[MultiStateOutcome]):
@@ -67,7 +87,7 @@ class MultiState(Model[MultiStateOutcome]):
         discount_rate: The continuous rate, per unit of time, at which money is discounted.
         inflation_rate: The same for the growth of all prices.
 
-    Example:
+    Examples:
         >>> import forestall as fs
         >>> laws = fs.Weibull(2.0, 300.0), fs.Weibull(2.0, 100.0)
         >>> new = fs.State(*laws, inspection=5.0, purchase=500.0)
@@ -84,7 +104,8 @@ class MultiState(Model[MultiStateOutcome]):
         default=0.0, converter=as_float, metadata=FINITE, kw_only=True
     )
 
-    _policies: ClassVar[tuple[type[Policy], ...]] = (MultiLevel,)
+    policies: ClassVar[tuple[type[Policy], ...]] = (MultiLevel,)
+    tuning = _Tuning()
 
     def __check_init__(self) -> None:
         checks.check_structure(self.states, self.transitions)
@@ -119,6 +140,9 @@ class MultiState(Model[MultiStateOutcome]):
             after: The state in which the cycle before ended. With it, this one starts with the
                 cheaper of repair and replacement.
             failed: Whether that cycle ended with a failed unit.
+
+        Returns:
+            The expectations over that cycle.
         """
         outcome: Any = self.evaluate(OneCycle(start, control_state, intervals, after, failed))
         return replace(outcome, inspection_ages=outcome.inspection_ages[..., : _most(intervals)])
@@ -129,6 +153,12 @@ class MultiState(Model[MultiStateOutcome]):
         With K `intervals` they are the quantiles 0, 1/K, ..., (K - 1)/K of the working time spent
         in the state. A batch of counts, or a traced one, gives rows padded with inf. A row is
         NaN if the input is invalid, or if the unit may stay in that state forever.
+
+        Args:
+            intervals: The number of inspection intervals in each state.
+
+        Returns:
+            A row of ages for each state but the last.
         """
         request = MultiLevel(len(self.states) - 1, intervals)
         return _inspection_ages(self, request)[..., : _most(intervals)]
@@ -140,6 +170,15 @@ class MultiState(Model[MultiStateOutcome]):
 
         It is the price of a unit bought in `start`, less the salvage value in its present `state`,
         both as if due now and discounted to the order. `time` counts from the delivery.
+
+        Args:
+            start: The state in which the unit was bought.
+            state: Its present state.
+            time: The time since delivery.
+            failed: Whether it has failed.
+
+        Returns:
+            An amount of money, for each time.
         """
         for_sale = Offers.of(self.states).for_sale
         if start not in np.flatnonzero(for_sale):
@@ -163,6 +202,12 @@ class MultiState(Model[MultiStateOutcome]):
         The other arguments are those of `optimize`. Policies that differ only in choices that
         change nothing, such as the purchase state without discounting, count as one. If there are
         too few, the last places have the status `INFEASIBLE`.
+
+        Args:
+            count: How many policies to return.
+
+        Returns:
+            The policies, their outcomes and their statuses, with the best first.
         """
         if space is not None:
             self._check_kind(space)
@@ -180,7 +225,15 @@ class MultiState(Model[MultiStateOutcome]):
         after: ArrayLike | None = None,
         failed: ArrayLike = False,
     ) -> Simulation[CycleOutcome]:
-        """Estimate the result of `cycle` from independent cycles, with standard errors."""
+        """Estimate the result of `cycle` from independent cycles, with standard errors.
+
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+            cycles: How many cycles to draw.
+
+        Returns:
+            The estimated outcome and its standard errors. The other arguments are those of `cycle`.
+        """
         request = OneCycle(start, control_state, intervals, after, failed)
         result: Any = self.simulate(request, key=key, cycles=cycles)
         return result
@@ -191,10 +244,10 @@ class MultiState(Model[MultiStateOutcome]):
     @compiled
     def _evaluate(self, policy: Any) -> Any:
         def element(model: MultiState, policy: Any) -> Any:
-            system = untied(model)._system()
+            system = with_breakpoint_offsets(model)._system()
             return system.priced(*system.integrals(policy))
 
-        outcome = map_batch(element, self, policy, chunk=self._chunk(policy))
+        outcome = map_batch(element, self, policy, chunk=self.tuning._chunk(self, policy))
         shape, leaves = outcome.status.code.shape, jax.tree.leaves(self)
         own = [
             leaf.reshape(*shape, -1)
@@ -211,21 +264,13 @@ class MultiState(Model[MultiStateOutcome]):
 
         return map_batch(element, self, policy, chunk=1)
 
-    def _optimize(
-        self, space: Any, objective: Objective, constraints: tuple[Constraint, ...], never: bool
-    ) -> Optimum[Any]:
-        return self._search(space, objective, constraints, None)
-
     def _search(self, space: Any, objective: Any, constraints: Any, count: int | None) -> Any:
         widen = space is None
-        space, most = search.listed_intervals(self._default_space() if widen else space)
+        space, most = search.listed_intervals(self.default_space() if widen else space)
         options = {"most": MAX_INTERVALS if widen else most, "count": count, "widen": widen}
         return _best_policies(self, space, constraints, objective, **options)
 
-    def _posed(self, space: Any) -> tuple[Any, Any]:
-        return self, search.listed_choices(self._default_space() if space is None else space)
-
-    def _default_space(self) -> MultiLevel:
+    def default_space(self) -> MultiLevel:
         last = len(self.states) - 1
         starts = Between(0, last - 1)
         return MultiLevel(Between(1, last), Between(1, _DEFAULT_INTERVALS), starts, starts, starts)
@@ -239,12 +284,6 @@ class MultiState(Model[MultiStateOutcome]):
                 Offers.of(self.states), jax.device_get(policy)
             ):
                 policy._require(condition)
-
-    def _chunk(self, policy: Any) -> int:
-        return 1024 if self._shares_stays(policy) else 4
-
-    def _search_chunk(self, space: Any) -> int:
-        return 8 if self._shares_stays(space) else 1
 
     def _shares_stays(self, policy: Any) -> bool:
         """Whether a batch has the costly integrals in common. A chunk then computes them once."""
@@ -260,13 +299,13 @@ class MultiState(Model[MultiStateOutcome]):
         rate = self.discount_rate - self.inflation_rate
         return System.of(self.states, self.transitions, self.diagnosis, rate)
 
-    def _integrals(self, policy: Any) -> tuple[Any, Status]:
+    def expectations(self, policy: Any) -> tuple[Any, Status]:
         return self._system().integrals(policy)
 
-    def _outcome(self, policy: Any, integrals: Any) -> Any:
-        return outcome_of(*integrals)
+    def outcome(self, policy: Any, means: Any) -> Any:
+        return outcome_of(*means)
 
-    def _draw(self, policy: Any, key: Array) -> Any:
+    def sample_cycle(self, policy: Any, key: Array) -> Any:
         return simulator.draw(self._system(), policy, key, 1)[0]
 
 
@@ -282,7 +321,7 @@ def _inspection_ages(model: MultiState, request: MultiLevel) -> Array:
         sound = is_valid((system, request)) & stays.status.ok
         return jnp.where(sound[:, None], stays.ages[:, 0], jnp.nan)
 
-    return map_batch(element, model, request, chunk=model._chunk(request))
+    return map_batch(element, model, request, chunk=model.tuning._chunk(model, request))
 
 
 @compiled
@@ -312,7 +351,7 @@ def _best_policies(
     rank = len(batch_shape(inputs))
     best = jax.tree.map(
         lambda leaf: jnp.moveaxis(leaf, rank, 0) if count else leaf.squeeze(rank),
-        map_batch(element, *inputs, chunk=model._search_chunk(space)),
+        map_batch(element, *inputs, chunk=model.tuning._search_chunk(model, space)),
     )
     outcome = known_outcome(best.outcome, model, best.policy)
     return replace(best, outcome=replace(outcome, status=best.outcome.status))

@@ -74,7 +74,7 @@ class MultiLevel(_Discrete):
         restore_failed: The same for a failed unit. By default, `restore`.
         purchase: The state in which the first unit is bought.
 
-    Example:
+    Examples:
         >>> policy = MultiLevel(2, intervals=4, restore={2: 1, 3: 0}, restore_failed=0)
     """
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.derivatives import any_mode
+from ..._numerics.jacobians import any_mode
 from ..._numerics.roots import find_root
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
@@ -105,10 +105,10 @@ def _tabulate_routes(
     kinds: Kinds, faults: Faults, p_inherited: Array, used: Array, growth: Array
 ) -> tuple[Route, Array]:
     """The tables of each route, and whether all tables converged."""
-    count = kinds.most(lambda law: law._breakpoints())
+    count = kinds.most(lambda law: law.density_breakpoints())
 
     def describe(law: Law) -> tuple[Array, Array]:
-        kinks = law._breakpoints()
+        kinks = law.density_breakpoints()
         kinks = jnp.concatenate([jnp.zeros(1), kinks, jnp.full(count - kinks.size, jnp.inf)])
         return law.restricted_mean(jnp.inf), jnp.where(kinks > 0, kinks, 0.0)
 

@@ -25,7 +25,7 @@ class Price(Module):
         instalments: The fractions in which it is paid, which sum to 1. By default, all at once.
         due: When each instalment is paid, counted from the start of the work.
 
-    Example:
+    Examples:
         >>> overhaul = Price(9000.0, time=12.0, instalments=[0.4, 0.6], due=[0.0, 90.0])
     """
 
@@ -113,7 +113,7 @@ class State(Module):
         downtime: The penalty per unit of time lost in this state, in the minimal repair that
             follows it, and in restoring a unit to it.
 
-    Example:
+    Examples:
         >>> from forestall import Weibull
         >>> worn = State(Weibull(2.0, 250.0), Weibull(2.0, 100.0), p_functional=0.8, inspection=40)
     """
@@ -178,7 +178,7 @@ class Diagnosis(Module):
         time_error: The largest error in the estimated time of the transition, as a fraction of
             the coming interval (ζ). The error is uniform, and new at each inspection.
 
-    Example:
+    Examples:
         >>> vibration = Diagnosis(p_visible=0.95, p_detect=0.85, p_status=0.9, time_error=0.2)
     """
 

@@ -1,5 +1,5 @@
 """Christer's delay-time model of a system with many components."""
 
-from .model import Plant
+from .model import Plant, PlantOutcome
 
-__all__ = ["Plant"]
+__all__ = ["Plant", "PlantOutcome"]

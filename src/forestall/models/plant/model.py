@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.derivatives import any_mode
+from ..._numerics.jacobians import any_mode
 from ..._numerics.module import NON_NEGATIVE, PROBABILITY
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import as_float, is_traced
@@ -18,17 +18,29 @@ from ...decisions.optimiser import Hints
 from ...decisions.outcomes import Outcome
 from ...decisions.policies import Periodic
 from ...decisions.spaces import Between, is_searched
+from ...decisions.tuning import Tuning
 from ...laws import Law
 from .._lives import age_range, age_span, scan_points, widening_for
-from .fate import Fate, expected_fate
-from .simulator import draw_fate
+from .defect_outcome import DefectOutcome, expected_outcome
+from .simulator import draw_outcome
 
 
 class PlantOutcome(Outcome):
-    """Long-run rates, the fate of a defect, and expectations over one inspection interval.
+    """Long-run rates, the outcome of a defect, and expectations over one inspection interval.
 
-    `p_detected` and `p_failure` are per defect. `inspections`, `failures`, `repairs` and
-    `downtime` are per interval, and `failure_rate` is per unit of running time.
+    Attributes:
+        cost_rate: The long-run cost per unit of time.
+        availability: The share of time spent working.
+        unavailability: The share of time spent not working.
+        failure_rate: Failures per unit of working time.
+        p_detected: The chance that a defect is found in time.
+        p_failure: The chance that a defect causes a failure.
+        inspections: Their number in one interval: 1, or 0 if the plant is never inspected.
+        failures: Their mean number in one interval.
+        repairs: The mean number of defects found in one interval.
+        downtime: The mean time for which the plant is stopped in one interval.
+        cycle_length: The interval plus that downtime.
+        cycle_cost: The mean cost of one interval.
     """
 
     cost_rate: Array
@@ -45,13 +57,31 @@ class PlantOutcome(Outcome):
     cycle_cost: Array
 
 
+class _Tuning(Tuning):
+    _optional_fields = ("miss",)
+
+    def _hints(self, model: "Plant", space: Any) -> Hints:
+        if not isinstance(space.interval, Between):
+            return Hints()
+        low, high = space.interval.low, space.interval.high
+        # Averaging over the defect's origin smooths the cost, however narrow the delay is.
+        points = jnp.minimum(scan_points(model.delay, low, high, step=0.25), 256)
+        return Hints(points=points, widening=widening_for(model.miss))
+
+    def _chunk(self, model: "Plant", policy: Any) -> int:
+        return 256 if model.miss is None or is_constant(model.miss) else 4
+
+
 class Plant(Model[PlantOutcome]):
-    """A system in which defects keep arising, as in Christer's delay-time model.
+    r"""A system in which defects keep arising, as in Christer's delay-time model.
 
     Each defect causes a failure after its own `delay`, unless an inspection finds it first.
-    Repairs remove one defect and never renew the plant. With perfect inspections every T, an
-    interval holds `defect_rate` times the integral of `delay.cdf` over (0, T) failures. It takes
-    `Periodic`, without `replace_at`. `simulate` follows one defect for each of its `cycles`.
+    Repairs remove one defect and never renew the plant. It takes `Periodic`, without
+    `replace_at`. `simulate` follows one defect for each of its `cycles`.
+
+    With perfect inspections every $T$, a defect rate $k$ and $F$ the delay's distribution function,
+
+    $$ \text{failures per interval} = k \int_0^T F(h) \, dh. $$
 
     Attributes:
         defect_rate: The rate of the Poisson process of defects, per unit of running time.
@@ -63,7 +93,7 @@ class Plant(Model[PlantOutcome]):
         inspection_time: How long an inspection stops the plant.
         repair_times: How long a repair stops it, for a defect found and for a failure.
 
-    Example:
+    Examples:
         >>> import forestall as fs
         >>> costs = fs.Costs(inspection=10, preventive=5, failure=100)
         >>> plant = fs.Plant(0.1, fs.Exponential(20), costs, miss=0.2)
@@ -79,8 +109,8 @@ class Plant(Model[PlantOutcome]):
     )
     repair_times: RepairTimes = eqx.field(default_factory=RepairTimes, metadata=PRICE, kw_only=True)
 
-    _policies = (Periodic,)
-    _optional = ("miss",)
+    policies = (Periodic,)
+    tuning = _Tuning()
 
     def _check_kind(self, policy: Any) -> None:
         super()._check_kind(policy)
@@ -88,20 +118,20 @@ class Plant(Model[PlantOutcome]):
         if is_searched(end) or not (is_traced(end) or np.all(np.isinf(end))):
             raise ValueError(f"Periodic.replace_at must be inf for a Plant, got {end}")
 
-    def _integrals(self, policy: Any) -> tuple[Fate, Status]:
-        return any_mode(expected_fate, self.delay, self.miss, policy.interval)
+    def expectations(self, policy: Any) -> tuple[DefectOutcome, Status]:
+        return any_mode(expected_outcome, self.delay, self.miss, policy.interval)
 
-    def _draw(self, policy: Any, key: Array) -> Fate:
-        return draw_fate(self.delay, self.miss, policy.interval, key)
+    def sample_cycle(self, policy: Any, key: Array) -> DefectOutcome:
+        return draw_outcome(self.delay, self.miss, policy.interval, key)
 
-    def _outcome(self, policy: Any, integrals: Fate) -> PlantOutcome:
+    def outcome(self, policy: Any, means: DefectOutcome) -> PlantOutcome:
         costs, times = self.costs, self.repair_times
         never = policy.interval == jnp.inf
         interval = jnp.where(never, 1.0, policy.interval)
 
         # Rates per unit of running time stay finite when the plant is never inspected.
         inspections = jnp.where(never, 0.0, 1 / interval)
-        repairs, failures = (self.defect_rate * share for share in integrals)
+        repairs, failures = (self.defect_rate * share for share in means)
         stopped = self.inspection_time * inspections + times._total(repairs, failures)
         cost = costs._total(inspections, repairs, failures, stopped)
 
@@ -112,8 +142,8 @@ class Plant(Model[PlantOutcome]):
             cost_rate=cost / (1 + stopped),
             availability=1 / (1 + stopped),
             unavailability=stopped / (1 + stopped),
-            p_detected=integrals.p_detected,
-            p_failure=integrals.p_failure,
+            p_detected=means.p_detected,
+            p_failure=means.p_failure,
             failure_rate=failures,
             inspections=per_interval(inspections),
             failures=per_interval(failures),
@@ -124,18 +154,7 @@ class Plant(Model[PlantOutcome]):
             status=first_status((policy.replace_at < jnp.inf, Status.INVALID_INPUT)),
         )
 
-    def _default_space(self) -> Periodic:
+    def default_space(self) -> Periodic:
         _, typical, late = age_span(self.delay)
         shortest = age_range(self.delay)[1] / 200 if callable(self.miss) else typical / 10_000
         return Periodic(Between(shortest, jnp.maximum(100 * typical, late)))
-
-    def _hints(self, space: Any) -> Hints:
-        if not isinstance(space.interval, Between):
-            return Hints()
-        low, high = space.interval.low, space.interval.high
-        # Averaging over the defect's origin smooths the cost, however narrow the delay is.
-        points = jnp.minimum(scan_points(self.delay, low, high, step=0.25), 256)
-        return Hints(points=points, widening=widening_for(self.miss))
-
-    def _chunk(self, policy: Any) -> int:
-        return 256 if self.miss is None or is_constant(self.miss) else 4

@@ -8,11 +8,11 @@ from jax import Array
 
 from ...decisions.errors import miss_probability
 from ...laws import Law
-from .fate import MAX_INSPECTIONS, Fate
+from .defect_outcome import MAX_INSPECTIONS, DefectOutcome
 
 
-def draw_fate(delay: Law, miss: Any, interval: Array, key: Array) -> Fate:
-    """One defect's fate. It is NaN if that is still open after 20,000 inspections."""
+def draw_outcome(delay: Law, miss: Any, interval: Array, key: Array) -> DefectOutcome:
+    """One defect's outcome. It is NaN if that is still open after 20,000 inspections."""
     origin_key, delay_key, miss_key = jax.random.split(key, 3)
     first = interval * (1 - jax.random.uniform(origin_key))
     fails_at = delay.sample(delay_key)
@@ -35,4 +35,4 @@ def draw_fate(delay: Law, miss: Any, interval: Array, key: Array) -> Fate:
         (jnp.int32(0), jnp.zeros(())),
     )
     found = jnp.where(is_open(state), jnp.nan, state[1])
-    return Fate(found, (1 - found) * (fails_at < jnp.inf))
+    return DefectOutcome(found, (1 - found) * (fails_at < jnp.inf))

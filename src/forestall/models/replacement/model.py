@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.derivatives import any_mode
+from ..._numerics.jacobians import any_mode
 from ..._numerics.module import NON_NEGATIVE, Condition
 from ..._numerics.status import Status
 from ..._numerics.tracing import as_float
@@ -16,6 +16,7 @@ from ...decisions.model import Model
 from ...decisions.optimiser import Hints, Solver
 from ...decisions.outcomes import Outcome, per_time
 from ...decisions.spaces import Between
+from ...decisions.tuning import Tuning
 from ...laws import Law
 from .._lives import age_span, is_plain, scan_points
 from .cycle import Cycle, expected_cycle
@@ -28,8 +29,16 @@ from .worth import Worth
 class ReplacementOutcome(Outcome):
     """The cost rate, which alone is discounted, and expectations over one cycle.
 
-    `p_failure` is the probability of at least one failure in a cycle, and `p_planned` that of its
-    ending as planned. Replacements take no time, so `availability` is 1.
+    Attributes:
+        cost_rate: The long-run cost per unit of time.
+        availability: Always 1, since replacements take no time.
+        unavailability: Always 0.
+        failure_rate: Failures per unit of working time.
+        p_planned: The chance that a cycle ends as planned.
+        p_failure: The chance of at least one failure in a cycle.
+        failures: Their mean number in a cycle.
+        cycle_length: The mean length of a cycle.
+        cycle_cost: The mean cost of a cycle.
     """
 
     cost_rate: Array
@@ -43,12 +52,37 @@ class ReplacementOutcome(Outcome):
     failure_rate: Array
 
 
+class _Tuning(Tuning):
+    _optional_fields = ("discount_rate",)
+
+    def _hints(self, model: "Replacement", space: Any) -> Hints:
+        bounds = planned_time(space)
+        if not isinstance(bounds, Between):
+            return Hints()
+        return Hints(points=scan_points(model.life, bounds.low, bounds.high, step=0.25))
+
+    def _chunk(self, model: "Replacement", policy: Any) -> int:
+        return 32 if isinstance(policy, Block) or model.discount_rate is not None else 1024
+
+    def _solver(self, model: "Replacement", space: Any) -> tuple[Solver, int] | None:
+        searched = space is None or isinstance(planned_time(space), Between)
+        if isinstance(space, Block) or not searched:
+            return None
+        return cheapest_time, 512 if is_plain(model.life) and model.discount_rate is None else 64
+
+
 class Replacement(Model[ReplacementOutcome]):
-    """A unit that is never inspected, and whose failure announces itself.
+    r"""A unit that is never inspected, and whose failure announces itself.
 
     It takes `AtAge`, `Block` and `MinimalRepair` (Barlow and Proschan 1965). The cost rate is a
     cycle's expected cost over its expected length. With a discount it is the equivalent cost per
     unit of time: the steady flow with the same present value as all future payments.
+
+    With $F$ and $S$ the life's distribution and survival functions, replacing at age $T$ costs
+
+    $$ \text{cost rate} = \frac{c_f \, F(T) + c_p \, S(T)}{\int_0^T S(t) \, dt}, $$
+
+    where $c_f$ and $c_p$ are the costs of a failure and of a preventive replacement.
 
     Attributes:
         life: The law of a new unit's life.
@@ -56,7 +90,7 @@ class Replacement(Model[ReplacementOutcome]):
             repair after a failure. The other two must be 0.
         discount_rate: A payment at time t is worth `exp(-discount_rate * t)` now.
 
-    Example:
+    Examples:
         >>> import forestall as fs
         >>> model = fs.Replacement(fs.Weibull(2.5, 1000), fs.Costs(preventive=1, failure=5))
         >>> round(float(model.optimize().policy.age))
@@ -69,8 +103,8 @@ class Replacement(Model[ReplacementOutcome]):
         default=0.0, converter=as_float, metadata=NON_NEGATIVE, kw_only=True
     )
 
-    _policies = (AtAge, Block, MinimalRepair)
-    _optional = ("discount_rate",)
+    policies = (AtAge, Block, MinimalRepair)
+    tuning = _Tuning()
 
     def _conditions(self) -> Iterator[Condition]:
         if self.costs is None:
@@ -79,10 +113,10 @@ class Replacement(Model[ReplacementOutcome]):
         yield Condition("costs.inspection", inspection, inspection == 0, "0: nothing is inspected")
         yield Condition("costs.downtime", downtime, downtime == 0, "0: add it to the other costs")
 
-    def _integrals(self, policy: Any) -> tuple[Cycle, Status]:
+    def expectations(self, policy: Any) -> tuple[Cycle, Status]:
         return any_mode(expected_cycle, self.life, self.discount_rate, policy)
 
-    def _draw(self, policy: Any, key: Array) -> Cycle:
+    def sample_cycle(self, policy: Any, key: Array) -> Cycle:
         return draw_cycle(self.life, self.discount_rate, policy, key)
 
     def _cost(self, failures: Array, planned: Array) -> Array:
@@ -91,8 +125,8 @@ class Replacement(Model[ReplacementOutcome]):
     def _cost_rate(self, worth: Worth) -> Array:
         return self._cost(worth.failures, worth.planned) / worth.time
 
-    def _outcome(self, policy: Any, integrals: Cycle) -> ReplacementOutcome:
-        cycle = integrals
+    def outcome(self, policy: Any, means: Cycle) -> ReplacementOutcome:
+        cycle = means
         failure_rate = per_time(cycle.failures, cycle.length)
         if isinstance(policy, MinimalRepair):
             endless = cycle.length == jnp.inf
@@ -109,21 +143,6 @@ class Replacement(Model[ReplacementOutcome]):
             failure_rate=failure_rate,
         )
 
-    def _default_space(self) -> AtAge:
+    def default_space(self) -> AtAge:
         early, _, late = age_span(self.life)
         return AtAge(Between(early, late))
-
-    def _hints(self, space: Any) -> Hints:
-        bounds = planned_time(space)
-        if not isinstance(bounds, Between):
-            return Hints()
-        return Hints(points=scan_points(self.life, bounds.low, bounds.high, step=0.25))
-
-    def _chunk(self, policy: Any) -> int:
-        return 32 if isinstance(policy, Block) or self.discount_rate is not None else 1024
-
-    def _solver(self, space: Any) -> tuple[Solver, int] | None:
-        searched = space is None or isinstance(planned_time(space), Between)
-        if isinstance(space, Block) or not searched:
-            return None
-        return cheapest_time, 512 if is_plain(self.life) and self.discount_rate is None else 64

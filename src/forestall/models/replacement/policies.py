@@ -11,7 +11,11 @@ from ...decisions.spaces import as_decision
 
 
 class AtAge(Policy):
-    """Replace at failure or at `age`, whichever comes first. `AtAge()` runs to failure."""
+    """Replace at failure or at `age`, whichever comes first. `AtAge()` runs to failure.
+
+    Attributes:
+        age: The age at which a working unit is replaced.
+    """
 
     age: Array = eqx.field(default=math.inf, converter=as_decision, metadata=POSITIVE_OR_INFINITE)
 
@@ -20,6 +24,9 @@ class Block(Policy):
     """Replace at failure, and every `interval` on the calendar, however young the unit is.
 
     `Block(inf)` runs to failure.
+
+    Attributes:
+        interval: The time between planned replacements.
     """
 
     interval: Array = eqx.field(converter=as_decision, metadata=POSITIVE_OR_INFINITE)
@@ -29,6 +36,9 @@ class MinimalRepair(Policy):
     """Replace every `interval`. In between, repair each failure without making the unit younger.
 
     `MinimalRepair(inf)` repairs for ever.
+
+    Attributes:
+        interval: The time between replacements.
     """
 
     interval: Array = eqx.field(converter=as_decision, metadata=POSITIVE_OR_INFINITE)

@@ -7,8 +7,9 @@ from jax.typing import ArrayLike
 from ..._numerics.batching import map_batch
 from ..._numerics.derivatives import isolate
 from ..._numerics.module import is_valid
+from ..._numerics.programs import compiled
 from ..._numerics.renewal import expected_renewals
-from ..._numerics.tracing import as_float, compiled
+from ..._numerics.tracing import as_float
 from ...laws import Law
 
 
@@ -24,7 +25,10 @@ def renewal_function(life: Law, t: ArrayLike, *, first: Law | None = None) -> Ar
         first: The law of the time to the first failure, if the unit in place is not new. This
             gives the delayed renewal function.
 
-    Example:
+    Returns:
+        The expected numbers, over the broadcast arguments.
+
+    Examples:
         >>> import forestall as fs
         >>> spares = fs.renewal_function(fs.Weibull(2.5, 1000), [1000, 5000])
     """

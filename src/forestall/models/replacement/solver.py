@@ -30,7 +30,7 @@ def cheapest_time(
     model: Any, space: AtAge | MinimalRepair | None, never: bool
 ) -> tuple[Any, Status]:
     """The best policy in `space` for one element, and its status."""
-    widens, space = space is None, model._default_space() if space is None else space
+    widens, space = space is None, model.default_space() if space is None else space
     kind = type(space)
     bounds: Any = planned_time(space)
     fixed, (low, high) = jax.lax.stop_gradient((model, (bounds.low, bounds.high)))
@@ -51,7 +51,7 @@ def cheapest_time(
         limit = cost_rates[-1] if kind is AtAge else fixed.evaluate(kind(jnp.inf)).cost_rate
         idle = limit <= best.cost_rate * (1 + margin)
     # At a jump of the hazard the optimum moves with the jump, and no slope vanishes there.
-    kinks = model.life._breakpoints()
+    kinks = model.life.density_breakpoints()
     on_kink = jnp.abs(kinks / best.time - 1) < by_precision(1e-9, 1e-5)
     found = jnp.isfinite(best.cost_rate)
     smooth = found & ~(at_low | at_high | idle | on_kink.any())
@@ -92,6 +92,6 @@ def _grid(life: Law, low: Array, high: Array) -> Array:
         parts = populations(life)
         hazards = -np.log(np.linspace(1, 0, max(128 // len(parts), 16))[1:-1])
         quantiles = [landmarks(part, hazards) for part in parts]
-        inner = jnp.concatenate([inner, *quantiles, life._breakpoints()])
+        inner = jnp.concatenate([inner, *quantiles, life.density_breakpoints()])
         inner = jnp.sort(jnp.clip(inner, low, high))
     return jnp.concatenate([low[None], inner, high[None]])

@@ -27,7 +27,7 @@ class Worth(NamedTuple):
 
 def age_worth(life: Law, rate: Array | None, reach: Array) -> Callable[[Array], Worth]:
     """Under replacement by age, for ages up to `reach`, which may be infinite."""
-    mean_up_to = life._integrator()
+    mean_up_to = life.restricted_mean_function()
     if rate is None:
         return lambda age: Worth(life.cdf(age), _planned(life, age), mean_up_to(age))
     # Past the last failure a cycle is over, so the table need not go on.

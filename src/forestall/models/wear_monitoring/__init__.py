@@ -2,7 +2,7 @@
 
 from .curve import WearCurve
 from .model import WearMonitoring
-from .outcome import NextInspection
+from .outcome import NextInspection, WearOutcome
 from .weibull_wear import WeibullWear
 
-__all__ = ["NextInspection", "WearCurve", "WearMonitoring", "WeibullWear"]
+__all__ = ["NextInspection", "WearCurve", "WearMonitoring", "WearOutcome", "WeibullWear"]

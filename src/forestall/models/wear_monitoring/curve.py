@@ -18,7 +18,11 @@ class WearCurve(Module):
     Wear is the distance that the reading has moved from its initial level, so it rises even
     where the reading falls.
 
-    Example:
+    Attributes:
+        lam: The wear at age 1.
+        rho: The exponent. Above 1, wear speeds up.
+
+    Examples:
         >>> WearCurve(lam=0.5, rho=2.0)(4.0)
     """
 

@@ -1,6 +1,6 @@
 """Lists of intervals, any constraint and ensembles, which the search for fleets does not take."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from ..._numerics.batching import map_batch
-from ..._numerics.derivatives import tied
-from ..._numerics.module import is_valid, replace, unchecked
+from ..._numerics.derivatives import batched_like
+from ..._numerics.module import is_valid, unchecked
 from ..._numerics.programs import compiled, library_settings
 from ..._numerics.status import Status, first_status
 from ..._numerics.trees import frozen, select, take
@@ -21,9 +21,7 @@ from ...decisions.outcomes import Optimum, blank_failures
 from ...decisions.spaces import OneOf
 from .less_worn import less_worn, shortest_wait
 from .outcome import NextInspection
-
-if TYPE_CHECKING:
-    from .model import WearMonitoring
+from .search import replace_due_units
 
 
 @compiled
@@ -36,14 +34,10 @@ def general_minimum(
     return blank_failures(found, inputs)
 
 
-def _draws(subject: Any) -> "WearMonitoring":
-    return getattr(subject, "models", subject)
-
-
 def _first_minimum(inputs: Any, objective: Any, never: bool, share: Array) -> Optimum[Any]:
     subject, space, constraints = inputs
-    draws = less_worn(_draws(subject), share)
-    subject = replace(subject, models=draws) if hasattr(subject, "models") else draws
+    draws = less_worn(subject._draws(), share)
+    subject = subject._with_draws(draws)
     if _is_listed(space):
         return _first_listed(subject, space, constraints, objective)
     best = optimize(subject, space, objective, constraints, never)
@@ -81,7 +75,7 @@ def _first_listed(subject: Any, space: Any, constraints: Any, objective: Any) ->
         ),
         otherwise=Status.OPTIMAL,
     )
-    return subject._finished(as_optimum(policy, outcome, status))
+    return replace_due_units(subject._typical(), as_optimum(policy, outcome, status))
 
 
 def _is_listed(space: Any) -> bool:
@@ -110,14 +104,14 @@ def _search(inputs: Any, objective: Any, never: bool) -> tuple[Optimum[Any], Arr
 
     shapes = jax.eval_shape(solve, jnp.zeros(()))[1]
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    shortest = shortest_wait(_draws(subject), solve, blank, listed=_is_listed(space))
+    shortest = shortest_wait(subject._draws(), solve, blank, listed=_is_listed(space))
     held = _at(subject, shortest.found.policy.interval, constraints, Status.CONSTRAINED)
     return select(shortest.is_held, held, shortest.own), shortest.share
 
 
 @eqx.filter_custom_jvp
 def _optimum(inputs: Any, objective: Any, never: bool) -> Optimum[Any]:
-    return tied(_search(inputs, objective, never)[0], inputs)
+    return batched_like(_search(inputs, objective, never)[0], inputs)
 
 
 @_optimum.def_jvp
@@ -128,6 +122,6 @@ def _optimum_jvp(primals: Any, tangents: Any) -> Any:
 
     def moved(inputs: Any) -> Optimum[Any]:
         policy = _first_minimum(inputs, objective, never, share).policy
-        return tied(as_optimum(policy, inputs[0].evaluate(policy), best.status), inputs)
+        return batched_like(as_optimum(policy, inputs[0].evaluate(policy), best.status), inputs)
 
     return eqx.filter_jvp(moved, (inputs,), (tangents[0],))

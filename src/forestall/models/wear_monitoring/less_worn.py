@@ -8,7 +8,7 @@ the shortest wait counts. That is monotone in the wear, and continuous.
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,7 @@ from ..._numerics.module import replace
 from ..._numerics.tracing import as_float, by_precision
 from ..._numerics.trees import select
 from ...laws.edges import is_regular, regular
-
-if TYPE_CHECKING:
-    from .model import WearMonitoring
+from .base import WearBase
 
 # Steps in the logarithm of the gap to the defect level. Waits from a list change in jumps, which
 # no refinement finds, so their steps are shorter.
@@ -31,7 +29,7 @@ _NUDGE = 0.02
 _GOLDEN = (3 - math.sqrt(5)) / 2
 
 
-def less_worn(model: "WearMonitoring", share: Array) -> "WearMonitoring":
+def less_worn(model: WearBase, share: Array) -> WearBase:
     """The model, with this share of the wear taken off every reading."""
     readings = model.history.readings
     readings -= share * (readings - model.wear.initial[..., None])
@@ -71,7 +69,7 @@ Solver = Callable[[Array, Array, Array], tuple[Array, Any]]
 
 
 def shortest_wait(
-    model: "WearMonitoring",
+    model: WearBase,
     solve: Solver,
     blank: Any,
     *,
@@ -153,11 +151,11 @@ def shortest_wait(
     return jax.lax.while_loop(lambda walk: ~walk.done, advance, start).shortest
 
 
-def _gap(model: "WearMonitoring") -> Array:
+def _gap(model: WearBase) -> Array:
     return map_batch(lambda draw: draw._outlook().defect_gap, model).min()
 
 
-def _is_settled(model: "WearMonitoring", shares: tuple[Array, Array], wait: Array) -> Array:
+def _is_settled(model: WearBase, shares: tuple[Array, Array], wait: Array) -> Array:
     """Whether no unit with less wear than at the second of two close shares can wait less.
 
     With F the chance of a defect, the slope of the cost rate at t grows with t F'(t) - F(t).

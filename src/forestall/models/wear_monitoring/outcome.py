@@ -18,6 +18,9 @@ class NextInspection(Policy):
     `optimize` returns an interval of 0 for a unit that is due for replacement now.
 
     Example: `NextInspection(1.5)`, or `NextInspection(Between(0.1, 10.0))` to search.
+
+    Attributes:
+        interval: The wait after the last reading.
     """
 
     interval: Array = eqx.field(converter=as_decision, metadata=POSITIVE_OR_INFINITE)

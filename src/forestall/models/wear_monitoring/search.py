@@ -5,7 +5,7 @@ rough solution serves a whole window of points, and a cap on risk is a quantile,
 Only the last step or two use the exact model.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,9 +15,9 @@ from jax import Array
 from ..._numerics.batching import Batched, map_batch
 from ..._numerics.derivatives import isolate
 from ..._numerics.module import is_valid, replace, unchecked
-from ..._numerics.programs import library_settings
+from ..._numerics.programs import compiled, library_settings
 from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import as_float, by_precision, compiled
+from ..._numerics.tracing import as_float, by_precision
 from ..._numerics.trees import select
 from ...decisions.constraints import AtMost, Constraint, objective_value
 from ...decisions.optimiser import as_optimum
@@ -25,13 +25,11 @@ from ...decisions.optimiser.implicit import track_optimum
 from ...decisions.optimiser.score import tie
 from ...decisions.outcomes import Optimum, blank_failures, within_range
 from ...laws.edges import is_regular, regular
+from .base import WearBase
 from .less_worn import Shortest, less_worn, shortest_wait
 from .line_search import Pricer, descend, scan
 from .outcome import Events, NextInspection
 from .weibull_wear import WeibullWear
-
-if TYPE_CHECKING:
-    from .model import WearMonitoring
 
 _CHUNK = 192
 # The default range reaches this much lower where an inspection costs anything, and this much
@@ -46,7 +44,7 @@ def is_risk_cap(constraint: Constraint) -> bool:
 
 @compiled
 def first_minimum(
-    model: "WearMonitoring", space: Any, caps: Any, objective: Any, *, never: bool
+    model: WearBase, space: Any, caps: Any, objective: Any, *, never: bool
 ) -> Optimum[Any]:
     """The optimum of every unit, over the default space or a `Between`."""
     inputs = (model, space, caps)
@@ -60,23 +58,23 @@ def first_minimum(
 
 
 @compiled
-def replace_due_units(model: "WearMonitoring", best: Optimum[Any]) -> Optimum[Any]:
+def replace_due_units(model: WearBase, best: Optimum[Any]) -> Optimum[Any]:
     """`best`, with the interval 0 for every unit that is at or past the defect level.
 
     So is an ensemble if any of its draws is, although `model` may be another.
     """
 
-    def element(model: "WearMonitoring", best: Optimum[Any]) -> Optimum[Any]:
+    def element(model: WearBase, best: Optimum[Any]) -> Optimum[Any]:
         outlook = model._outlook()
         policy, status = _policy(as_float(0.0)), Status.ACT_NOW
-        now = replace(model._outcome(policy, outlook.present()), status=status)
+        now = replace(model.outcome(policy, outlook.present()), status=status)
         due = (outlook.is_due & (best.status != Status.INVALID_INPUT)) | (best.status == status)
         return select(due, Optimum(policy, now, status), best)
 
     return map_batch(element, model, Batched(best, best.status.code.ndim), chunk=1 << 14)
 
 
-def _shallowness(model: "WearMonitoring", *_: Any) -> Array:
+def _shallowness(model: WearBase, *_: Any) -> Array:
     """How little the cost rate rises once defects are likely. The less, the longer the scan."""
     outlook = model._outlook()
     times = outlook.defect.ppf(as_float([0.05, 0.25]))
@@ -101,7 +99,7 @@ class _Bounds(NamedTuple):
     endless: Events
 
 
-def _bounds(model: "WearMonitoring", space: Any, caps: Any) -> _Bounds:
+def _bounds(model: WearBase, space: Any, caps: Any) -> _Bounds:
     outlook, longest = model._outlook(), as_float(jnp.inf)
     for cap in caps:
         binds = (cap.limit > 0) & (cap.limit < 1)
@@ -127,9 +125,9 @@ def _just_before(time: Array) -> Array:
     return time * (1 - by_precision(1e-11, 1e-5))
 
 
-def _pricer(model: "WearMonitoring", objective: Any) -> Pricer:
+def _pricer(model: WearBase, objective: Any) -> Pricer:
     def price(interval: Array, events: Events) -> Array:
-        return objective_value(model, objective, model._outcome(_policy(interval), events))
+        return objective_value(model, objective, model.outcome(_policy(interval), events))
 
     return price
 
@@ -194,9 +192,9 @@ def _search(inputs: Any, objective: Any, never: bool) -> tuple[Optimum[Any], Sho
     return _result(model, *shortest.own[:3]), shortest
 
 
-def _result(model: "WearMonitoring", interval: Array, events: Events, status: Status) -> Any:
+def _result(model: WearBase, interval: Array, events: Events, status: Status) -> Any:
     policy = _policy(interval)
-    outcome = isolate(model, status.ok)._outcome(policy, events)
+    outcome = isolate(model, status.ok).outcome(policy, events)
     return as_optimum(policy, within_range(outcome), status)
 
 

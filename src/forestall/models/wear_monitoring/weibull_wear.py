@@ -22,7 +22,7 @@ class WeibullWear(Module):
         initial: The reading of a new unit, such as a nominal wall thickness. A reading at age 0
             takes its place for that unit.
 
-    Example:
+    Examples:
         >>> WeibullWear(alpha0=0.55, beta=1.2, new=WearCurve(lam=0.4, rho=1.4))
     """
 

@@ -21,7 +21,7 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=next(outside, 0) + 1)
 
 
-def doubt_calendar_years(ages: np.ndarray) -> None:
+def warn_of_calendar_years(ages: np.ndarray) -> None:
     """Warn if all the finite ages could be years of the calendar."""
     ages = ages[np.isfinite(ages)]
     if ages.size > 1 and 1900 <= ages.min() < ages.max() <= 2100:

@@ -1,40 +1,38 @@
 """Warnings for readings that belie the model, which would then plan too late."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 from scipy.special import chdtrc
 
 from ..._numerics.batching import batch_shape
-from ..._numerics.doubts import doubt_calendar_years, first_few, warn
+from ..._numerics.input_warnings import first_few, warn, warn_of_calendar_years
 from ..._numerics.tracing import is_traced
 from ...degradation import LinearPath, WienerProcess
 from ...laws import Normal
-
-if TYPE_CHECKING:
-    from .model import WearMonitoring
+from .base import WearBase
 
 _USE_NOISE = "For readings with an error, use a LinearPath with noise="
 # The share of fleets in which noise alone raises a warning.
 _BY_CHANCE = 0.01
 
 
-def doubt_readings(model: "WearMonitoring") -> None:
+def warn_of_readings(model: WearBase) -> None:
     """Warn if the readings could not have come from the model's wear."""
     if is_traced(model):
         return
     times, wear = _in_order(model)
-    doubt_calendar_years(times)
+    warn_of_calendar_years(times)
     if isinstance(model.wear, LinearPath):
-        _doubt_lines(model, model.wear, times, wear)
+        _warn_of_lines(model, model.wear, times, wear)
     elif not isinstance(model.wear, WienerProcess):
         recovers = (np.diff(wear) < 0) & (times[..., 1:] < np.inf)
         advice = f"The model takes readings as exact, and may plan far too late. {_USE_NOISE}"
         _count(recovers.any(-1), "a reading with less wear than the one before", advice)
 
 
-def _doubt_lines(model: "WearMonitoring", path: LinearPath, times: Any, wear: Any) -> None:
+def _warn_of_lines(model: WearBase, path: LinearPath, times: Any, wear: Any) -> None:
     noise, used = model.noise, times < np.inf
     bias = _toward(model) * _column(noise.loc) if isinstance(noise, Normal) else 0.0
     clock, wear = np.where(used, times, 0.0) ** _column(path._power), used * (wear - bias)
@@ -49,7 +47,7 @@ def _doubt_lines(model: "WearMonitoring", path: LinearPath, times: Any, wear: An
     _count(strays, "readings off any one path", advice)
 
 
-def doubt_waits(model: "WearMonitoring", interval: Any) -> None:
+def warn_of_waits(model: WearBase, interval: Any) -> None:
     """Warn if a plan relies on a unit's wear slowing down to less than half its pace."""
     if is_traced((model, interval)):
         return
@@ -71,11 +69,11 @@ def _column(value: Any) -> np.ndarray:
     return np.asarray(value)[..., None]
 
 
-def _toward(model: "WearMonitoring") -> np.ndarray:
+def _toward(model: WearBase) -> np.ndarray:
     return np.sign(_column(model.failure_level) - _column(model.wear.initial))
 
 
-def _in_order(model: "WearMonitoring") -> tuple[np.ndarray, np.ndarray]:
+def _in_order(model: WearBase) -> tuple[np.ndarray, np.ndarray]:
     """The ages, with the empty places last, and the wear at them."""
     batch_shape(model)  # Names the shapes that do not broadcast.
     history = jax.device_get(model.history)

@@ -18,45 +18,48 @@ from .._lives import cancels, failures_within, restore_digits
 MAX_INSPECTIONS = 20_000
 
 
-class Fate(NamedTuple):
+class DefectOutcome(NamedTuple):
     """The probabilities that a defect is found in time, and that it fails."""
 
     p_detected: Array
     p_failure: Array
 
 
-def expected_fate(delay: Law, miss: Any, interval: Array) -> tuple[Fate, Status]:
+def expected_outcome(delay: Law, miss: Any, interval: Array) -> tuple[DefectOutcome, Status]:
     """One element's probabilities. `miss` is None for perfect inspections."""
     never = interval == jnp.inf
     interval = jnp.where(never, 1.0, interval)
     constant = miss is None or is_constant(miss)
-    fate, converged = (_by_series if constant else _by_quadrature)(delay, miss, interval, ~never)
-    fate = Fate(
-        jnp.where(never, 0.0, fate.p_detected), jnp.where(never, delay.cdf(jnp.inf), fate.p_failure)
+    outcome, converged = (_by_series if constant else _by_quadrature)(delay, miss, interval, ~never)
+    outcome = DefectOutcome(
+        jnp.where(never, 0.0, outcome.p_detected),
+        jnp.where(never, delay.cdf(jnp.inf), outcome.p_failure),
     )
-    return fate, first_status((~never & ~converged, Status.NOT_CONVERGED))
+    return outcome, first_status((~never & ~converged, Status.NOT_CONVERGED))
 
 
 def _by_series(
     delay: Law, miss: Array | None, interval: Array, wanted: Array
-) -> tuple[Fate, Array]:
+) -> tuple[DefectOutcome, Array]:
     """Weigh the times spent intact and failed in the first n intervals by (1 − miss)² missⁿ⁻¹."""
-    mean_up_to = delay._integrator()
+    mean_up_to = delay.restricted_mean_function()
 
-    def term(index: Array) -> Fate:
+    def term(index: Array) -> DefectOutcome:
         age = (index + 1) * interval
         intact = mean_up_to(age)
         needed = cancels(age - intact, age)
         direct = failures_within(delay, jnp.zeros(()), age, needed)[1]
-        return Fate(intact / interval, restore_digits(age - intact, age, direct, needed) / interval)
+        return DefectOutcome(
+            intact / interval, restore_digits(age - intact, age, direct, needed) / interval
+        )
 
     if miss is None:
         return term(jnp.zeros(())), jnp.asarray(True)
 
-    def negligible(count: Array, _: Fate, total: Fate) -> Array:
+    def negligible(count: Array, _: DefectOutcome, total: DefectOutcome) -> Array:
         # No term exceeds its own number, which bounds the rest.
         rest = miss**count * (count + 1) / (1 - miss) ** 2
-        least = jnp.maximum(jnp.minimum(*total), by_precision(1e-12, 1e-9))
+        least = jnp.maximum(jnp.minimum(*total), by_precision(1e-30, 1e-20))
         return rest <= by_precision(1e-10, 1e-6) * least
 
     def guide(index: Array) -> tuple[Array, Array]:
@@ -65,14 +68,18 @@ def _by_series(
     blind = miss == 1
     count = jnp.where(wanted & ~blind, jnp.inf, 0.0)
     series = sum_series(term, keep=miss, guide=guide, negligible=negligible, count=count)
-    fate = Fate(*((1 - miss) ** 2 * total for total in series.total))
+    outcome = DefectOutcome(*((1 - miss) ** 2 * total for total in series.total))
     # At miss = 1 this is zero, but it has the right slope.
     mean = mean_up_to(jnp.full((), jnp.inf))
     found = (1 - miss) * jnp.where(mean < jnp.inf, mean, 0.0) / interval
-    return select(blind, Fate(found, delay.cdf(jnp.inf) - found), fate), series.converged
+    return select(
+        blind, DefectOutcome(found, delay.cdf(jnp.inf) - found), outcome
+    ), series.converged
 
 
-def _by_quadrature(delay: Law, miss: Any, interval: Array, wanted: Array) -> tuple[Fate, Array]:
+def _by_quadrature(
+    delay: Law, miss: Any, interval: Array, wanted: Array
+) -> tuple[DefectOutcome, Array]:
     """Integrate over the defect's age at its first inspection."""
 
     def follow(share: Array) -> Array:
@@ -97,4 +104,4 @@ def _by_quadrature(delay: Law, miss: Any, interval: Array, wanted: Array) -> tup
     edges = jnp.array([0.0, 1.0])
     noise = by_precision(1e-15, 1e-9)
     mesh, converged = find_mesh(follow, edges, atol=noise, panels=128, running=True)
-    return Fate(*panel_integrals(follow, mesh).sum(axis=0)), converged
+    return DefectOutcome(*panel_integrals(follow, mesh).sum(axis=0)), converged

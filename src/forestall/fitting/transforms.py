@@ -17,7 +17,7 @@ from jax import Array
 from .._numerics.tracing import by_precision
 
 
-class Chart(eqx.Module):
+class Transform(eqx.Module):
     """One unknown field. Its arrays and its coordinates end in an axis of entries."""
 
     start: Array
@@ -76,7 +76,7 @@ class Chart(eqx.Module):
         return (bend * variance) ** 2 / 2
 
 
-class Linear(Chart):
+class Linear(Transform):
     """Any real number, in steps of `unit`."""
 
     unit: Array
@@ -85,7 +85,7 @@ class Linear(Chart):
         return self.start + self.unit * point
 
 
-class Logarithmic(Chart):
+class Logarithmic(Transform):
     """The open half-line from `end` through the start."""
 
     end: Array
@@ -100,7 +100,7 @@ class Logarithmic(Chart):
         return (self.end == 0) & (self.start > 0)
 
 
-class Undeclared(Chart):
+class Undeclared(Transform):
     """A field that does not state its range: logarithmic if it `keeps_sign`, otherwise linear."""
 
     unit: Array
@@ -117,7 +117,7 @@ class Undeclared(Chart):
         return self.keeps_sign & (self.start > 0)
 
 
-class Folded(Chart):
+class Folded(Transform):
     """The closed half-line from `end` through the start."""
 
     end: Array
@@ -130,7 +130,7 @@ class Folded(Chart):
         return True
 
 
-class Deviation(Chart):
+class Deviation(Transform):
     """A standard deviation that may vanish. The fold is in its square, on which all depends."""
 
     floor: Array
@@ -146,7 +146,7 @@ class Deviation(Chart):
         return self.start**2 * variance * (1 - 2 / math.pi)
 
 
-class Bounded(Chart):
+class Bounded(Transform):
     """The interval from `low` to `high`, with both ends or with neither."""
 
     low: Array
@@ -177,7 +177,7 @@ class Bounded(Chart):
         return [(quarters + step) * (math.pi / 2) - self._offset() for step in (0, 1)]
 
 
-class Simplex(Chart):
+class Simplex(Transform):
     """Positive weights that sum to 1."""
 
     @property
@@ -201,15 +201,15 @@ class Simplex(Chart):
         return jax.nn.sigmoid(odds - reach), jax.nn.sigmoid(odds + reach)
 
 
-class PerClock(Chart):
+class PerClock(Transform):
     """A rate on the clock `t**power`, held steady at a typical age while the power moves.
 
     The data fix the wear at that age, not at age 1. Without this link the likelihood would be a
     curved ridge, and normal draws would fall off it by more the larger the ages are.
     """
 
-    rate: Chart
-    power: Chart
+    rate: Transform
+    power: Transform
     log_age: Array
     power_index: int = eqx.field(static=True)
 
@@ -251,41 +251,46 @@ def _widest_log_odds() -> float:
     return by_precision(30.0, 14.0)
 
 
-def is_chart(node: Any) -> bool:
+def is_transform(node: Any) -> bool:
     """Whether a node is an unknown field with its start."""
-    return isinstance(node, Chart)
+    return isinstance(node, Transform)
 
 
-def charts_of(tree: Any) -> list[tuple[Any, Chart, slice]]:
-    """Each chart in `tree`, with its path and its share of the coordinates."""
+def transforms_of(tree: Any) -> list[tuple[Any, Transform, slice]]:
+    """Each transform in `tree`, with its path and its share of the coordinates."""
     found, used = [], 0
-    for path, node in jax.tree.leaves_with_path(tree, is_leaf=is_chart):
-        if is_chart(node):
+    for path, node in jax.tree.leaves_with_path(tree, is_leaf=is_transform):
+        if is_transform(node):
             found.append((path, node, slice(used, used + node.size)))
             used += node.size
     return found
 
 
-def entries(charts: Any, point: Array) -> Array:
+def entries(transforms: Any, point: Array) -> Array:
     """The entries of all unknown fields at `point`, in one vector."""
-    return jnp.concatenate([chart.within(point, own) for _, chart, own in charts_of(charts)], -1)
+    return jnp.concatenate(
+        [transform.within(point, own) for _, transform, own in transforms_of(transforms)], -1
+    )
 
 
-def limits(charts: Any, point: Array, covariance: Array, width: Any) -> tuple[Array, Array]:
+def limits(transforms: Any, point: Array, covariance: Array, width: Any) -> tuple[Array, Array]:
     """The least and greatest `entries` within `width` standard errors. At inf, their ranges."""
-    pairs = (chart.limits(point, covariance, own, width) for _, chart, own in charts_of(charts))
+    pairs = (
+        transform.limits(point, covariance, own, width)
+        for _, transform, own in transforms_of(transforms)
+    )
     low, high = zip(*pairs, strict=True)
     return jnp.concatenate(low, axis=-1), jnp.concatenate(high, axis=-1)
 
 
 def place(tree: Any, point: Array) -> Any:
-    """The tree with each chart replaced by its value at `point`."""
-    shares = (own for _, _, own in charts_of(tree))
+    """The tree with each transform replaced by its value at `point`."""
+    shares = (own for _, _, own in transforms_of(tree))
 
     def value(node: Any) -> Any:
-        if not is_chart(node):
+        if not is_transform(node):
             return node
         values = node.within(point, next(shares))
         return values if node.vector else values[..., 0]
 
-    return jax.tree.map(value, tree, is_leaf=is_chart)
+    return jax.tree.map(value, tree, is_leaf=is_transform)

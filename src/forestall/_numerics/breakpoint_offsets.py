@@ -11,37 +11,40 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from .derivatives import tied
+from .derivatives import batched_like
 from .module import Module, replace
 from .programs import library_settings
 from .tracing import by_precision
 
 
-def untied(tree: Any) -> Any:
-    """The same tree, in which the modules apply their `_nudges` if anything is differentiated."""
+def with_breakpoint_offsets(tree: Any) -> Any:
+    """The same tree, with each module's `_breakpoint_offsets` applied under differentiation."""
     inputs = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
 
-    def has_nudges(node: Any) -> bool:
-        return isinstance(node, Module) and type(node)._nudges is not Module._nudges
-
-    def nudged(node: Any) -> Any:
-        if not has_nudges(node):
-            return node
-        steps = node._nudges().items()
-        return replace(
-            node, **{name: _nudge(getattr(node, name), by, inputs) for name, by in steps}
+    def has_offsets(node: Any) -> bool:
+        return (
+            isinstance(node, Module)
+            and type(node)._breakpoint_offsets is not Module._breakpoint_offsets
         )
 
-    return jax.tree.map(nudged, tree, is_leaf=has_nudges)
+    def moved(node: Any) -> Any:
+        if not has_offsets(node):
+            return node
+        steps = node._breakpoint_offsets().items()
+        return replace(
+            node, **{name: _offset(getattr(node, name), by, inputs) for name, by in steps}
+        )
+
+    return jax.tree.map(moved, tree, is_leaf=has_offsets)
 
 
 @jax.custom_jvp
-def _nudge(value: Array, step: Array, inputs: list[Array]) -> Array:
-    return tied(value, step)
+def _offset(value: Array, step: Array, inputs: list[Array]) -> Array:
+    return batched_like(value, step)
 
 
-@_nudge.defjvp
+@_offset.defjvp
 @library_settings()
-def _nudge_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _offset_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, step, _ = primals
     return value + by_precision(1e-9, 3e-5) * jax.lax.stop_gradient(step), tangents[0]
