@@ -1,6 +1,8 @@
 """Elementary functions for hot loops."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +24,15 @@ def stored(x: Array) -> Array:
     return jax.lax.optimization_barrier(x)
 
 
+def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
+    """The sum of `coefficients[n] * x**n`, by Estrin's scheme, whose steps can overlap."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms, x = [low + high * x for low, high in pairs] + terms[len(terms) // 2 * 2 :], x * x
+    return terms[0]
+
+
 @elementwise(lambda value, x: 1 / x)
 def log(x: Array) -> Array:
     """The natural logarithm, to 2 ulp.
@@ -36,9 +47,7 @@ def log(x: Array) -> Array:
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
     square = ratio * ratio
-    series = 2 / 21
-    for odd in range(19, 0, -2):
-        series = series * square + 2 / odd
+    series = polynomial(square, [2 / odd for odd in range(1, 22, 2)])
     value = exponent.astype(jnp.float64) * math.log(2) + ratio * series
     special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), value, special)

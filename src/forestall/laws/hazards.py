@@ -1,14 +1,17 @@
 """Laws with a simple cumulative hazard H, so that sf = exp(−H)."""
 
 import math
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.elementary import stored
+from .._numerics.elementary import log, stored
 from .._numerics.module import POSITIVE
+from .._numerics.programs import library_settings
 from .._numerics.quadrature import gauss
 from .._numerics.special import (
     exprel,
@@ -24,7 +27,6 @@ from .edges import (
     cumulative_hazard_at,
     is_regular,
     log_age,
-    log_ratio,
     power_at_zero,
     regular,
     with_edges,
@@ -119,17 +121,7 @@ class Weibull(Law):
         return jnp.where(t == 0, power_at_zero(self.shape, self.scale), density)
 
     def pdf_sf_cdf(self, t: Array) -> tuple[Array, Array, Array]:
-        power = self.shape * stored(log_ratio(t, self.scale))
-        cumulative = stored(
-            jnp.exp(
-                jnp.where(t > 0, jnp.where(power < _LOG_CERTAIN, power, _LOG_CERTAIN), -jnp.inf)
-            )
-        )
-        survival = stored(jnp.exp(-cumulative))
-        density = jnp.where(
-            is_regular(t), cumulative * survival * (self.shape * stored(1 / t)), 0.0
-        )
-        return density, survival, one_minus_exp(cumulative)
+        return _weibull_terms(self.shape, self.scale, t)[:3]
 
     def _logsf(self, t: Array) -> Array:
         return with_edges(t, -_exp_or_inf(self._log_cumulative(t)), 0.0, 0.0, -jnp.inf)
@@ -166,6 +158,34 @@ class Weibull(Law):
         ratio = gamma_sum(a, cumulative, late, terms=by_precision(44, 24))
         part = jnp.where((t < 0) | (t == jnp.inf), 0.0, t) * (jnp.exp(-cumulative) * ratio)
         return jnp.where(late, self._mean() - part, part)
+
+
+@jax.custom_jvp
+def _weibull_terms(shape: Array, scale: Array, t: Array) -> tuple[Array, ...]:
+    """The density, sf, cdf, cumulative hazard and log(t / scale)."""
+    log_share = stored(log(t * (1 / scale)))
+    power = jnp.where(shape * log_share < _LOG_CERTAIN, shape * log_share, _LOG_CERTAIN)
+    cumulative = stored(jnp.exp(jnp.where(t > 0, power, -jnp.inf)))
+    survival = stored(jnp.exp(-cumulative))
+    density = jnp.where(is_regular(t), cumulative * survival * (shape * stored(1 / t)), 0.0)
+    return density, survival, one_minus_exp(cumulative), cumulative, log_share
+
+
+@_weibull_terms.defjvp
+@library_settings()
+def _weibull_terms_jvp(primals: Any, tangents: Any) -> Any:
+    """The closed-form scores, with which a further derivative costs a few multiplications."""
+    (shape, scale, t), (d_shape, d_scale, d_t) = primals, tangents
+    density, survival, _, cumulative, log_share = terms = _weibull_terms(*primals)
+    inside = (cumulative > 0) & (survival > 0)
+    # XLA keeps a quotient in memory. It would repeat a bare logarithm for every derivative.
+    log_share = jnp.where(inside, log_share, 0.0) / jnp.where(inside, 1.0, 2.0)
+    d_log_t = jnp.where(inside, d_t * (1 / jnp.where(inside, t, 1.0)), 0.0)
+    d_log_share = d_log_t - d_scale * (1 / scale)
+    d_power = d_shape * log_share + shape * d_log_share
+    d_density = density * ((1 - cumulative) * d_power + d_shape * (1 / shape) - d_log_t)
+    d_cdf = cumulative * survival * d_power
+    return terms, (d_density, -d_cdf, d_cdf, cumulative * d_power, d_log_share)
 
 
 class Gompertz(Law):

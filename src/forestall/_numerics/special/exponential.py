@@ -1,23 +1,14 @@
 """Exponentials and logarithms near the points where they cancel or overflow."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..elementary import polynomial
 from ..elementwise import elementwise
 from ..tracing import by_precision
-
-
-def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
-    """The sum of `coefficients[n] * x**n`."""
-    total: Any = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
 
 
 def saturate(x: Array, limit: float) -> Array:

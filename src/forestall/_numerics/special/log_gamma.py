@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..elementary import log
+from ..elementary import log, polynomial
 from ..elementwise import elementwise
 from ..tracing import by_precision
-from .exponential import polynomial
 
 # From this shape on, Stirling's series and the uniform expansion reach full precision.
 LARGE_SHAPE = 10

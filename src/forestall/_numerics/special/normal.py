@@ -10,11 +10,12 @@ import jax.scipy.special
 from jax import Array
 from numpy.polynomial import chebyshev
 
+from ..elementary import polynomial
 from ..elementwise import elementwise
 from ..polynomials import gauss_legendre
 from ..programs import library_settings
 from ..tracing import as_float, by_precision
-from .exponential import polynomial, saturate
+from .exponential import saturate
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # The density and the tails have underflowed by here.

@@ -85,7 +85,7 @@ def _edges(unit: Unit, noise: Noise, threshold: Array) -> Array:
     index = np.arange(places.size)
     earlier = (places < places[:, None]) | ((places == places[:, None]) & (index < index[:, None]))
     ranked = jnp.where(earlier.sum(axis=1) == index[:, None], places, 0.0).sum(axis=1)
-    return jnp.where(jnp.isnan(places).any(), jnp.nan, ranked)
+    return jnp.where(jnp.isnan(places).any() | jnp.isnan(threshold), jnp.nan, ranked)
 
 
 def _at(kernel: Kernel, unit: Unit, noise: Noise, threshold: Array, advance: Array) -> Array:

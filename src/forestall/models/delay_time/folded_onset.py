@@ -141,9 +141,9 @@ def _fold_far(
         negligible=rest_is_negligible,
         count=(count - near) / group,
     )
-    passing = jnp.stack([(1 - unit.false_alarm) ** i for i in range(group)]) if constant else 1.0
-    density = jnp.sum(series.total[0].reshape(group, _NODES).T * passing, axis=1) * interval
-    inspections = jnp.sum(series.total[1] * passing)
+    passing = [(1 - unit.false_alarm) ** i for i in range(group)] if constant else [1.0]
+    density = interval * sum(map(jnp.multiply, passing, series.total[0].reshape(group, _NODES)))
+    inspections = jnp.asarray(sum(map(jnp.multiply, passing, series.total[1])))
     p_false_alarm = unit.false_alarm * inspections if constant else series.total[2]
 
     # The polynomial must have settled, and must hold all the probability that entered.
