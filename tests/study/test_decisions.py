@@ -158,7 +158,14 @@ def test_a_tight_cap_drops_assets_or_is_infeasible():
     best = min(5 + k**2 / 20 + 2 * (50 - k) for k in range(1, 51))
     close(plan.cost_rate.sum(), best, rtol=2e-4)
     assert plan.usage.sum() <= 5
-    assert fs.allocate(fleet, cap=0.1, allow_never=False).status == fs.Status.INFEASIBLE
+    given = fs.allocate(fleet, cap=0.1, interval=fs.Between(0.01, 100), allow_never=False)
+    assert given.status == fs.Status.INFEASIBLE
+
+
+def test_a_fleets_default_range_widens_at_both_ends():
+    close(fs.allocate(toy(np.full(50, 0.01)), cap=0.1, allow_never=False).interval, 500, 1e-5)
+    plan = fs.allocate(toy(np.full(50, 0.01), inspection=np.geomspace(1e-9, 1, 50)), cap=1e9)
+    close(plan.interval, np.sqrt(np.geomspace(1e-9, 1, 50) / 0.25), rtol=1e-5)
 
 
 def test_the_elasticity_to_a_lognormal_median_does_not_depend_on_the_unit():

@@ -22,6 +22,9 @@ from .pricing import COLUMNS, share_out
 
 Usage = Literal["inspections", "spending"] | Callable[[Any, Any], Array]
 
+_CALL_SIZE = 8192
+_WIDENINGS = (1e2, 1e4, 1e6)
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Allocation(Tabular):
@@ -79,7 +82,7 @@ def allocate(
         cap: The most that the whole fleet may use per unit of time.
         on: "inspections" caps their number and "spending" the money spent on them. A function of
             `(model, outcome)` can give any other rate, such as downtime or failures.
-        interval: The range to choose from. By default, each model's own.
+        interval: The range to choose from. By default each model's own, which widens by itself.
         allow_never: Whether an asset may go without inspections.
 
     Returns:
@@ -103,15 +106,35 @@ def allocate(
         require_concrete(parts, "allocate", advice)
         return np.concatenate([np.asarray(part, float) for part in parts], axis=-1)[..., order]
 
+    # A small fleet takes several intervals for each asset in one call, which compiles only once.
+    block = int(np.clip(_CALL_SIZE // order.size, 1, COLUMNS))
+
     def rates(intervals: np.ndarray) -> np.ndarray:
-        return gather([_rates(model, intervals[:, rows], as_closure(on)) for rows, model in groups])
+        padded = np.pad(intervals, ((0, -len(intervals) % block), (0, 0)), "edge")
+        tables = [
+            gather([_rates(model, part[:, rows], as_closure(on)) for rows, model in groups])
+            for part in np.split(padded, len(padded) // block)
+        ]
+        return np.concatenate(tables, axis=1)[:, : len(intervals)]
 
     low, high, points = gather([_search_range(model) for _, model in groups])
     if interval is not None:
         Periodic(interval)  # Checks the range.
-        low, high = (np.broadcast_to(bound, low.shape) for bound in (interval.low, interval.high))
-    count = COLUMNS * int(np.clip(np.ceil(np.nanmax(points, initial=0) / COLUMNS), 4, 128))
-    return Allocation(*share_out(rates, low, high, count, cap, allow_never))
+        given = (np.broadcast_to(bound, low.shape) for bound in (interval.low, interval.high))
+        return Allocation(*share_out(rates, *given, points, cap, allow_never))
+
+    # A default range widens for as long as an asset's choice lies on one of its ends.
+    step = np.log(high / low) / (points - 1)
+    plan = share_out(rates, low, high, points, cap, allow_never)
+    for factor in _WIDENINGS:
+        unmet = bool(plan.status == Status.INFEASIBLE)
+        lower = (plan.interval < low * np.exp(step)) | (unmet and callable(on))
+        higher = (np.isfinite(plan.interval) & (plan.interval > high / np.exp(step))) | unmet
+        if not (lower | higher).any():
+            break
+        low, high = np.where(lower, low / factor, low), np.where(higher, high * factor, high)
+        plan = share_out(rates, low, high, np.log(high / low) / step + 1, cap, allow_never)
+    return Allocation(*plan)
 
 
 def _group(assets: list[Any]) -> list[tuple[np.ndarray, Any]]:
@@ -156,17 +179,16 @@ def _search_range(models: Batched) -> Array:
 
 @compiled
 def _rates(models: Batched, intervals: np.ndarray, on: Usage) -> Array:
-    """The cost rate and the usage, stacked, for `COLUMNS` intervals per asset."""
+    """`Rates`, for one kind of model."""
 
     def element(model: Any, interval: Array) -> Array:
         outcome = model.evaluate(Periodic(interval))
         if callable(on):
-            return jnp.stack([outcome.cost_rate, on(model, outcome)])
+            return jnp.stack([outcome.cost_rate, on(model, outcome), 0.0])
         rate = jnp.where(outcome.inspections > 0, outcome.inspections / outcome.cycle_length, 0.0)
-        return jnp.stack(
-            [outcome.cost_rate, rate * (model.costs.inspection if on == "spending" else 1)]
-        )
+        spending = rate * model.costs.inspection
+        return jnp.stack([outcome.cost_rate, spending if on == "spending" else rate, spending])
 
     effort = models.tree.tuning._effort(models.tree, Periodic(1.0))
     grade = effort and (lambda model, interval: effort(model, Periodic(interval)))
-    return jnp.moveaxis(map_batch(element, models, intervals, chunk=256, effort=grade), -1, 0)
+    return jnp.moveaxis(map_batch(element, models, intervals, chunk=128, effort=grade), -1, 0)

@@ -17,8 +17,10 @@ COLUMNS = 8
 _NODES = -np.cos(np.pi * np.arange(COLUMNS) / (COLUMNS - 1))
 _TO_POWERS = np.linalg.inv(polynomial.polyvander(_NODES, COLUMNS - 1))
 _MAX_MOVES = 40
+_MAX_POINTS = 2048
 
-# From intervals of shape (COLUMNS, assets) to cost rates and usages, stacked.
+# From rows of intervals, with a column for each asset: the cost rates, the usages, and a part of
+# the cost rate that only grows, with the usage, as the interval shortens.
 Rates = Callable[[np.ndarray], np.ndarray]
 
 
@@ -31,13 +33,21 @@ class Plan(NamedTuple):
 
 
 def share_out(
-    rates: Rates, low: np.ndarray, high: np.ndarray, points: int, cap: float, allow_never: bool
+    rates: Rates,
+    low: np.ndarray,
+    high: np.ndarray,
+    points: np.ndarray,
+    cap: float,
+    allow_never: bool,
 ) -> Plan:
-    """The cheapest plan within `cap`, scanning `points` intervals from `low` to `high`."""
-    grid = np.geomspace(low, high, points)
+    """The cheapest plan within `cap`, scanning so many `points` from `low` to `high`."""
+    points = np.clip(np.ceil(np.nan_to_num(points)), 4 * COLUMNS, _MAX_POINTS)
+    step = np.log(high / low) / (points - 1)
+    rows = np.arange(points.max())[:, None]
+    grid = np.where(rows < points, np.maximum(high * np.exp(-step * rows), low), np.nan)
     if allow_never:
-        grid = np.concatenate([np.full((COLUMNS, low.size), np.inf), grid])
-    cost, usage = np.concatenate([rates(rows) for rows in np.split(grid, len(grid) // COLUMNS)], 1)
+        grid = np.vstack([np.full(low.size, np.inf), grid])
+    cost, usage = _scan(rates, grid)
     unusable = np.isnan(cost + usage)
     if unusable.all(axis=0).any():
         raise ValueError(
@@ -56,13 +66,30 @@ def share_out(
     extra = np.cumsum(usage[cheap, assets] - usage[dear, assets])
     fitting = np.count_nonzero(extra <= cap - usage[dear, assets].sum())
     within, beyond = (np.where(assets < count, cheap, dear) for count in (fitting, fitting + 1))
-    starts = [within, beyond] if (np.abs(within - beyond) > 2).any() else [within]
+    jumps = (np.abs(within - beyond) > 2) | (
+        np.isinf(grid[beyond, assets]) != np.isinf(grid[within, assets])
+    )
+    starts = [within, beyond] if jumps.any() else [within]
 
-    step = np.log(high / low) / (points - 1)
     plans = [_refine(rates, grid[start, assets], step, low, high, cap, unit) for start in starts]
     best = min(plans, key=lambda plan: plan.cost_rate.sum() if plan.status.ok else np.inf)
     blank = np.full(low.size, np.nan)
     return best if best.status.ok else Plan(blank, blank, blank, np.nan, best.status)
+
+
+def _scan(rates: Rates, grid: np.ndarray) -> np.ndarray:
+    """Costs and usages down a falling grid, and NaN where a longer interval wins at any price."""
+    tables, best = [], np.full(grid.shape[1], np.inf)
+    wanted = np.ones(grid.shape[1], bool)
+    for rows in np.split(grid, range(COLUMNS, len(grid), COLUMNS)):
+        used = wanted & ~np.isnan(rows)
+        cost, usage, floor = np.where(used, rates(np.where(used, rows, np.inf)), np.nan)
+        tables.append(np.stack([cost, usage]))
+        best = np.fmin(best, np.fmin.reduce(cost))
+        wanted &= ~(floor[-1] > best)
+        if not wanted.any():
+            break
+    return np.concatenate(tables, axis=1)
 
 
 def _clearing_price(used: Callable[[float], float], cap: float, unit: float) -> tuple[float, float]:
@@ -95,7 +122,7 @@ def _refine(
         def at(place: np.ndarray, left: np.ndarray = left, right: np.ndarray = right) -> np.ndarray:
             return np.where(inspected, left * (right / left) ** ((place + 1) / 2), np.inf)
 
-        cost, usage = _TO_POWERS @ rates(at(_NODES[:, None]))
+        cost, usage = _TO_POWERS @ rates(at(_NODES[:, None]))[:2]
 
         def used(price: float, cost: np.ndarray = cost, usage: np.ndarray = usage) -> float:
             return _value(usage, _minimum(cost + price * usage)).sum()
@@ -107,7 +134,7 @@ def _refine(
         cut_short = ((place == -1) & (left > low)) | ((place == 1) & (right < high))
         if settled := not (cut_short & inspected).any():
             break
-    cost, usage = rates(np.tile(interval, (COLUMNS, 1)))[:, 0]
+    cost, usage = rates(interval[None])[:2, 0]
     status = Status.CONSTRAINED if price > 0 else Status.OPTIMAL
     if not settled or not usage.sum() <= cap * (1 + by_precision(1e-6, 1e-3)):
         status = Status.INFEASIBLE if settled and price > 1e12 * unit else Status.NOT_CONVERGED

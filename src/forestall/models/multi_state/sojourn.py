@@ -12,7 +12,7 @@ from ..._numerics.jacobians import any_mode
 from ..._numerics.roots import find_root
 from ..._numerics.status import Status, first_status
 from ..._numerics.tracing import by_precision
-from ..._numerics.trees import join, take
+from ..._numerics.trees import frozen, join, take
 from ...laws import Law
 from .inspections import Route, Stay, Terms, integrate_stay
 from .stacking import Faults, Kinds, Packed
@@ -79,8 +79,13 @@ def _solve_state(
 ) -> Sojourns:
     used = jnp.arange(shares.size) < faults.routes
     growth = jnp.maximum(-terms.rate, 0)
-    routes, tabulated = _tabulate_routes(kinds, faults, p_inherited, used, growth)
-    means = routes.mean
+    # The tables are the costliest part, and carry the derivatives in the laws alone.
+    of_laws = functools.partial(_tabulate_routes, kinds)
+    (*tables, own, inherited), tabulated = any_mode(of_laws, faults, used, frozen(growth))
+    means = jnp.where(
+        jnp.isinf(own + inherited), jnp.inf, p_inherited * inherited + (1 - p_inherited) * own
+    )
+    routes = Route(*tables, jnp.full(shares.shape, p_inherited), means)
     uptime = shares @ means
     ages = _equal_risk_ages(routes, shares, intervals, size)
 
@@ -102,9 +107,10 @@ def _solve_state(
 
 
 def _tabulate_routes(
-    kinds: Kinds, faults: Faults, p_inherited: Array, used: Array, growth: Array
-) -> tuple[Route, Array]:
-    """The tables of each route, and whether all tables converged."""
+    kinds: Kinds, faults: Faults, used: Array, growth: Array
+) -> tuple[tuple[Table, Table, Table, Table, Array, Array], Array]:
+    """For each route the tables of a `Route`, and the mean stay without and with an inherited
+    fault. Also whether all tables converged."""
     count = kinds.most(lambda law: law.density_breakpoints())
 
     def describe(law: Law) -> tuple[Array, Array]:
@@ -133,7 +139,7 @@ def _tabulate_routes(
     onset, onset_mean, onset_kinks = take(described, 0)
     delays = jax.tree.map(lambda leaf: leaf[1:].reshape(2, -1, *leaf.shape[1:]), described)
 
-    def of_route(own: Any) -> Route:
+    def of_route(own: Any) -> tuple[Table, Table, Table, Table, Array, Array]:
         (tables, means, kinks), wanted = own
         delay, inherited = take(tables, 0), take(tables, 1)
         total = tabulate(
@@ -145,17 +151,11 @@ def _tabulate_routes(
             floor=by_precision(1e-12, 1e-7),
             wanted=wanted & sound,
         )
-        p = p_inherited
-        mean = jnp.where(
-            jnp.isinf(onset_mean + means.sum()),
-            jnp.inf,
-            p * means[1] + (1 - p) * (onset_mean + means[0]),
-        )
-        return Route(onset, delay, inherited, total, p, mean)
+        return onset, delay, inherited, total, onset_mean + means[0], means[1]
 
     by_route = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), delays)
     routes = jax.lax.map(of_route, (by_route, used))
-    return routes, sound & jnp.all(routes.total.converged | ~used)
+    return routes, sound & jnp.all(routes[3].converged | ~used)
 
 
 def _equal_risk_ages(routes: Route, shares: Array, intervals: Array, size: int) -> Array:

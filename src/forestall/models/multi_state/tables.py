@@ -15,11 +15,13 @@ from jax import Array
 from numpy.polynomial import legendre
 
 from ..._numerics.derivatives import in_any_element
+from ..._numerics.elementary import polynomial
 from ..._numerics.polynomials import gauss_legendre, lobatto, to_legendre
 from ..._numerics.tracing import as_float, by_precision
 from ..._numerics.trees import stack
 
-PANELS = 256
+_BITS = 8
+PANELS = 1 << _BITS
 
 # The columns of a table. Coefficients follow, in powers of a variable that runs from -1 to 1.
 _START, _STOP, _SCALE, _POWERS = range(4)
@@ -48,8 +50,11 @@ class Table(NamedTuple):
     at_zero: Array  # the probability of a duration of 0, which includes a law's mass below 0
 
     def locate(self, age: Array) -> Array:
-        """The row of each age."""
-        return (self.rows[:, _STOP] <= age[..., None]) @ jnp.ones(PANELS)
+        """The row of each age, by bisection."""
+        stops, row = jax.lax.stop_gradient(self.rows[:, _STOP]), jnp.zeros(age.shape, jnp.int32)
+        for bit in reversed(range(_BITS)):
+            row += jnp.where(_take(stops, row + ((1 << bit) - 1)) <= age, 1 << bit, 0)
+        return row
 
     def panels(self, row: Array) -> Array:
         return _take(self.rows, row.astype(jnp.int32))
@@ -64,18 +69,13 @@ def _take(rows: Array, index: Array) -> Array:
 
 def _survival(panel: Array, age: Array) -> Array:
     x = (age - panel[..., _START]) * panel[..., _SCALE] - 1
-    value = panel[..., -1]
-    for column in range(panel.shape[-1] - 2, _POWERS - 1, -1):
-        value = value * x + panel[..., column]
-    return value
+    return polynomial(x, [panel[..., column] for column in range(_POWERS, panel.shape[-1])])
 
 
 def _density(panel: Array, age: Array) -> Array:
     x = (age - panel[..., _START]) * panel[..., _SCALE] - 1
-    slope = (panel.shape[-1] - 1 - _POWERS) * panel[..., -1]
-    for column in range(panel.shape[-1] - 2, _POWERS, -1):
-        slope = slope * x + (column - _POWERS) * panel[..., column]
-    return -slope * panel[..., _SCALE]
+    slopes = [n * panel[..., _POWERS + n] for n in range(1, panel.shape[-1] - _POWERS)]
+    return -panel[..., _SCALE] * polynomial(x, slopes)
 
 
 def tabulate(
