@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import forestall as fs
+from forestall._numerics.programs import compiled
 
 # A row of factors is x, time, money, and then an exponent in [-1, 1] for each call of `vary`.
 EXPONENTS = 12
@@ -44,8 +45,9 @@ class Case:
         self.model, self.policy, self.space = self.build(USUAL)
         self.field, self.bounds = searched(self.space) if self.space else (None, None)
         self.evaluate = jax.jit(jax.vmap(self.outcome))
-        self.gradient = jax.jit(jax.grad(lambda model: goal(model.evaluate(self.policy))))
-        self.optimize = jax.jit(jax.grad(self.decision, has_aux=True))
+        # These long programs run in NumPy, unless FORESTALL_ALWAYS_COMPILE is set.
+        self.gradient = compiled(jax.grad(lambda model: goal(model.evaluate(self.policy))))
+        self.optimize = compiled(jax.grad(self.decision, has_aux=True))
 
     def build(self, factors):
         x, time, money, *exponents = factors

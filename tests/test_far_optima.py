@@ -43,6 +43,22 @@ def test_an_ensemble_of_dirichlet_weights_has_an_optimum():
     close([best.policy.age, best.outcome.cost_rate], [expected.x, expected.fun], rtol=1e-6)
 
 
+def test_a_limit_that_is_crossed_steeply_is_still_met():
+    """Under so little noise, the chance of a miss rises a thousandfold within one scan step."""
+    path = fs.LinearPath(0.0, fs.Normal(4.28017e-9, 1.79741e-9))
+    model = fs.Alarm(path, 1.96322e-9, 1.0786e-6, 58.3814, 495.419, miss_loss=2687.99)
+    best = model.optimize(subject_to=fs.AtMost("p_undetected", 1.44739e-7))
+    assert best.status == fs.Status.CONSTRAINED
+    close(best.outcome.p_undetected, 1.44739e-7, rtol=1e-6)
+
+
+def test_a_cycle_of_billions_of_tests_keeps_its_downtime():
+    """A failure then waits half an interval, however heavy the tail of the life."""
+    model = fs.HiddenFailure(fs.Weibull([[0.3], [0.5], [3.0]], 1.0), COSTS)
+    intervals = np.array([1e-12, 1e-9])
+    close(model.evaluate(fs.Periodic(intervals)).downtime / intervals, 0.5, rtol=1e-3)
+
+
 @pytest.fixture
 def single():
     with jax.enable_x64(False):

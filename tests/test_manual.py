@@ -1,9 +1,11 @@
-"""Every example and every Python block of the README and the manual runs."""
+"""Every example and every Python block of the manual runs, and prints the numbers that it says."""
 
+import ast
 import re
 import runpy
 import shutil
 import sys
+from decimal import Decimal
 
 import matplotlib.pyplot as plt
 import pytest
@@ -29,7 +31,18 @@ def grouped(paths):
 
 
 def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+    """Each Python block, with the block of text that follows it at once, if any."""
+    pattern = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    return re.findall(pattern, page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+def assert_says(printed, claim):
+    """Each number of the claim, other than a percentage, is a printed one after rounding."""
+    number = r"(?<![\w.])-?\d+\.?\d*(?:e[-+]?\d+)?"
+    found = [float(text) for text in re.findall(number, printed)]
+    for text in re.findall(rf"(?>{number})(?! %)", re.sub(r"(?<=\d),(?=\d{3})", "", claim)):
+        half_a_digit = 0.5001 * 10.0 ** Decimal(text).as_tuple().exponent
+        assert any(abs(value - float(text)) <= half_a_digit for value in found), (text, printed)
 
 
 @pytest.fixture(autouse=True)
@@ -44,9 +57,22 @@ def scratch(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", grouped(filter(blocks, PAGES)))
 def test_a_page_runs_from_top_to_bottom(page, capsys):
     namespace = {"__name__": "__main__"}
-    for block in blocks(page):
-        exec(compile(block, page, "exec"), namespace)
-    assert "NOT_CONVERGED" not in capsys.readouterr().out
+    for code, output in blocks(page):
+        printed = []
+        for statement in ast.parse(code).body:
+            exec(compile(ast.Module([statement], []), page, "exec"), namespace)
+            printed.append(capsys.readouterr().out)
+            if printed[-1]:
+                comment = code.splitlines()[statement.end_lineno - 1].partition("  # ")[2]
+                assert_says(printed[-1], comment)
+        assert_says("".join(printed), output)
+        assert "NOT_CONVERGED" not in "".join(printed)
+
+
+def test_a_wrong_number_is_noticed():
+    assert_says("interval 19.4321 rate 1.2e-05", "19.4 days at 1e-5, or 3 %")
+    with pytest.raises(AssertionError):
+        assert_says("interval 19.4321", "19.5 days")
 
 
 @pytest.mark.parametrize("path", grouped(EXAMPLES))

@@ -81,24 +81,24 @@ def test_gradients_are_finite_and_match_finite_differences(case, few):
     np.testing.assert_allclose(slopes / size, expected / size, rtol=1e-4, atol=1e-4)
 
 
-def test_the_simulator_agrees(case, few):
-    expected = numbers(case.outcomes(few))
-    for index, row in enumerate(few):
-        model, policy, _ = case.build(row)
+def test_the_simulator_agrees(case, rows, few):
+    """An event that a sample hardly sees moves the costs by more than their error shows. So the
+    rows are drawn in towards the usual one, until each event is either common or negligible."""
+    pulls = np.array([1.0, 0.5, 0.25, 0.1])[:, None, None]
+    rows = np.vstack([USUAL, *(USUAL + pulls * (rows[1:] - USUAL))])
+    expected = numbers(case.outcomes(rows))
+    chances = np.hstack([v.reshape(len(rows), -1) for k, v in expected.items() if k[:2] in "p_pr"])
+    usable = np.flatnonzero(((chances < 1e-9) | (chances > 30 / CYCLES)).all(axis=1))
+    assert len(usable) >= len(few)
+    for index in usable[: len(few)]:
+        model, policy, _ = case.build(rows[index])
         check = model.simulate(policy, key=jax.random.key(index), cycles=CYCLES)
         errors = numbers(check.standard_error)
-        # An event that the sample hardly sees moves the costs by more than their error shows.
-        chances = np.hstack(
-            [v[index].ravel() for name, v in expected.items() if name[:2] in "p_pr"]
-        )
-        has_rare_event = ((chances > 1e-12) & (chances < 30 / CYCLES)).any()
         for name, value in numbers(check.outcome).items():
             truth = expected[name][index]
-            if name.startswith(("p_", "probabilities")):
-                assert (np.abs(value - truth) <= 4.5 * errors[name] + 5 / CYCLES).all(), (name, row)
-            elif not has_rare_event:
-                allowed = 4.5 * errors[name] + 5 / CYCLES * np.abs(truth) + 1e-12
-                assert (np.abs(value - truth) <= allowed).all(), (name, row)
+            size = 1.0 if name.startswith(("p_", "probabilities")) else np.abs(truth)
+            allowed = 4.5 * errors[name] + 5 / CYCLES * size + 1e-12
+            assert (np.abs(value - truth) <= allowed).all(), (name, rows[index])
 
 
 def test_no_point_of_a_dense_broadcast_grid_beats_the_optimum(searchable, few):

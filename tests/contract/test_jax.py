@@ -2,7 +2,6 @@
 
 import re
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +32,9 @@ def test_a_bad_element_spoils_only_itself(case):
 
 
 def test_the_hessian_matches_finite_differences(case):
-    curvature = eqx.filter_jit(jax.hessian(lambda x: goal(case.outcome((x, 1, 1)))))(jnp.ones(()))
+    curvature = programs.compiled(jax.hessian(lambda x: goal(case.outcome((x, 1, 1)))))(
+        jnp.ones(())
+    )
     values = goal(case.outcomes(USUAL + 0.01 * np.arange(-2, 3)[:, None] * X))
     expected = np.dot([-1, 16, -30, 16, -1], values) / (12 * 0.01**2)
     np.testing.assert_allclose(curvature, expected, rtol=1e-3)
@@ -49,8 +50,9 @@ def test_new_values_and_integers_reuse_the_program(case):
     assert set(programs._kept._entries) <= before
 
 
-def test_numpy_and_xla_give_the_same_values(case, caplog):
-    with jax.log_compiles():
+def test_numpy_and_xla_give_the_same_values(case, caplog, monkeypatch):
+    with jax.log_compiles(), monkeypatch.context() as patch:
+        patch.delenv("FORESTALL_ALWAYS_COMPILE", raising=False)
         outcome = case.model.evaluate(case.policy)
         best = case.space and case.model.optimize(case.space)
     assert "Compiling jit(forestall" not in caplog.text

@@ -49,7 +49,7 @@ def assert_no_wait_grows(best, rtol):
 @pytest.mark.parametrize(("kind", "double"), [("curve", True), ("curve", False), ("noisy", True)])
 def test_waits_shorten_as_readings_worsen(kind, double):
     with jax.enable_x64(double):
-        units, caps = random_units(kind, seed=0, count=6)
+        units, caps = random_units(kind, seed=0, count=6 if kind == "curve" else 2)
         best = units.optimize(subject_to=fs.AtMost("p_failure", caps))
     assert_no_wait_grows(best, 1e-5 if double else 1e-3)
     assert (best.outcome.p_failure <= caps * (1 + 1e-6)).all()

@@ -27,7 +27,7 @@ _EXACT_TERMS = 128
 MAX_TERMS = 1 << 20
 _MAX_STRETCHES = 4096
 _NODES = 12
-_LEVELS = 30  # Beyond this the rule is Gauss-Legendre's to rounding.
+_LEVELS = 50  # Beyond this the rule is Gauss-Legendre's to rounding, its half-step shift included.
 
 
 class Series(NamedTuple):

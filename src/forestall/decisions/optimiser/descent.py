@@ -172,6 +172,8 @@ def _plan(state: _State, walls: Array, margins: Array, usable: Array) -> _State:
     next_length, feasible = jnp.abs(step).max(), jnp.all(state.result.values[1:] <= 0)
     # A short step may only have shown that the curvature is less than it seemed.
     short = (next_length < _tolerance(step) * jnp.where(was_short, 10, 1e-3)) & ~retry
+    # Across a steep limit even the shortest step may be needed.
+    short &= feasible | was_short
     flat = feasible & (jnp.abs(jnp.sum(gradient * step)) < by_precision(1e-19, 1e-10))
     done = short | flat | ~jnp.isfinite(state.jacobian).all() | ~jnp.isfinite(length)
     result = state.result._replace(multipliers=multipliers, converged=(short | flat) & usable)
