@@ -30,6 +30,7 @@ def is_probability(name):
     return name.startswith(("p_", "probabilities")) or name.endswith("availability")
 
 
+@pytest.mark.optimised
 def test_probabilities_lie_in_the_unit_interval_and_sum_to_one(case, rows):
     outcomes = case.outcomes(rows)
     assert outcomes.status.ok.all(), outcomes.status.name
@@ -42,6 +43,7 @@ def test_probabilities_lie_in_the_unit_interval_and_sum_to_one(case, rows):
         np.testing.assert_allclose(sum(fields[part].sum(axis=1) for part in parts), 1, rtol=1e-6)
 
 
+@pytest.mark.optimised
 def test_units_change_nothing_but_a_power_of_a_million(case, rows):
     usual, larger, smaller = (
         numbers(case.outcomes(scaled)) for scaled in (rows, *in_other_units(rows))
@@ -63,6 +65,7 @@ def test_float32_is_within_a_thousandth(case, rows):
         np.testing.assert_allclose(found, values, rtol=1e-3, atol=1e-12, err_msg=name)
 
 
+@pytest.mark.optimised
 def test_gradients_are_finite_and_match_finite_differences(case, few):
     # A little inside the ranges, so that a step stays valid.
     step, rows = 1e-4, USUAL + 0.999 * (few - USUAL)
