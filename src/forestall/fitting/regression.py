@@ -53,10 +53,6 @@ class Regression(Module):
                 whose last axis runs over the covariates. Several rows give a batch of laws.
                 A covariate that was text takes its levels by name.
 
-        Args:
-            covariates: A data frame, a mapping of columns, or an array with a column for each
-                covariate.
-
         Returns:
             A batch of laws, with one for each row.
         """
