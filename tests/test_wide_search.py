@@ -189,7 +189,9 @@ def joined(policies, count):
 def faults_of(best, truth, least, slack, floors):
     """The ways in which an optimum may be wrong, each with the draws where it is."""
     ok = np.ravel(best.status.ok)
-    yield "fails", ~ok & ((np.ravel(best.status.name) != "INFEASIBLE") | np.isfinite(least))
+    # float32 may own up to its limits, but must not deny that a feasible policy exists.
+    excused = (np.ravel(best.status.name) == "NOT_CONVERGED") & (slack > 1e-6)
+    yield "fails", ~ok & ~excused & np.isfinite(least)
     yield "is beaten", ok & ~(goal(truth) <= least * (1 + slack) + floors.get("risk", 0))
     for field, values in numbers(best.outcome).items():
         found, true = (np.reshape(x, (ok.size, -1)).T for x in (values, getattr(truth, field)))

@@ -151,7 +151,7 @@ def _plan(state: _State, walls: Array, margins: Array, usable: Array) -> _State:
     was_short = (state.iteration > 0) & (jnp.abs(state.step).max() < _tolerance(state.step))
     broken = jnp.max(state.result.values[1:], initial=0.0)
     inset = 2 * (state.inset + broken)
-    retry = was_short & usable & (broken > 0) & (inset < by_precision(1e-6, 1e-3))
+    retry = was_short & usable & (broken > 0) & (inset < by_precision(1e-4, 3e-3))
     state = state._replace(
         inset=jnp.where(retry, inset, state.inset),
         radius=jnp.where(retry, jnp.maximum(state.radius, _tolerance(state.step)), state.radius),

@@ -112,13 +112,13 @@ def _optimize_element(
     inputs = (model, space, constraints)
     valid = is_valid(inputs)
     layout, values, hints = pose(*frozen(inputs))
-    found, passed_over, cut_short = _search(layout, values, hints, valid)
+    found, passed_over, may_be_feasible = _search(layout, values, hints, valid)
     case, descent = frozen((found.case, found.descent))
     limits = descent.values.size - 1
     status = first_status(
         (~valid, Status.INVALID_INPUT),
         (jnp.isinf(found.score.violation), Status.NOT_CONVERGED),
-        ((found.score.violation > 0) & cut_short, Status.NOT_CONVERGED),
+        ((found.score.violation > 0) & may_be_feasible, Status.NOT_CONVERGED),
         (found.score.violation > 0, Status.INFEASIBLE),
         (~descent.converged, Status.NOT_CONVERGED),
         (jnp.any(descent.multipliers[:limits] > 0), Status.CONSTRAINED),
@@ -157,7 +157,7 @@ def _search(
     layout: Layout, values: Values, hints: Hints, valid: Array
 ) -> tuple[_Found, Array, Array]:
     """The best of all cases, whether `first_minimum` passed over a lower point, and whether a scan
-    was cut short."""
+    met the constraints, or was cut short on its way to them."""
     cases, origin = layout.cases(), jnp.zeros(layout.size)
     shapes = jax.eval_shape(values, take(cases, 0), origin)
     numbers, outcome = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
@@ -183,11 +183,15 @@ def _search(
 
     def try_case(best: _Found, case: Any) -> tuple[_Found, tuple[Array, Array]]:
         found, grid = _search_case(layout, values, hints, valid, _Found(case, blank, unusable()))
-        return _better(layout, best, found), (grid.lowest.beats(found.score, tie()), grid.cut_short)
+        may_be_feasible = grid.cut_short | (grid.lowest.violation == 0)
+        return _better(layout, best, found), (
+            grid.lowest.beats(found.score, tie()),
+            may_be_feasible,
+        )
 
     start = _Found(take(cases, 0), blank, unusable())
-    best, (lower, cut_short) = jax.lax.scan(try_case, start, cases)
-    return best, lower.any() & hints.first_minimum, cut_short.any()
+    best, (lower, may_be_feasible) = jax.lax.scan(try_case, start, cases)
+    return best, lower.any() & hints.first_minimum, may_be_feasible.any()
 
 
 def _better(layout: Layout, old: _Found, new: _Found) -> _Found:
