@@ -79,8 +79,8 @@ def _rule(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
         return method(perturbed, jnp.zeros(point.shape, point.dtype))
 
     # Wrapping again is what lets higher derivatives use reverse mode too.
-    methods = (functools.partial(value_and_jacobian, method) for method in (_cheaper, _forward))
-    value, jacobian = _call(*methods, primals)
+    cheaper, forward = (functools.partial(value_and_jacobian, way) for way in (_cheaper, _forward))
+    value, jacobian = _call(cheaper, forward, primals)
     direction, _ = ravel_pytree([tangents[index] for index in moving])
 
     def contract(leaf: Array, slopes: Array | None) -> Any:

@@ -106,7 +106,7 @@ def _in_precision(number: Any, dtype: type) -> Any:
     """A model may have been built before float64 was switched on or off."""
     if isinstance(number, int | float):
         return dtype(number)
-    if number.dtype == dtype or not jax.dtypes.issubdtype(number.dtype, np.floating):
+    if number.dtype == dtype or not jax.numpy.issubdtype(number.dtype, np.floating):
         return number
     return number.astype(dtype) if is_traced(number) else np.asarray(number, dtype)
 
@@ -152,7 +152,7 @@ class _Program:
             return call_unmarked(call, numbers)
 
         run.__name__ = f"forestall.{function.__name__}"
-        self._jitted = jax.jit(run)
+        self._jitted: Any = jax.jit(run)
         self.equations = 0
         # For plain calls: the interpreter for as long as it has a budget, and then compiled code.
         self._traced: Any = None

@@ -15,7 +15,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from .jaxprs import count_equations, scan_counts
@@ -82,7 +82,7 @@ def _share_length(step: Any) -> int:
 
 
 def _read(var: Any, values: dict[Any, Any]) -> Any:
-    return np.asarray(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+    return values[var] if isinstance(var, Var) else np.asarray(var.val, var.aval.dtype)
 
 
 def _variables(atoms: Any) -> dict[Any, None]:
@@ -138,7 +138,7 @@ def _shared_loop(step: Any, constants: dict[Any, Any], name: str) -> Stage:
         return [jnp.concatenate([*head, last[-chunks % length :]]) for *head, last in columns]
 
     share.__name__ = name
-    jitted, starts = jax.jit(share), np.arange(0, chunks, length, np.int32)
+    jitted, starts = jax.jit(share), np.arange(0, chunks, length, dtype=np.int32)
     executable: Any = None
 
     def stage(values: dict[Any, Any]) -> dict[Any, Any]:

@@ -68,7 +68,7 @@ class _Profile(NamedTuple):
 
 class _March(NamedTuple):
     nodes: _Node
-    count: Array
+    found: Array
     last: _Node
     direction: Array
     slope: Array
@@ -171,7 +171,7 @@ def _trace(rise: Objective, spread: Array, index: Array, sign: Array) -> tuple[_
         node, direction, slope = select(
             accepted, (node, direction, slope), (last, state.direction, state.slope)
         )
-        count = state.count + accepted
+        count = state.found + accepted
         nodes = jax.tree.map(lambda table, row: table.at[count].set(row), state.nodes, node)
         return _March(nodes, count, node, direction, slope, state.step * growth, state.trials + 1)
 
@@ -181,14 +181,14 @@ def _trace(rise: Objective, spread: Array, index: Array, sign: Array) -> tuple[_
         return rises & (state.last.root < last)
 
     def may_go_on(state: _March) -> Array:
-        return has_further(state) & (state.count < _NODES - 1) & (state.trials < 2 * _NODES)
+        return has_further(state) & (state.found < _NODES - 1) & (state.trials < 2 * _NODES)
 
     top, zero = _Node(jnp.zeros(()), jnp.zeros(size), among_later(spread)), jnp.asarray(0)
     nodes = jax.tree.map(lambda row: jnp.broadcast_to(row, (_NODES, *row.shape)), top)
     error = spread[index, index]
     start = _March(nodes, zero, top, sign * spread[:, index] / error, 1 / error, error / 2, zero)
     end = jax.lax.while_loop(may_go_on, advance, start)
-    nodes = take(end.nodes, jnp.minimum(jnp.arange(_NODES), end.count))
+    nodes = take(end.nodes, jnp.minimum(jnp.arange(_NODES), end.found))
     return nodes, has_further(end, _NEARLY_LEVEL, _RARE_ROOT)
 
 

@@ -130,11 +130,18 @@ def maximise(objective: Objective, size: int, noise: Array, *, checked: bool = F
         moved = _move(state, trial, noise)
         return _check(state, moved, trial, check) if checked else (moved, check)
 
-    origin, identity, one, no = np.zeros(size), np.eye(size), np.ones(()), np.zeros((), bool)
+    constants: Any = (
+        np.zeros(size),
+        np.eye(size),
+        np.ones(()),
+        np.zeros((), int),
+        np.zeros((), bool),
+    )
+    origin, identity, one, zero, no = constants
     nothing = Expansion(-np.inf * one, origin, identity)
     axes = _Axes(identity, origin, origin, one)
-    start = _State(origin, nothing, origin, one / 2, axes, np.zeros((), int), no, no)
-    states = start, _Check(np.zeros((), int), origin, 0 * identity)
+    start = _State(origin, nothing, origin, one / 2, axes, zero, no, no)
+    states = start, _Check(zero, origin, 0 * identity)
     state, check = jax.lax.while_loop(lambda states: ~states[0].done, iterate, states)
     return _verdict(state, _is_accurate(state, check) if checked else True)
 

@@ -136,7 +136,8 @@ class Fit(Tabular, Module, Generic[ModelT]):
         error = self._errors()
         columns = {"estimate": self._values, "standard_error": error, "low": low, "high": high}
         names = np.broadcast_to(np.array(self.names), self._values.shape)
-        return {key: _Column(column) for key, column in ({"parameter": names} | columns).items()}
+        columns = {"parameter": names} | columns
+        return {key: _Column(column) for key, column in columns.items()}  # pyright: ignore[reportAbstractUsage]
 
     def _by_name(self, values: Any) -> dict[str, Array]:
         values = on_host(values)

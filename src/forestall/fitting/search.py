@@ -100,7 +100,7 @@ def _best_start(whole: Whole, records: Any) -> Found:
         # In a tie the user's start wins, since it may fix the order of a mixture's components.
         tie = slack(noise, heights[best])
         best = jnp.where(ok[theirs] & (heights[theirs] >= heights[best] - tie), theirs, best)
-    return Found(*take((stacked, maxima), best), whole.own_levels)
+    return Found(take(stacked, best), take(maxima, best), whole.own_levels)
 
 
 def _test_levels(whole: Whole, records: Any) -> Found:

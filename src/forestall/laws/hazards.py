@@ -161,7 +161,9 @@ class Weibull(Law):
 
 
 @jax.custom_jvp
-def _weibull_terms(shape: Array, scale: Array, t: Array) -> tuple[Array, ...]:
+def _weibull_terms(
+    shape: Array, scale: Array, t: Array
+) -> tuple[Array, Array, Array, Array, Array]:
     """The density, sf, cdf, cumulative hazard and log(t / scale)."""
     log_share = stored(log(t * (1 / scale)))
     power = jnp.where(shape * log_share < _LOG_CERTAIN, shape * log_share, _LOG_CERTAIN)

@@ -107,7 +107,7 @@ def outlasts(
     A sum that is limited to that many terms can then give up at once. `ending` gives the
     probability that the inspections at some ages end the cycle.
     """
-    ages = start + step * np.geomspace(1, inspections, 64)
+    ages = step * as_float(np.geomspace(1, inspections, 64)) + start
     passing = jnp.exp(inspections * jnp.log1p(-jnp.max(ending(ages))))
     return jax.lax.stop_gradient(passing * law.sf(ages[-1])) > by_precision(1e-7, 1e-4)
 

@@ -120,8 +120,8 @@ def allocate(
     low, high, points = gather([_search_range(model) for _, model in groups])
     if interval is not None:
         Periodic(interval)  # Checks the range.
-        given = (np.broadcast_to(bound, low.shape) for bound in (interval.low, interval.high))
-        return Allocation(*share_out(rates, *given, points, cap, allow_never))
+        low, high = (np.broadcast_to(bound, low.shape) for bound in (interval.low, interval.high))
+        return Allocation(*share_out(rates, low, high, points, cap, allow_never))
 
     # A default range widens for as long as an asset's choice lies on one of its ends.
     step = np.log(high / low) / (points - 1)

@@ -1,7 +1,7 @@
 """The global stage: walk a grid in blocks, and keep its most promising local minima."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -110,7 +110,7 @@ def scan(
     return Scan(join(walk.kept, spare), walk.best.score, walk.ends, walk.cut_short)
 
 
-def _widen(widening: Widening, before: _Walk, walk: _Walk, window: Score, allowed: Array) -> _Walk:
+def _widen(widening: Widening, before: _Walk, walk: _Walk, window: Score, allowed: Any) -> _Walk:
     """After a block, go on past the end of the grid, or turn to its other end, if that may pay."""
     bottom = select(before.start == 0, take(window, slice(3, 1, -1)), walk.bottom)
     edges = join(walk.behind, bottom).least()
@@ -141,7 +141,7 @@ def _widen(widening: Widening, before: _Walk, walk: _Walk, window: Score, allowe
     )
 
 
-def _local_minima(window: Score, judged: Array) -> Minima:
+def _local_minima(window: Score, judged: Any) -> Minima:
     before, here, after = (take(window, slice(i, i - 2 or None)) for i in range(3))
     wall = unusable((here.value.shape[0], 1))
     wide = jax.tree.map(lambda edge, mid: jnp.concatenate([edge, mid, edge], 1), wall, here)

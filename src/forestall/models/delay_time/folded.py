@@ -37,10 +37,10 @@ from .unit import Cycle, Unit
 
 
 class _Plan(NamedTuple):
-    """`count` inspections, and the `last` stretch up to the replacement, None if there is none."""
+    """So many `inspections`, and the `last` stretch up to the replacement, if there is one."""
 
     interval: Array
-    count: Array
+    inspections: Array
     last: Any
 
 
@@ -70,7 +70,7 @@ def folded_cycle(
         interval = jnp.where(active, jnp.where(count > 0, interval, end), 1.0)
         plan = _Plan(interval, count, jnp.where(end < jnp.inf, end - count * interval, interval))
     interval, constant = plan.interval, is_constant(unit.miss)
-    reach, converged = _inspections_in_reach(*frozen((unit, plan)), active)
+    reach, converged = _inspections_in_reach(frozen(unit), frozen(plan), active)
     early = jnp.where(active & (count > 0), count - reach + 1, 0.0)
     folded = fold_onset(unit, interval, early)
     # Without inspections there is still one interval.

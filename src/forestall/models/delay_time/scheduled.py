@@ -29,7 +29,7 @@ class _Plan(NamedTuple):
     """The numbers of inspections and of intervals, and what the loops may leave out: a bound on
     each interval's weight, and on the probability of a planned replacement from below."""
 
-    count: Array
+    inspections: Array
     intervals: Array
     weights: Array
     p_planned: Array
@@ -138,7 +138,7 @@ def _integrate(
 
         delays = (unit.delay.density_breakpoints()[:, None] - (stops - stop)).ravel()
         delays = jnp.where(
-            jnp.resize((numbers >= number) & (numbers < plan.intervals), delays.size), delays, 0.0
+            jnp.resize((numbers >= number) & (numbers < plan.intervals), delays.shape), delays, 0.0
         )
         total, converged = integrate_panels(
             piece,
@@ -154,7 +154,7 @@ def _integrate(
             return shares, converged, None
         at_stop, at_start, falls = jnp.split(total.extras[3:], [5, 10])
         arisen, sound, whole = jnp.roll(falls.reshape(size, 3), number, axis=0).T
-        inspected = numbers < plan.count
+        inspected = numbers < plan.inspections
         ending = jnp.where(inspected, 1 - miss, 1.0)
         slopes = jnp.stack(
             [
@@ -203,7 +203,7 @@ def _follow(
         index = number + lag
         shift = stops[jnp.minimum(index, stops.size - 1)] - stops[number]
         density, alive, failed = unit.delay.pdf_sf_cdf(shift + panel.offset)
-        seen = jnp.where(index < plan.count, unseen, 0.0)
+        seen = jnp.where(index < plan.inspections, unseen, 0.0)
         inspections += seen * alive
         p_planned += (unseen - seen) * alive
         p_failure += (unseen - miss * seen) * failed

@@ -85,7 +85,7 @@ def _solve_state(
     means = jnp.where(
         jnp.isinf(own + inherited), jnp.inf, p_inherited * inherited + (1 - p_inherited) * own
     )
-    routes = Route(*tables, jnp.full(shares.shape, p_inherited), means)
+    routes = Route._make([*tables, jnp.full(shares.shape, p_inherited), means])
     uptime = shares @ means
     ages = _equal_risk_ages(routes, shares, intervals, size)
 

@@ -22,16 +22,14 @@ from ...decisions.optimiser.score import tie
 from ...laws import Law
 from .._lives import is_plain, landmarks, populations
 from .._turning import Curve, lowest_point
-from .policies import AtAge, MinimalRepair, planned_time
+from .policies import AtAge, planned_time
 from .worth import age_worth, repair_worth
 
 
-def cheapest_time(
-    model: Any, space: AtAge | MinimalRepair | None, never: bool
-) -> tuple[Any, Status]:
+def cheapest_time(model: Any, space: Any, never: bool) -> tuple[Any, Status]:
     """The best policy in `space` for one element, and its status."""
     widens, space = space is None, model.default_space() if space is None else space
-    kind = type(space)
+    kind: Any = type(space)
     bounds: Any = planned_time(space)
     fixed, (low, high) = jax.lax.stop_gradient((model, (bounds.low, bounds.high)))
     reach = jnp.full((), jnp.inf) if kind is AtAge else high

@@ -50,7 +50,7 @@ class _Tuning(Tuning):
             return policy
         return unchecked(Wait, interval=policy.interval)
 
-    def _hints(self, model: WearBase, space: NextInspection) -> Hints:
+    def _hints(self, model: WearBase, space: Any) -> Hints:
         points = 16 * jnp.log(space.interval.high / space.interval.low)
         return Hints(points=jnp.clip(jnp.ceil(points), 32, 1024), first_minimum=True)
 
