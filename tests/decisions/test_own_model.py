@@ -64,3 +64,34 @@ def test_a_loop_gets_derivatives_and_mistakes_get_advice():
         Halvings(0.5)
     with pytest.raises(ValueError, match="a range such as"):
         fs.parameter("positive")
+
+
+class Clean(fs.Policy):
+    interval: jax.Array = fs.parameter("[0, inf)")
+
+
+class Filters(fs.Model):
+    price: float
+    clogging: jax.Array = fs.parameter(ndim=1)
+
+    def expectations(self, policy):
+        return self.clogging.sum() * policy.interval / 2, fs.Status.OK
+
+    def outcome(self, policy, means):
+        return EXAMPLE["StopOutcome"](self.price / policy.interval + means, 0 * means, means)
+
+    def default_space(self):
+        return Clean(fs.Between(1, 100))
+
+    def sample_cycle(self, policy, key):
+        return np.random.default_rng().exponential() * policy.interval
+
+
+def test_plain_fields_tables_and_a_range_that_must_widen():
+    np.testing.assert_allclose(
+        Filters([100, 0.01], [1e-4] * 2).optimize().policy.interval, [1e3, 10], 1e-5
+    )
+    table = fs.sensitivity(Filters(100, [0.2, 0.3]), Clean(20.0))
+    assert table["price"]["derivative"] == pytest.approx(1 / 20)
+    with pytest.raises(TypeError, match="must draw from its key"):
+        Filters(100, [0.2]).simulate(Clean(20.0), key=jax.random.key(0))

@@ -128,3 +128,38 @@ def test_a_law_needs_a_survival_function_of_its_own():
         class Changed(fs.Weibull):
             def sf(self, t):
                 return 1.0
+
+
+class Step(fs.Law):
+    """A hazard that jumps at the age `change`, which its author did not declare."""
+
+    early: float
+    late: float
+    change: float
+
+    def logsf(self, t):
+        return -self.early * t - (self.late - self.early) * jnp.maximum(t - self.change, 0)
+
+
+def test_jumps_are_read_off_the_formula():
+    class Listed(Step):
+        def density_breakpoints(self):
+            return [self.change]
+
+    for kind in (Step, Listed):
+        np.testing.assert_allclose(kind(0.001, 0.02, 130.0).density_breakpoints(), [130.0])
+    table = Table(np.array([0.0, 2.0, 7.0]), np.array([1.0, 0.9, 0.0]))
+    np.testing.assert_allclose(table.density_breakpoints(), [INF, 2.0, 7.0])
+    assert Lomax(3, 200).density_breakpoints().size == 0
+
+
+def test_a_models_derivatives_follow_an_undeclared_jump():
+    def model(change):
+        return fs.DelayTime(Step(0.001, 0.02, change), fs.Exponential(60.0), fs.Costs(1, 20, 200))
+
+    plan = fs.Periodic(50.0)
+    # At 150 the jump falls on an inspection, and the slope is that just beside the kink.
+    for change in (130.0, 150.0):
+        slope = fs.sensitivity(model(change), plan)["onset.change"]["derivative"]
+        rates = [model(change - step).evaluate(plan).cost_rate for step in (0, 1e-3, 2e-3)]
+        np.testing.assert_allclose(slope, np.dot([1.5, -2, 0.5], rates) / 1e-3, rtol=1e-4)

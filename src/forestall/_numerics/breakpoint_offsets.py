@@ -22,10 +22,7 @@ def with_breakpoint_offsets(tree: Any) -> Any:
     inputs = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
 
     def has_offsets(node: Any) -> bool:
-        return (
-            isinstance(node, Module)
-            and type(node)._breakpoint_offsets is not Module._breakpoint_offsets
-        )
+        return isinstance(node, Module) and bool(node._breakpoint_offsets())
 
     def moved(node: Any) -> Any:
         if not has_offsets(node):

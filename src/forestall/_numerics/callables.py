@@ -192,7 +192,7 @@ def _trace(closure: Closure, signature: Signature, mesh: Any) -> _Trace:
 
     def lifted(var: Any) -> Any:
         if isinstance(var, Literal):
-            numbers.append(np.asarray(var.val, var.aval.dtype))
+            numbers.append(np.asarray(var.val, var.aval.dtype))  # pyright: ignore[reportAttributeAccessIssue]
             inputs.append(var := Var(var.aval))
         return var
 

@@ -23,8 +23,8 @@ import numpy as np
 from jax import Array
 
 from .display import describe
-from .labelled import check_pairing, has_labels, keep_batch_axes
-from .tracing import is_number, is_traced
+from .labelled import axes_of, check_pairing, has_labels, keep_batch_axes
+from .tracing import as_float, is_number, is_traced
 
 M = TypeVar("M", bound=eqx.Module)
 
@@ -171,6 +171,17 @@ def is_valid(tree: Any) -> Array:
 def dynamic_fields(cls: type) -> tuple[dataclasses.Field[Any], ...]:
     """The fields of a module class that hold leaves, in the order of flattening."""
     return tuple(f for f in dataclasses.fields(cls) if not f.metadata.get("static", False))
+
+
+def convert_plain_fields(module: Module, kinds: tuple[type, ...] = (int, float)) -> None:
+    """Make float arrays of the numbers in a user's fields that have no converter."""
+    for field in dynamic_fields(type(module)):
+        value = getattr(module, field.name)
+        if type(value) is float and value != value:
+            raise ValueError(f"{type(module).__name__}.{field.name} must be a number, got nan")
+        is_plain = type(value) in kinds and all(map(is_number, jax.tree.leaves(value)))
+        if is_plain or axes_of(value) or isinstance(value, np.ma.MaskedArray):
+            object.__setattr__(module, field.name, as_float(value))
 
 
 def _check_classes(module: Module) -> None:

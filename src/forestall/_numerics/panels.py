@@ -3,7 +3,7 @@
 The integrand sees a whole panel at once, edges included. That lets it prove that no narrow peak
 or step hides between the nodes, from a distribution function's values at the edges.
 
-This is a `while_loop`: differentiate it under `derivatives.any_mode`.
+This is a `while_loop`: differentiate it under `jacobians.any_mode`.
 """
 
 import functools

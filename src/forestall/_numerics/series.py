@@ -4,7 +4,7 @@ The first terms are added one by one. After that, a stretch over which the serie
 replaced by the Gauss rule of its integers, which takes 12 terms at fractional indices however
 long the stretch is. A stretch that is not smooth shrinks until it is summed exactly.
 
-These are `while_loop`s: differentiate them under `derivatives.any_mode`.
+These are `while_loop`s: differentiate them under `jacobians.any_mode`.
 """
 
 import functools

@@ -101,7 +101,7 @@ def as_objective(objective: Objective) -> Objective:
 
 def objective_value(model: Any, objective: Objective, outcome: Any) -> Array:
     """What is minimised, up to a constant, for one element's outcome."""
-    value = getattr(outcome, model._draws().goal) if objective is None else objective(outcome)
+    value = quantity_of(outcome, model._draws().goal if objective is None else objective)
     if jnp.size(value) != 1:
         raise ValueError(f"the objective must be one number, got shape {jnp.shape(value)}")
     split = None if objective is None else split_at_one(outcome, objective, value)

@@ -12,7 +12,11 @@ from .costs import PRICE
 
 
 def parameter(
-    valid: str = "(-inf, inf)", *, default: Any = dataclasses.MISSING, price: bool = False
+    valid: str = "(-inf, inf)",
+    *,
+    default: Any = dataclasses.MISSING,
+    price: bool = False,
+    ndim: int = 0,
 ) -> Any:
     """Declare a field of a `Model`, a `Policy` or a `Law` of your own, with its valid range.
 
@@ -24,6 +28,8 @@ def parameter(
         default: The value if none is given.
         price: Whether only `Model.outcome` reads the field, as it does `Costs`. A batch of prices
             then shares one call of `Model.expectations`, in which the field is None.
+        ndim: 1 for a field that is a list in each element, such as a table, and 2 for a matrix.
+            Only the axes before those then make a batch.
 
     Returns:
         The field's declaration.
@@ -38,9 +44,8 @@ def parameter(
         metadata = within(float(low), float(high), left + right)
     except (AttributeError, IndexError, ValueError):
         raise ValueError(f'valid must be a range such as "(0, inf)", got {valid!r}') from None
-    return eqx.field(
-        default=default, converter=_convert, metadata=metadata | (PRICE if price else {})
-    )
+    metadata |= (PRICE if price else {}) | ({"ndim": ndim} if ndim else {})
+    return eqx.field(default=default, converter=_convert, metadata=metadata)
 
 
 def _convert(value: Any) -> Any:

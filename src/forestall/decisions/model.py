@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Generic, Self
 
@@ -13,12 +14,19 @@ from .._numerics.batching import Batched, batch_shape, map_batch
 from .._numerics.breakpoint_offsets import with_breakpoint_offsets
 from .._numerics.derivatives import call_isolated, isolate
 from .._numerics.jacobians import any_mode
-from .._numerics.module import Module, as_count, dynamic_fields, is_valid, replace
+from .._numerics.module import (
+    Module,
+    as_count,
+    convert_plain_fields,
+    dynamic_fields,
+    is_valid,
+    replace,
+)
 from .._numerics.programs import compiled
 from .._numerics.sampling import estimate
 from .._numerics.status import Status, first_status
 from .constraints import Constraint, as_constraints, as_objective
-from .outcomes import Optimum, OutcomeT, Simulation, blank_failures, within_range
+from .outcomes import Optimum, Outcome, OutcomeT, Simulation, blank_failures, within_range
 from .policies import Policy, Schedule
 from .spaces import AnySchedule, is_searched, is_space
 from .tuning import Tuning
@@ -44,6 +52,10 @@ class Model(Module, Generic[OutcomeT]):
     policies: ClassVar[tuple[type[Policy], ...]] = (Policy,)
     goal: ClassVar[str] = "cost_rate"
     tuning: ClassVar[Tuning] = Tuning()
+
+    def __check_init__(self) -> None:
+        if not self._is_built_in():
+            convert_plain_fields(self, (int, float, list))
 
     @abc.abstractmethod
     def expectations(self, policy: Any) -> tuple[Any, Status]:
@@ -184,6 +196,8 @@ class Model(Module, Generic[OutcomeT]):
 
             # A cycle too long to follow is found by the pilot, and not by thousands at once.
             draw = functools.partial(model.sample_cycle, policy)
+            if not model._is_built_in():
+                _require_jax_random(draw, key)
             outcome, error = estimate(draw, price, key, cycles, pilot=True)
             return Simulation(blank_failures(outcome), blank_failures(error))
 
@@ -221,6 +235,16 @@ def _without_prices(model: Model[Any]) -> Model[Any]:
     return replace(model, **dict.fromkeys(names))
 
 
+def _require_jax_random(draw: Callable[[Array], Any], key: Array) -> None:
+    """A number from another generator is drawn once, while tracing, and then serves every cycle."""
+    first, second = (str(jax.make_jaxpr(lambda key: draw(key))(key)) for _ in range(2))
+    if re.sub("0x[0-9a-f]+", "", first) != re.sub("0x[0-9a-f]+", "", second):
+        raise TypeError(
+            "sample_cycle must draw from its key, as in jax.random.uniform(key) or "
+            "law.sample(key), and not from numpy.random or random"
+        )
+
+
 def _checked_expectations(model: Model[Any], policy: Policy) -> tuple[Any, Status]:
     inputs = (model, policy)
 
@@ -229,7 +253,12 @@ def _checked_expectations(model: Model[Any], policy: Policy) -> tuple[Any, Statu
         if model._is_built_in():
             return model.expectations(policy)
         # A user's loops get derivatives in every mode too.
-        result = any_mode(type(model).expectations, model, policy)
+        try:
+            result = any_mode(type(model).expectations, model, policy)
+        except (TypeError, AttributeError) as error:
+            if "NoneType" in str(error):
+                error.add_note("A field with price=True is None in expectations.")
+            raise
         if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Status)):
             raise TypeError(
                 f"{type(model).__name__}.expectations must return the means and a status, as in "
@@ -244,7 +273,10 @@ def _priced(model: Model[Any], policy: Policy, expected: tuple[Any, Status]) -> 
     means, status = expected
     status = first_status((~is_valid((model, policy)), Status.INVALID_INPUT), otherwise=status)
     model, policy, means = isolate((model, policy, means), status.ok)
-    outcome = within_range(model.outcome(policy, means))
+    outcome = model.outcome(policy, means)
+    if not isinstance(outcome, Outcome):
+        raise TypeError(f"{type(model).__name__}.outcome must return a subclass of Outcome")
+    outcome = within_range(outcome)
     # A last guard: a NaN never goes out under a good status.
     has_nan = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(outcome)]).any()
     status = first_status(

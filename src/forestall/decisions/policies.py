@@ -7,13 +7,24 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.module import POSITIVE_OR_INFINITE, VECTOR, Condition, Module, dynamic_fields
+from .._numerics.module import (
+    POSITIVE_OR_INFINITE,
+    VECTOR,
+    Condition,
+    Module,
+    convert_plain_fields,
+    dynamic_fields,
+)
 from .._numerics.tracing import as_float, by_precision
 from .spaces import Between, OneOf, as_decision
 
 
 class Policy(Module):
     """What the planner decides. With `Between` or `OneOf` in a field, it is a search space."""
+
+    def __check_init__(self) -> None:
+        if not self._is_built_in():
+            convert_plain_fields(self, (int, float, list))
 
     def _conditions(self) -> Iterator[Condition]:
         for field in dynamic_fields(type(self)):

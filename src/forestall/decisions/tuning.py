@@ -13,7 +13,6 @@ from .constraints import Constraint, Objective
 from .optimiser import Hints, Solver, Subject, optimize
 from .outcomes import Optimum
 from .policies import Periodic
-from .spaces import ranges_of
 
 _LARGEST_SETTING = 1 << 20
 
@@ -65,14 +64,8 @@ class Tuning:
 
     def _hints(self, model: Any, space: Any) -> Hints:
         """What the optimiser should know about one element's objective over `space`."""
-        fields = {field.name: field.metadata.get("range") for field in dynamic_fields(type(space))}
-        first, scanned = (fields.get(next(iter(names), "")) for names in (fields, ranges_of(space)))
-        hints = Hints(points=self.scan_points, never=first is not None and first.holds(math.inf))
-        # A range can widen without end in a field that holds any number, or any positive one.
-        is_open = (
-            scanned and scanned.high == math.inf and scanned.low <= 0 and scanned.ends[0] == "("
-        )
-        return hints if is_open else hints._replace(widening=None)
+        first = dynamic_fields(type(space))[0].metadata.get("range")
+        return Hints(points=self.scan_points, never=first is not None and first.holds(math.inf))
 
     def _solver(self, model: Any, space: Any) -> tuple[Solver, int] | None:
         """A faster global solver for the default objective over `space`, and its chunk, if any."""

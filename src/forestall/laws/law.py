@@ -1,9 +1,11 @@
 """The base of every law: the public methods, and their fallbacks from a survival function."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +13,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics.batching import Batched, batch_shape, map_batch, require_room
-from .._numerics.labelled import axes_of
-from .._numerics.module import Module, dynamic_fields, is_valid
+from .._numerics.module import Module, convert_plain_fields, is_valid
 from .._numerics.programs import compiled
 from .._numerics.roots import find_root
 from .._numerics.special import log_one_minus_exp, log_or_minus_inf, one_minus_exp
 from .._numerics.tracing import as_float
 from .formula import Formula
+from .kinks import find_kinks
 from .survival_integral import SurvivalIntegral
 
 _CHUNK = 1 << 12
@@ -54,6 +56,11 @@ class Law(Module):
         for name, function in written.items():
             cls._formula = Formula(function, is_log=name == "logsf")
             delattr(cls, name)
+        if "density_breakpoints" in vars(cls) and not cls._is_built_in():
+            given = cls.density_breakpoints
+            cls.density_breakpoints = functools.wraps(given)(  # pyright: ignore
+                lambda law: jnp.ravel(as_float(given(law)))
+            )
 
     @classmethod
     def _described(cls) -> str:
@@ -66,16 +73,7 @@ class Law(Module):
     def __check_init__(self) -> None:
         if self._formula is None and not self._has_kernels():
             raise TypeError(f"{type(self).__name__} must define sf or logsf")
-        # A field without a converter may hold an integer, which `grad` would refuse.
-        for field in dynamic_fields(type(self)):
-            if type(value := getattr(self, field.name)) in (int, float):
-                if value != value:
-                    raise ValueError(
-                        f"{type(self).__name__}.{field.name} must be a number, got nan"
-                    )
-                object.__setattr__(self, field.name, as_float(value))
-            elif axes_of(value) or isinstance(value, np.ma.MaskedArray):
-                object.__setattr__(self, field.name, as_float(value))
+        convert_plain_fields(self)
 
     def sf(self, t: ArrayLike) -> Array:
         """The survival function, P(T > t).
@@ -216,13 +214,15 @@ class Law(Module):
     def density_breakpoints(self) -> Array:
         """Say where the density jumps or has a kink, so that integrals are cut there.
 
-        Without them an integral has to find such points by halving, which is slower.
+        By default they are read off the formula: where a `jnp.minimum`, `maximum`, `abs`, `interp`
+        or a comparison first switches over. Override this for any others, such as those of a
+        loop or of `jnp.floor`. Without them, a model's derivatives and optima are wrong.
 
         Returns:
             For a law without batch axes, a vector of ages whose length does not depend on the
                 parameters. An unused entry is inf.
         """
-        return jnp.zeros(0)
+        return jnp.zeros(0) if self._formula is None else _kinks(self)
 
     def support_bounds(self) -> tuple[ArrayLike, ArrayLike]:
         """Say between which values the law lies.
@@ -367,6 +367,13 @@ class Law(Module):
     def _tabulate(self) -> SurvivalIntegral:
         return SurvivalIntegral.of(self.sf, self.density_breakpoints())
 
+    def _breakpoint_offsets(self) -> dict[str, Array]:
+        # Any number of a user's law may place a jump, so each moves by a share of its own.
+        if self._is_built_in() or not jax.eval_shape(lambda: self.density_breakpoints()).size:
+            return {}
+        names = [name for name, value in vars(self).items() if eqx.is_inexact_array(value)]
+        return {name: -getattr(self, name) * 0.618**index for index, name in enumerate(names)}
+
     def _is_batchable(self) -> bool:
         return self._formula is None or self._formula.broadcasts(self)
 
@@ -397,6 +404,12 @@ def _sample(law: Law, key: Array, *, shape: tuple[int, ...]) -> Array:
     shape += batch_shape(law)
     require_room(shape, 4)
     return where_valid(law, law.with_tables()._draw(key, shape))
+
+
+@compiled
+def _kinks(law: Law) -> Array:
+    assert law._formula is not None
+    return find_kinks(functools.partial(law._formula.function, law), law.signed)
 
 
 _tabulate = compiled(Law._tabulate)

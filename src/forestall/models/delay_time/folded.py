@@ -5,6 +5,12 @@ wait for the first inspection and on how many inspections are left. All the inte
 of the replacement age share one outcome. Those of the late intervals are the partial sums on the
 way to it. So the work is linear in the number of inspections at worst.
 
+With s the wait, each expectation over the early intervals is one integral over (0, interval):
+
+    ∫ (the onset's density, summed over those intervals)(s) · (a defect's outcome)(s) ds
+
+`folded_onset` gives the first factor and `_follow` the second.
+
 With a constant miss, integrating by parts gives the uptime with no integral over the delay. Let E
 be the probability that a defect which arises now does not end in failure. A sound unit then counts
 with the weight 1 - E, and a unit that no inspection would yet have removed with the weight E.
@@ -77,7 +83,7 @@ def folded_cycle(
     folded = folded._replace(near=jnp.maximum(folded.near, active))
     converged &= folded.converged
     sound_inspections, p_false_alarm, passed = folded.totals
-    born = unit.onset.cdf(jnp.zeros(()))
+    defective_from_new = unit.onset.cdf(jnp.zeros(()))
     delay_integral = None if constant else unit.delay.restricted_mean_function()
 
     # The fields of a `DefectOutcome` that are integrated, in the order of their rows.
@@ -86,6 +92,9 @@ def folded_cycle(
     rows, spans = len(names), (1 if end is None else 2) if constant else 0
 
     def piece(panel: Panel) -> Piece:
+        """The values are the `rows` of outcomes, the sound time, `spans` integrals of E, and the
+        onset's mass. The extras are the outcomes of a unit that is defective from new, the sound
+        units and the mass over all intervals, and last the three entries of `_Late.sound`."""
         onset = folded.on(panel, unit, interval)
         outcome, spared, late = _follow(unit, plan, panel, reach * converged, delay_integral)
         outcomes = jnp.stack(jax.tree.leaves(outcome))
@@ -94,7 +103,7 @@ def folded_cycle(
         values, errors = weigh(panel, onset, outcomes, plain)
         if spared:
             errors += jnp.pad(panel.hidden_step(jnp.ones_like(time), plain[1:]), (rows + 1, 1))
-        at_start = jnp.append(born * outcomes[:, -1], onset.sound[-1]) * panel.is_last
+        at_start = jnp.append(defective_from_new * outcomes[:, -1], onset.sound[-1]) * panel.is_last
         extras = jnp.append(at_start, onset.mass)
         if late is None:
             return Piece(values, errors, extras)
@@ -118,7 +127,8 @@ def folded_cycle(
     cycle = Cycle.empty()._replace(**fields)
     uptime = cycle.uptime + total.values[rows]
     if constant:
-        begun, arisen = born + total.extras[rows : rows + 2]
+        # The mean number of intervals that a sound unit begins, and the chance of a defect.
+        begun, arisen = defective_from_new + total.extras[rows : rows + 2]
         if end is None:
             uptime += ((1 - unit.miss) * begun + unit.miss * arisen) * total.values[rows + 1]
         else:
@@ -167,18 +177,19 @@ def _follow(
     ends = count < jnp.inf
     count = jnp.where(ends, count, reach)
 
-    def replace(left: Array, defect: Defect) -> tuple[DefectOutcome, Array]:
+    def at_replacement(left: Array, defect: Defect) -> tuple[DefectOutcome, Array]:
         """The outcome with `left` inspections to go, and that interval's length as a share."""
         share = jnp.where(left > 0, 1.0, last / interval)
         shift = jnp.where(left > 0, (left - 1) * interval + last, 0.0)
         return defect.replaced(*delay_on(unit, panel, shift, integral, share)), share
 
     def spared(outcome: DefectOutcome) -> Array:
+        """E: the defect is found, or replaced as planned."""
         return (1 - unit.miss) * outcome.inspections + outcome.p_planned
 
     def step(state: tuple[Array, Defect, Any, Array, _Late]) -> Any:
         left, defect, later, at_stop, late = state
-        outcome, share = replace(left, defect)
+        outcome, share = at_replacement(left, defect)
         start = (count - left) * interval
         onset = Onset.of(unit.onset, start + share * panel.remainder, ends * 1.0)
         at_start = ends * unit.onset.pdf_sf_cdf(start)[1]
@@ -204,7 +215,7 @@ def _follow(
     _, defect, later, _, late = jax.lax.while_loop(
         lambda state: state[0] < reach, step, (zero, new, zeros if constant else None, at_end, none)
     )
-    outcome, _ = replace(reach, defect)
+    outcome, _ = at_replacement(reach, defect)
     # As in `cut_short`, unless the replacement age is in reach from age 0.
     lost = jnp.where(ends & (reach == count), 0.0, outcome.p_planned)
     outcome = outcome._replace(
