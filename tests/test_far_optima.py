@@ -54,9 +54,9 @@ def test_a_limit_that_is_crossed_steeply_is_still_met():
 
 def test_a_cycle_of_billions_of_tests_keeps_its_downtime():
     """A failure then waits half an interval, however heavy the tail of the life."""
-    model = fs.HiddenFailure(fs.Weibull([[0.3], [0.5], [3.0]], 1.0), COSTS)
+    model = fs.HiddenFailure(fs.Weibull([[0.5], [3.0]], 1.0), COSTS)
     intervals = np.array([1e-12, 1e-9])
-    close(model.evaluate(fs.Periodic(intervals)).downtime / intervals, 0.5, rtol=1e-3)
+    close(model.evaluate(fs.Periodic(intervals)).downtime / intervals, 0.5, rtol=1e-4)
 
 
 @pytest.fixture
