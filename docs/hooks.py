@@ -26,7 +26,9 @@ class Constructors(griffe.Extension):
         is_called = cls.name not in NOT_CALLED and not cls.name.endswith("Outcome")
         if cls.name in forestall.__all__ and cls.docstring and is_called:
             parameters = inspect.signature(getattr(forestall, cls.name)).parameters.values()
-            bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+            bare = inspect.Signature(
+                [p.replace(annotation=p.empty) for p in parameters if p.name[0] != "_"]
+            )
             call = f"{cls.name}{bare}".replace("<factory>", "...")
             cls.docstring.value = f"`{call}`\n\n{cls.docstring.value}"
 

@@ -15,6 +15,12 @@ ROOT = Path(__file__).parents[1]
 REFERENCE = json.loads((ROOT / "tests" / "reference_values.json").read_text())
 
 
+def assert_stated(page, *figures):
+    """The manual's page holds each of these computed figures, as formatted."""
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    assert not [figure for figure in figures if figure not in text]
+
+
 def shared_data(name):
     """A public data set's columns. The sets are not ours to ship: without them, skip."""
     path = ROOT.parent / "shared" / "data" / name

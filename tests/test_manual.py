@@ -9,7 +9,9 @@ from decimal import Decimal
 
 import matplotlib.pyplot as plt
 import pytest
-from support import ROOT
+from support import ROOT, assert_stated
+
+import forestall as fs
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
@@ -67,6 +69,22 @@ def test_a_page_runs_from_top_to_bottom(page, capsys):
                 assert_says(printed[-1], comment)
         assert_says("".join(printed), output)
         assert "NOT_CONVERGED" not in "".join(printed)
+
+
+def test_the_tables_that_correct_the_papers():
+    voltage = fs.LinearPath(19.645, fs.Normal(0.0028, 0.0012))
+    alarm = fs.Alarm(voltage, 0.2, 25.0, now=[1000, 2000], until=[1500, 2500])
+    best, errors = alarm.optimize(), alarm.evaluate(fs.Threshold([[23.3], [25.0]])).total_error
+    assert_stated(
+        "models/alarm.md",
+        f"| {errors[0, 0]:.4f} |",
+        f"| {errors[1, 0]:.3f} |",
+        f"{best.policy.level[0]:.3f} kV, with an error of {best.outcome.total_error[0]:.4f}",
+        f"| {best.policy.level[1]:.2f} kV |",
+    )
+    laws = map(fs.NormalTrend(fs.ConstantRate(1.0), 0.1).first_passage, (500.0, 10.0))
+    found = fs.DelayTime(*laws, fs.Costs()).evaluate(fs.Periodic([400, 500, 600], 2000)).p_detected
+    assert_stated("models/delay_time.md", "{:.3f} at 400, {:.3f} at 500 and {:.3f}".format(*found))
 
 
 def test_a_wrong_number_is_noticed():

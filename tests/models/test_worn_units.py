@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special
+from support import assert_stated
 
 import forestall as fs
 
@@ -62,6 +63,8 @@ def test_a_thinner_wall_does_not_wait_longer():
     best = model.given([15.0], [[9.15], [9.12], [9.10], [9.08], [9.001]]).optimize()
     assert_no_wait_grows(best, 1e-6)
     assert list(best.status.name) == ["LOCAL_OPTIMUM"] * 2 + ["CONSTRAINED"] * 3
+    own, held = (f"{best.policy.interval[row]:.3f}" for row in (0, 3))
+    assert_stated("models/wear_monitoring.md", f"| {own} | {own} |", f"bursting | {held} |")
 
     # Failures are too rare at these waits to need the renewal equation.
     waits, gaps = np.geomspace(0.25, 0.4, 4000)[:, None], np.linspace(0.1, 0.13, 100)
