@@ -25,6 +25,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(200_000, 50, 1000)
 
 
+def pytest_configure():
+    # At that level compiling is cheaper, so it repays itself after less work in NumPy.
+    if "optimization_level=0" in os.environ["XLA_FLAGS"]:
+        from forestall._numerics import programs
+
+        programs._COMPILE_EQUATION /= 2
+
+
 def pytest_addoption(parser):
     parser.addoption("--every-case", action="store_true", help="test all of tests/cases, slowly")
     parser.addoption("--seed", type=int, default=0, help="the seed of the cases' parameters")

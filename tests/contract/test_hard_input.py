@@ -65,7 +65,6 @@ def test_float32_is_within_a_thousandth(case, rows):
         np.testing.assert_allclose(found, values, rtol=1e-3, atol=1e-12, err_msg=name)
 
 
-@pytest.mark.optimised
 def test_gradients_are_finite_and_match_finite_differences(case, few):
     # A little inside the ranges, so that a step stays valid.
     step, rows = 1e-4, USUAL + 0.999 * (few - USUAL)
@@ -91,7 +90,7 @@ def test_the_simulator_agrees(case, rows, few):
     rows = np.vstack([USUAL, *(USUAL + pulls * (rows[1:] - USUAL))])
     expected = numbers(case.outcomes(rows))
     chances = np.hstack([v.reshape(len(rows), -1) for k, v in expected.items() if k[:2] in "p_pr"])
-    usable = np.flatnonzero(((chances < 1e-9) | (chances > 30 / CYCLES)).all(axis=1))
+    usable = np.flatnonzero(((chances < 1e-12) | (chances > 30 / CYCLES)).all(axis=1))
     assert len(usable) >= len(few)
     for index in usable[: len(few)]:
         model, policy, _ = case.build(rows[index])
@@ -104,6 +103,7 @@ def test_the_simulator_agrees(case, rows, few):
             assert (np.abs(value - truth) <= allowed).all(), (name, rows[index])
 
 
+@pytest.mark.long
 def test_no_point_of_a_dense_broadcast_grid_beats_the_optimum(searchable, few):
     case, grid = searchable, np.linspace(searchable.bounds.low, searchable.bounds.high, 400)
     policies = eqx.tree_at(lambda space: getattr(space, case.field), case.space, jnp.asarray(grid))

@@ -1,5 +1,6 @@
 """What every model promises under JAX, at its usual parameters."""
 
+import os
 import re
 
 import jax
@@ -51,18 +52,33 @@ def test_new_values_and_integers_reuse_the_program(case):
     assert set(programs._kept._entries) <= before
 
 
-def test_numpy_and_xla_give_the_same_values(case, caplog, monkeypatch):
-    with jax.log_compiles(), monkeypatch.context() as patch:
-        patch.delenv("FORESTALL_ALWAYS_COMPILE", raising=False)
-        outcome = case.model.evaluate(case.policy)
-        best = case.space and case.model.optimize(case.space)
+def assert_same_without_xla(call, expected, rtol, caplog):
+    with jax.log_compiles():
+        found = numbers(call())
     assert "Compiling jit(forestall" not in caplog.text
-    for name, values in numbers(case.outcomes([USUAL])).items():
-        np.testing.assert_allclose(numbers(outcome)[name], values[0], rtol=1e-10, err_msg=name)
-    for name, value in numbers(case.space and case.optimize(USUAL)[1]).items():
-        np.testing.assert_allclose(numbers(best)[name], value, rtol=1e-6, err_msg=name)
+    for name, values in numbers(expected).items():
+        np.testing.assert_allclose(found[name], np.squeeze(values), rtol=rtol, err_msg=name)
 
 
+def test_numpy_and_xla_give_the_same_values(case, caplog):
+    expected = case.outcomes([USUAL])
+    assert_same_without_xla(lambda: case.model.evaluate(case.policy), expected, 1e-10, caplog)
+
+
+@pytest.mark.optimised
+@pytest.mark.long
+def test_numpy_and_xla_give_the_same_optimum(searchable, caplog, monkeypatch):
+    def optimize():
+        return searchable.model.optimize(searchable.space)
+
+    if os.environ.get("FORESTALL_ALWAYS_COMPILE") != "1":
+        pytest.skip("compiling every search is left to the run with FORESTALL_ALWAYS_COMPILE=1")
+    expected = jax.jit(optimize)()
+    monkeypatch.delenv("FORESTALL_ALWAYS_COMPILE")
+    assert_same_without_xla(optimize, expected, 1e-6, caplog)
+
+
+@pytest.mark.long
 def test_the_optimum_is_differentiable_and_ignores_units_and_bad_elements(searchable):
     def decisions(*rows):
         found = [searchable.optimize(row)[1] for row in rows]
@@ -79,6 +95,7 @@ def test_the_optimum_is_differentiable_and_ignores_units_and_bad_elements(search
     assert [best.status.name for best in found] == ["INVALID_INPUT"] * 2
 
 
+@pytest.mark.long
 def test_everything_lowers_for_cuda_without_a_callback(case):
     batch = np.tile(USUAL, (BATCH, 1))
     assert lowers_for_cuda(jax.jit(lambda factors: goal(case.evaluate(factors))), batch)

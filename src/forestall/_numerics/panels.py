@@ -103,6 +103,8 @@ def integrate_panels(
         active: If false, the sums are zero and nothing is evaluated.
     """
     tolerance = by_precision(3e-8, 2e-5)
+    # XLA takes numbers below this for 0, and NumPy does not.
+    floor = floor + jnp.finfo(float).tiny
     inside = (cuts > 0) & (cuts < span)
     edges = jnp.concatenate([jnp.zeros(1), jnp.sort(jnp.where(inside, cuts, span)), span[None]])
     trust = by_precision(1e-3, 1e-2) if smooth else 1.0

@@ -109,7 +109,7 @@ def find_mesh(
     shape = jax.eval_shape(converted, example, *closure).shape[1:]
     index = jnp.arange(panels + 1)
 
-    floor = jnp.broadcast_to(atol, shape).ravel()
+    floor = jnp.broadcast_to(atol + jnp.finfo(float).tiny, shape).ravel()
 
     def halve(state: Any) -> Any:
         count, mesh, totals, errors, excess = state
