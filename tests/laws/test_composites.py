@@ -55,3 +55,11 @@ def test_remaining_life_also_where_survival_to_the_age_underflows():
 def test_an_age_that_no_unit_survives_is_refused():
     with pytest.raises(ValueError, match=r"RemainingLife\.age must be an age that a unit can"):
         fs.RemainingLife(fs.Uniform(0.0, 1.0), 2.0)
+
+
+def test_a_short_remaining_life_keeps_its_digits_in_float32():
+    times = np.geomspace(1e-6, 1.0, 7)
+    exact = -np.expm1(-(0.6**2.5) * np.expm1(2.5 * np.log1p(times / 300)))
+    with jax.enable_x64(False):
+        found = fs.RemainingLife(fs.Weibull(2.5, 500.0), 300.0).cdf(times)
+    np.testing.assert_allclose(found, exact, rtol=1e-3)

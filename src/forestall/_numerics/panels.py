@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from .polynomials import apply_rule, gauss_legendre, to_integrals, to_legendre, to_values
-from .tracing import by_precision
+from .tracing import by_precision, float_info
 
 _NODES = 30
 _MAX_PANELS = 3000
@@ -104,7 +104,7 @@ def integrate_panels(
     """
     tolerance = by_precision(3e-8, 2e-5)
     # XLA takes numbers below this for 0, and NumPy does not.
-    floor = floor + jnp.finfo(float).tiny
+    floor = floor + float_info().tiny
     inside = (cuts > 0) & (cuts < span)
     edges = jnp.concatenate([jnp.zeros(1), jnp.sort(jnp.where(inside, cuts, span)), span[None]])
     trust = by_precision(1e-3, 1e-2) if smooth else 1.0

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from .polynomials import gauss_legendre, to_legendre, to_values
 from .programs import library_settings
-from .tracing import as_float, by_precision
+from .tracing import as_float, by_precision, float_info
 
 _ORDER = 16
 
@@ -109,7 +109,7 @@ def find_mesh(
     shape = jax.eval_shape(converted, example, *closure).shape[1:]
     index = jnp.arange(panels + 1)
 
-    floor = jnp.broadcast_to(atol + jnp.finfo(float).tiny, shape).ravel()
+    floor = jnp.broadcast_to(atol + float_info().tiny, shape).ravel()
 
     def halve(state: Any) -> Any:
         count, mesh, totals, errors, excess = state

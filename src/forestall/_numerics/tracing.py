@@ -69,6 +69,11 @@ def as_optional_float(value: Any) -> Array | None:
     return None if value is None else as_float(value)
 
 
+def float_info() -> Any:
+    """The limits of the working precision. `jnp.finfo(float)` gives those of float64 in either."""
+    return jnp.finfo(by_precision(np.float64, np.float32))
+
+
 def is_exactly(value: Any, constant: float) -> bool:
     """Whether a field is one concrete number, equal to `constant`."""
     single = is_number(value) and not is_traced(value) and np.shape(value) == ()

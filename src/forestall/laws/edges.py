@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from .._numerics.elementary import log
 from .._numerics.special import log_or_minus_inf
-from .._numerics.tracing import by_precision
+from .._numerics.tracing import by_precision, float_info
 
 
 def far_reach() -> float:
@@ -39,7 +39,7 @@ def log_ratio(t: Array, scale: Array) -> Array:
 
 def log_age(t: Array, scale: Array) -> Array:
     """`log_ratio` of a regular age, kept finite where the quotient leaves the range of floats."""
-    fixed, tiny = jax.lax.stop_gradient(scale), 4 * jnp.finfo(float).tiny
+    fixed, tiny = jax.lax.stop_gradient(scale), 4 * float_info().tiny
     return log_ratio(clamp(regular(t), fixed * tiny, fixed / tiny), scale)
 
 

@@ -17,7 +17,7 @@ from .._numerics.module import Module, convert_plain_fields, is_valid
 from .._numerics.programs import compiled
 from .._numerics.roots import find_root
 from .._numerics.special import log_one_minus_exp, log_or_minus_inf, one_minus_exp
-from .._numerics.tracing import as_float
+from .._numerics.tracing import as_float, float_info
 from .formula import Formula
 from .kinks import find_kinks
 from .survival_integral import SurvivalIntegral
@@ -346,7 +346,7 @@ class Law(Module):
         return find_root(surplus, *self.support_bounds())
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self.ppf(jax.random.uniform(key, shape, minval=jnp.finfo(float).tiny))
+        return self.ppf(jax.random.uniform(key, shape, minval=float_info().tiny))
 
     def _mean(self) -> Array:
         def below_zero(law: Law) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._numerics.module import NON_NEGATIVE, Condition
 from .._numerics.quadrature import gauss
-from .._numerics.tracing import as_float
+from .._numerics.tracing import as_float, float_info
 from .edges import clamp
 from .law import Law
 
@@ -47,7 +47,7 @@ class RemainingLife(Law):
 
         integral = gauss(hazard, 0.0, span, order=4)
         drift = self.age * integral / jnp.where(span > 0, span, 1.0)
-        rounding = 64 * jnp.finfo(float).eps * (so_far + drift)
+        rounding = 64 * float_info().eps * (so_far + drift)
         cumulative = jnp.where(
             short & (jnp.abs(integral - difference) <= rounding), integral, difference
         )

@@ -10,7 +10,7 @@ from jax import Array
 
 from .._numerics.quadrature import Antiderivative
 from .._numerics.special import exprel
-from .._numerics.tracing import as_float, by_precision
+from .._numerics.tracing import as_float, by_precision, float_info
 
 Survival = Callable[[Array], Array]
 
@@ -45,7 +45,7 @@ class SurvivalIntegral(NamedTuple):
         noise = by_precision(1e-9, 2e-5) * sizes[0]
         body = Antiderivative.of(_in_log_age(sf, unit), edges, panels=_PANELS, atol=noise)
 
-        matters = sizes[-1] > jnp.finfo(float).eps * body.totals[-1]
+        matters = sizes[-1] > float_info().eps * body.totals[-1]
         tail = jnp.where(matters, sizes[1:], 1.0)
         earlier, growth = jnp.log(tail[1:] / tail[:-1]) / _RUNG
         drift, rounding = jnp.abs(growth - earlier), by_precision(1e-12, 2e-6)
@@ -104,6 +104,6 @@ def _locate(sf: Survival) -> tuple[Array, Array, Array]:
     level = final(survival >= first * (1 - by_precision(1e-11, 1e-6)))
     low = jnp.clip(level, centre - span, centre - 1)
     sizes = ages * survival
-    high = final(sizes > jnp.finfo(float).eps * sizes[centre] / 100) + 1
+    high = final(sizes > float_info().eps * sizes[centre] / 100) + 1
     high = jnp.clip(high, centre + 1, jnp.minimum(centre + span, 2 * reach))
     return ages[centre], _RUNG * as_float(low - centre), _RUNG * as_float(high - centre)

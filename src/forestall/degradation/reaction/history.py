@@ -15,7 +15,7 @@ from ..._numerics.module import FINITE, POSITIVE, VECTOR, Condition, Module
 from ..._numerics.programs import compiled
 from ..._numerics.quadrature import Antiderivative
 from ..._numerics.special import log_or_minus_inf
-from ..._numerics.tracing import as_float, as_optional_float
+from ..._numerics.tracing import as_float, as_optional_float, float_info
 from .trends import Trend
 
 _BOLTZMANN = 8.617333262e-5  # eV/K
@@ -136,7 +136,7 @@ class ReactionRate(Trend):
         changes = jnp.where(self._changes() < horizon, self._changes(), horizon)
         edges = jnp.sort(jnp.append(horizon * jnp.linspace(0.0, 1.0, parts + 1), changes))
         panels = 2 * edges.size + (self.panels if self._has_function() else 0)
-        underflow = jnp.finfo(float).tiny * 1e3 * jnp.maximum(horizon, 1.0)
+        underflow = float_info().tiny * 1e3 * jnp.maximum(horizon, 1.0)
         return Antiderivative.of(self._rate, edges, panels=panels, atol=underflow)
 
     def _log_rate(self, t: Array) -> Array:

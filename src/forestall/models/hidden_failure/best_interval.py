@@ -18,7 +18,7 @@ from ..._numerics.module import replace
 from ..._numerics.roots import follow_root
 from ..._numerics.series import sum_series
 from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import by_precision
+from ..._numerics.tracing import by_precision, float_info
 from ..._numerics.trees import select
 from ...decisions.optimiser import widest_factor
 from ...decisions.optimiser.score import tie
@@ -47,7 +47,7 @@ class _Tests:
         # A longer interval leaves a failure hidden for longer, and saves tests.
         loss = (self.benefit / tests - costs.inspection) * (growth + repeats)
         gain = costs.inspection * lost * (1 + self.repair / interval / tests)
-        trend = (loss - gain) / (jnp.abs(loss) + gain + jnp.finfo(float).tiny)
+        trend = (loss - gain) / (jnp.abs(loss) + gain + float_info().tiny)
         down = hidden + repeats * interval + self.repair
         cost = costs.inspection * tests + costs.failure + costs.downtime * down
         return cost / (self.mean + down), trend

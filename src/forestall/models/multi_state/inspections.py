@@ -16,7 +16,7 @@ from jax import Array
 from numpy.polynomial import legendre
 
 from ..._numerics.polynomials import to_legendre
-from ..._numerics.tracing import by_precision
+from ..._numerics.tracing import by_precision, float_info
 from ...decisions.costs import annuity
 from .discounting import between_cycles
 from .tables import Table, joint_survival, panel_nodes, survivals
@@ -92,7 +92,7 @@ def integrate_stay(
     height = jnp.where(wanted, real.sum(), 0)
     stack = _push(jnp.zeros((capacity, pieces.shape[1])), 0, pieces[::-1], real[::-1])
     limit = _ROUNDS_PER_PIECE * (height + _BATCH)
-    tolerance, eps = by_precision(3e-8, 3e-5), jnp.finfo(float).eps
+    tolerance, eps = by_precision(3e-8, 3e-5), float_info().eps
     # What is found by subtraction cannot be better than the tables.
     direct = np.isin(Stay._fields, ["acted", "action_worth", "acted_worth"])
     floor = np.where(direct, by_precision(1e-16, 1e-9), by_precision(1e-11, 1e-6))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.tracing import by_precision
+from ..._numerics.tracing import by_precision, float_info
 from .discounting import Chain, between_cycles
 
 _MAX_STEPS = 200
@@ -38,7 +38,7 @@ def iterate(exits: Array, cost: Array, length: Array, allowed: Array, targets: A
     # Starts that only the tiny probability keeps alive have no share in the long run.
     reach = _reach(exits, targets)
     lasting = reach[targets[-1]] & jnp.all(reach.T | ~reach, axis=1)
-    p_start = jnp.where(lasting, jnp.maximum(p_start, jnp.finfo(float).eps ** 2), 0.0)
+    p_start = jnp.where(lasting, jnp.maximum(p_start, float_info().eps ** 2), 0.0)
     return Solution(targets, p_start @ exits / p_start.sum(), converged)
 
 

@@ -17,7 +17,7 @@ from numpy.polynomial import legendre
 from ..._numerics.derivatives import in_any_element
 from ..._numerics.elementary import polynomial
 from ..._numerics.polynomials import gauss_legendre, lobatto, to_legendre
-from ..._numerics.tracing import as_float, by_precision
+from ..._numerics.tracing import as_float, by_precision, float_info
 from ..._numerics.trees import stack
 
 _BITS = 8
@@ -100,7 +100,7 @@ def tabulate(
         wanted: If false, no work is done.
     """
     nodes = panel_nodes()
-    tolerance, info = by_precision(1e-9, 3e-6), jnp.finfo(float)
+    tolerance, info = by_precision(1e-9, 3e-6), float_info()
     scale, growth = jax.lax.stop_gradient((scale, growth))
 
     def add_panel(state: tuple[Array, ...]) -> tuple[Array, ...]:
