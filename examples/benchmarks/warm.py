@@ -77,10 +77,10 @@ def draw(ratios: dict[str, tuple[str, float]], path: str) -> None:
 
     _, axes = plt.subplots(figsize=(8, 4.4), layout="constrained")
     values = np.array([ratio for _, ratio in ratios.values()])
-    bars = axes.barh([title.replace("`", "") for title in ratios], values - 1, left=1)
-    labels = [f"{figure(ratio)} × {name}" for name, ratio in ratios.values()]
-    axes.bar_label(bars, labels, padding=3, fontsize="small")
-    axes.set(xscale="log", xlim=(min(1, values.min() / 20), 20 * values.max()))
+    axes.barh([title.replace("`", "") for title in ratios], values - 1, left=1)
+    for row, (name, ratio) in enumerate(ratios.values()):
+        axes.text(1.1 * max(ratio, 1), row, f"{figure(ratio)} × {name}", va="center", size="small")
+    axes.set(xscale="log", xlim=(min(1, values.min() / 2), 20 * values.max()))
     axes.set_xlabel("times faster than the baseline, warm, on two cores")
     axes.invert_yaxis()
     plt.savefig(path, dpi=100)
