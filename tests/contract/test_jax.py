@@ -33,6 +33,7 @@ def test_a_bad_element_spoils_only_itself(case):
         case.build(BAD[0])
 
 
+@pytest.mark.long
 def test_the_hessian_matches_finite_differences(case):
     curvature = programs.compiled(jax.hessian(lambda x: goal(case.outcome((x, 1, 1)))))(
         jnp.ones(())
