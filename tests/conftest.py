@@ -31,7 +31,7 @@ gc.set_threshold(200_000, 50, 1000)
 def pytest_configure():
     # At that level compiling is cheaper, so it repays itself after less work in NumPy.
     if "optimization_level=0" in os.environ["XLA_FLAGS"]:
-        from forestall._numerics import programs
+        from forestall._runtime import programs
 
         programs._COMPILE_EQUATION /= 2
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import forestall as fs
-from forestall._numerics.programs import compiled
+from forestall._runtime.programs import compiled
 
 # A row of factors is x, time, money, and then an exponent in [-1, 1] for each call of `vary`.
 EXPONENTS = 12

@@ -13,8 +13,8 @@ from support import ROOT
 import forestall as fs
 from forestall import plot
 
-LAYERS = ["_numerics", "laws", "degradation", "decisions", "models", "fitting"]
-LAYERS += ["study", "storage", "plot"]
+LAYERS = ["_base", "_runtime", "_numerics", "laws", "degradation", "decisions", "records"]
+LAYERS += ["models", "fitting", "study", "storage", "plot"]
 SOURCE = ROOT / "src" / "forestall"
 
 

@@ -22,7 +22,7 @@ from scipy import optimize, special
 
 import forestall as fs
 from forestall._numerics import panels, quadrature, roots, tanh_sinh
-from forestall._numerics.programs import compiled
+from forestall._runtime.programs import compiled
 from forestall.fitting import newton
 from forestall.fitting.compass_search import maximise_by_values
 

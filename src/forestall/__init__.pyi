@@ -1,6 +1,6 @@
 # The public names, and where each is defined. `__init__.py` reads this file.
 
-from ._numerics.status import Status
+from ._base.status import Status
 from .decisions.constraints import AtLeast, AtMost
 from .decisions.costs import Costs, RepairTimes
 from .decisions.errors import FadingMiss, RisingFalseAlarm
@@ -28,10 +28,7 @@ from .fitting import (
     AcceleratedLife,
     Arrhenius,
     Fit,
-    Lifetimes,
-    MaintenanceLog,
     ProportionalHazards,
-    Readings,
     Unknown,
     fit,
     log_likelihood,
@@ -39,7 +36,6 @@ from .fitting import (
     rank,
 )
 from .fitting.proportional_rates import ProportionalRates
-from .fitting.records.ratings import Ratings
 from .laws import (
     CompetingRisks,
     Exponential,
@@ -105,6 +101,10 @@ from .models.wear_monitoring import (
     WearOutcome,
     WeibullWear,
 )
+from .records.lifetimes import Lifetimes
+from .records.logs import MaintenanceLog
+from .records.ratings import Ratings
+from .records.readings import Readings
 from .storage import load, save
 from .study import Allocation, Ensemble, Sensitivity, allocate, sensitivity, sweep
 from .study.comparison import compare_laws

@@ -10,7 +10,7 @@ import pytest
 from harness import BATCH, USUAL, X, goal, in_other_units, numbers
 from support import assert_round_trip
 
-from forestall._numerics import programs
+from forestall._runtime import programs
 from forestall.storage.encoding import Encoder
 
 STEP = 1e-4

@@ -8,7 +8,7 @@ from scipy import stats
 from support import tanhsinh
 
 import forestall as fs
-from forestall._numerics.programs import compiled
+from forestall._runtime.programs import compiled
 
 COSTS = fs.Costs(inspection=1.0, preventive=20.0, failure=200.0, downtime=3.0)
 DELAY = stats.weibull_min(1.5, 0, 30.0)

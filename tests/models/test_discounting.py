@@ -11,7 +11,7 @@ from harness import numbers
 from scipy import linalg, stats
 
 import forestall as fs
-from forestall._numerics.programs import compiled
+from forestall._runtime.programs import compiled
 
 COSTS = fs.Costs(1, 20, 200, 3)
 REPAIRS = fs.RepairTimes(2, 9)

@@ -9,8 +9,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import forestall as fs
-from forestall._numerics.batching import map_batch
-from forestall._numerics.programs import compiled
+from forestall._runtime.batching import map_batch
+from forestall._runtime.programs import compiled
 from forestall.models.condition_based.rule import evaluation
 from forestall.models.condition_based.rule.wear import Wear
 

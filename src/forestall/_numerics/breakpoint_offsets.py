@@ -11,10 +11,10 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from .derivatives import batched_like
-from .module import Module, replace
-from .programs import library_settings
-from .tracing import by_precision
+from .._base.module import Module, replace
+from .._base.tracing import by_precision
+from .._runtime.derivatives import batched_like
+from .._runtime.programs import library_settings
 
 
 def with_breakpoint_offsets(tree: Any) -> Any:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .elementwise import elementwise
+from .._runtime.elementwise import elementwise
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 

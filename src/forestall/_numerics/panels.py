@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.tracing import by_precision, float_info
 from .polynomials import apply_rule, gauss_legendre, to_integrals, to_legendre, to_values
-from .tracing import by_precision, float_info
 
 _NODES = 30
 _MAX_PANELS = 3000

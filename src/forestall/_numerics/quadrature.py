@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._base.tracing import as_float, by_precision, float_info
+from .._runtime.programs import library_settings
 from .polynomials import gauss_legendre, to_legendre, to_values
-from .programs import library_settings
-from .tracing import as_float, by_precision, float_info
 
 _ORDER = 16
 

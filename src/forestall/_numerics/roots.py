@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .tracing import as_float, by_precision
-from .trees import select
+from .._base.tracing import as_float, by_precision
+from .._base.trees import select
 
 _MAX_STEPS = 150
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .derivatives import when_any
+from .._runtime.derivatives import when_any
 
 _BLOCK = 1 << 13
 

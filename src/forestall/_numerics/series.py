@@ -18,9 +18,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
+from .._base.tracing import by_precision
 from .polynomials import to_values
 from .sum_rule import centred_sum_rule
-from .tracing import by_precision
 
 _MIN_TERMS = 3  # A weight of zero still has a first and second derivative.
 _EXACT_TERMS = 128

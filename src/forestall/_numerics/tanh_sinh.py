@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .tracing import as_float, by_precision
+from .._base.tracing import as_float, by_precision
 
 NODES = 22
 _BLOCKS = 64

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.module import replace
-from .._numerics.tracing import as_float, by_precision
+from .._base.module import replace
+from .._base.tracing import as_float, by_precision
 
 # The ways in which a cycle can end, unless the outcome names others in its own `_endings`.
 _ENDINGS = ("p_detected", "p_false_alarm", "p_planned", "p_failure")

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.callables import as_closure
-from .._numerics.input_warnings import warn
-from .._numerics.module import FINITE, Module, dynamic_fields
-from .._numerics.tracing import as_float, as_numpy, by_precision, is_traced
+from .._base.input_warnings import warn
+from .._base.module import FINITE, Module, dynamic_fields
+from .._base.tracing import as_float, as_numpy, by_precision, is_traced
+from .._runtime.callables import as_closure
 from .complements import split_at_one
 from .outcomes import is_share
 

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.module import NON_NEGATIVE, Module
+from .._base.module import NON_NEGATIVE, Module
+from .._base.tracing import as_float
 from .._numerics.special import exprel
-from .._numerics.tracing import as_float
 
 # Marks a model's field that only prices the integrals, so that a grid over it reuses them.
 PRICE: dict[str, Any] = {"price": True}

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.callables import as_number_or_callable
-from .._numerics.module import PROBABILITY, Module
-from .._numerics.tracing import as_float, is_exactly, is_number
+from .._base.module import PROBABILITY, Module
+from .._base.tracing import as_float, is_exactly, is_number
+from .._runtime.callables import as_number_or_callable
 from ..laws import Law, Normal
 
 

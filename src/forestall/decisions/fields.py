@@ -6,8 +6,8 @@ from typing import Any
 
 import equinox as eqx
 
-from .._numerics.module import Module, within
-from .._numerics.tracing import as_float
+from .._base.module import Module, within
+from .._base.tracing import as_float
 from .costs import PRICE
 
 

@@ -10,20 +10,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.batching import Batched, batch_shape, map_batch
-from .._numerics.breakpoint_offsets import with_breakpoint_offsets
-from .._numerics.derivatives import call_isolated, isolate
-from .._numerics.jacobians import any_mode
-from .._numerics.module import (
+from .._base.module import (
     Module,
     as_count,
     convert_plain_fields,
     is_valid,
     replace,
 )
-from .._numerics.programs import compiled
+from .._base.status import Status, first_status
+from .._numerics.breakpoint_offsets import with_breakpoint_offsets
 from .._numerics.sampling import estimate
-from .._numerics.status import Status, first_status
+from .._runtime.batching import Batched, batch_shape, map_batch
+from .._runtime.derivatives import call_isolated, isolate
+from .._runtime.jacobians import any_mode
+from .._runtime.programs import compiled
 from .constraints import Constraint, as_constraints, as_objective
 from .outcomes import Optimum, Outcome, OutcomeT, Simulation, blank_failures, within_range
 from .policies import Policy, Schedule

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.batching import batch_shapes
-from .._numerics.derivatives import clip_rounding, spoil
-from .._numerics.display import Table, Tabular, show
-from .._numerics.module import Module, dynamic_fields, replace, require_concrete
-from .._numerics.status import Status
-from .._numerics.tracing import by_precision
+from .._base.display import Table, Tabular, show
+from .._base.module import Module, dynamic_fields, replace, require_concrete
+from .._base.status import Status
+from .._base.tracing import by_precision
+from .._runtime.batching import batch_shapes
+from .._runtime.derivatives import clip_rounding, spoil
 from ..laws.edges import is_regular, regular
 
 

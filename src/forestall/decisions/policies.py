@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.module import (
+from .._base.module import (
     POSITIVE_OR_INFINITE,
     VECTOR,
     Condition,
@@ -15,7 +15,7 @@ from .._numerics.module import (
     convert_plain_fields,
     dynamic_fields,
 )
-from .._numerics.tracing import as_float, by_precision
+from .._base.tracing import as_float, by_precision
 from .spaces import Between, OneOf, as_decision
 
 

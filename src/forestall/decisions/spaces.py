@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from .._numerics.module import FINITE, VECTOR, Condition, Module, dynamic_fields
-from .._numerics.tracing import as_float
+from .._base.module import FINITE, VECTOR, Condition, Module, dynamic_fields
+from .._base.tracing import as_float
 
 
 class Between(Module):

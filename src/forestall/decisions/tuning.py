@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from .._numerics.module import as_count, dynamic_fields, replace
-from .._numerics.tracing import is_exactly
+from .._base.module import as_count, dynamic_fields, replace
+from .._base.tracing import is_exactly
 from .constraints import Constraint, Objective
 from .optimiser import Hints, Solver, Subject, optimize
 from .outcomes import Optimum

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.module import POSITIVE
+from .._base.tracing import as_float
+from .._base.trees import select
 from .._numerics.elementary import log
-from .._numerics.module import POSITIVE
 from .._numerics.special import crossing_tails, gamma_tails, log_poisson_term
 from .._numerics.special.tails import Tails
-from .._numerics.tracing import as_float
-from .._numerics.trees import select
 from ..laws import Gamma, InverseGaussian, Law
 from .process import Process
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.module import FINITE, Condition, expecting, replace
-from .._numerics.tracing import as_float
+from .._base.module import FINITE, Condition, expecting, replace
+from .._base.tracing import as_float
 from ..laws.edges import clamp, is_regular, regular
 from ..laws.law import Law
 from ..laws.limited_failure import never_infinite

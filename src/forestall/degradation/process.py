@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.batching import batch_shape
-from .._numerics.input_warnings import warn
-from .._numerics.module import FINITE, NON_NEGATIVE, POSITIVE, Condition, Module
-from .._numerics.programs import compiled
+from .._base.input_warnings import warn
+from .._base.module import FINITE, NON_NEGATIVE, POSITIVE, Condition, Module
+from .._base.tracing import as_float, as_optional_float, by_precision, float_info
+from .._base.trees import select
 from .._numerics.special import log_ndtr, log_or_minus_inf, ndtr
-from .._numerics.tracing import as_float, as_optional_float, by_precision, float_info
-from .._numerics.trees import select
+from .._runtime.batching import batch_shape
+from .._runtime.programs import compiled
 from ..laws.edges import is_regular, power_at_zero, regular, with_edges
 from ..laws.law import Law, as_shape, where_valid
 from ..laws.normals import Normal

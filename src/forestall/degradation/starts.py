@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.tracing import as_float
 from .._numerics.polynomials import gauss_legendre
 from .._numerics.special import log_ndtr, log_one_minus_exp, log_or_minus_inf, normal_logpdf
-from .._numerics.tracing import as_float
 from ..laws import Law, Normal
 from ..laws.edges import clamp
 

@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.batching import batch_shape
-from .._numerics.module import FINITE, NON_NEGATIVE, POSITIVE, unchecked
+from .._base.module import FINITE, NON_NEGATIVE, POSITIVE, unchecked
+from .._base.tracing import as_float, as_optional_float, by_precision
+from .._base.trees import select
 from .._numerics.polynomials import gauss_legendre
 from .._numerics.special import log_or_minus_inf, ndtr, normal_loss, normal_pdf, saturate
 from .._numerics.special.bivariate import normal_rise
-from .._numerics.tracing import as_float, as_optional_float, by_precision
-from .._numerics.trees import select
+from .._runtime.batching import batch_shape
 from ..laws import Law, Normal
 from ..laws.edges import clamp, log_share, regular
 from .linear import LinearPath

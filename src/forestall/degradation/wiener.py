@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.module import FINITE, POSITIVE
+from .._base.module import FINITE, POSITIVE
+from .._base.tracing import as_float
 from .._numerics.special import crossing_tails, log_one_minus_exp
-from .._numerics.tracing import as_float
 from ..laws import Law, Normal
 from .process import Process
 

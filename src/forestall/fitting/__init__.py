@@ -1,10 +1,10 @@
 """From records to laws, processes and models, by maximum likelihood."""
 
+from ..records.lifetimes import Lifetimes
+from ..records.logs import MaintenanceLog
+from ..records.readings import Readings
 from .estimate import fit, log_likelihood, rank
 from .intervals import profile_interval
-from .records.lifetimes import Lifetimes
-from .records.logs import MaintenanceLog
-from .records.readings import Readings
 from .regression import AcceleratedLife, Arrhenius, ProportionalHazards
 from .result import Fit
 from .templates import Unknown

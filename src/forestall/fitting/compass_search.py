@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.status import Status, first_status
-from .._numerics.tracing import by_precision
+from .._base.status import Status, first_status
+from .._base.tracing import by_precision
 from .newton import ROUNDING, Maximum, Objective
 
 _ITERATIONS = 600

@@ -18,11 +18,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from .._numerics.batching import Batched, in_chunks, map_batch
-from .._numerics.jacobians import any_mode
-from .._numerics.programs import compiled
-from .._numerics.tracing import by_precision
-from .._numerics.trees import frozen, join, select, take
+from .._base.tracing import by_precision
+from .._base.trees import frozen, join, select, take
+from .._runtime.batching import Batched, in_chunks, map_batch
+from .._runtime.jacobians import any_mode
+from .._runtime.programs import compiled
 from ..laws.edges import regular
 from .likelihoods.catalogue import chunk_for, likelihood_for
 from .newton import Objective, expand

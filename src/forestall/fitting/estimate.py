@@ -10,21 +10,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.batching import map_batch
-from .._numerics.derivatives import isolate
-from .._numerics.input_warnings import warn
-from .._numerics.module import is_valid, replace
-from .._numerics.programs import compiled
-from .._numerics.status import Status, first_status
-from .._numerics.tracing import is_traced
+from .._base.input_warnings import warn
+from .._base.module import is_valid, replace
+from .._base.status import Status, first_status
+from .._base.tracing import is_traced
+from .._runtime.batching import map_batch
+from .._runtime.derivatives import isolate
+from .._runtime.programs import compiled
 from ..laws import Law
+from ..records.columns import on_host
 from . import weibayes
 from .likelihoods.catalogue import Fittable, Records, chunk_for, likelihood_for
 from .likelihoods.levels import typical_start, with_initial
 from .likelihoods.lifetimes import counts_modes
 from .newton import Maximum
 from .padding import padded, with_whole_batch
-from .records.columns import on_host
 from .result import Fit, ModelT
 from .search import search
 from .templates import Whole, has_unknown, unwrap, with_transforms

@@ -5,13 +5,13 @@ from typing import Any, overload
 
 from jax import Array
 
-from .._numerics.callables import as_closure
-from .._numerics.tracing import as_float
+from .._base.tracing import as_float
+from .._runtime.callables import as_closure
+from ..records.columns import on_host
 from . import weibayes
 from .likelihoods.catalogue import Records, likelihood_for
 from .padding import padded
 from .profile import profile_limits
-from .records.columns import on_host
 from .result import Fit, normal_width
 
 Limits = tuple[Array, Array]

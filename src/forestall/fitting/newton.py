@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.status import Status, first_status
-from .._numerics.tracing import by_precision
-from .._numerics.trees import select
+from .._base.status import Status, first_status
+from .._base.tracing import by_precision
+from .._base.trees import select
 
 Objective = Callable[[Array], Array]
 

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._numerics.batching import batch_shape, batch_shapes
-from .._numerics.module import dynamic_fields, replace
-from .._numerics.tracing import is_traced
+from .._base.module import dynamic_fields, replace
+from .._base.tracing import is_traced
+from .._runtime.batching import batch_shape, batch_shapes
+from ..records.columns import namespace, on_host
+from ..records.histories import _UNUSED, Histories, Sizes
 from .likelihoods.catalogue import likelihood_for
-from .records.columns import namespace, on_host
-from .records.histories import _UNUSED, Histories, Sizes
 from .templates import Whole
 
 # Sizes are counted in densities for one evaluation. Up to this many, the fixed cost of an array

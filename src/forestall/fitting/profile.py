@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.batching import Batched, map_batch
-from .._numerics.programs import compiled
-from .._numerics.tracing import as_float, by_precision, is_number
+from .._base.tracing import as_float, by_precision, is_number
+from .._runtime.batching import Batched, map_batch
+from .._runtime.programs import compiled
 from .draws import outline
 from .likelihoods.catalogue import likelihood_for
 from .newton import Objective, maximise

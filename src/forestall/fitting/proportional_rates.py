@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.module import FINITE, VECTOR, Module, replace
-from .._numerics.programs import compiled
-from .._numerics.tracing import as_float
+from .._base.module import FINITE, VECTOR, Module, replace
+from .._base.tracing import as_float
+from .._runtime.programs import compiled
 from ..degradation.grades import GradeProcess
 from ..degradation.grades.names import Pairs, as_pairs
-from .records.covariates import covariate_values
+from ..records.covariates import covariate_values
 
 # For each coefficient: the position of its covariate, and the moves that it acts on.
 Effects = tuple[tuple[int, Pairs], ...]

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.module import FINITE, POSITIVE, VECTOR, Condition, Module, replace
-from .._numerics.programs import compiled
+from .._base.module import FINITE, POSITIVE, VECTOR, Condition, Module, replace
+from .._base.tracing import as_float
 from .._numerics.special import one_minus_exp
-from .._numerics.tracing import as_float
+from .._runtime.programs import compiled
 from ..degradation import (
     ConstantRate,
     GammaProcess,
@@ -35,7 +35,7 @@ from ..laws import (
     Weibull,
 )
 from ..laws.edges import cumulative_hazard_at
-from .records.covariates import covariate_values
+from ..records.covariates import covariate_values
 
 
 class Regression(Module):

@@ -9,18 +9,18 @@ from jax import Array
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy.special import ndtri
 
-from .._numerics.batching import Batched
-from .._numerics.display import Table, Tabular
-from .._numerics.module import MATRIX, VECTOR, Module, as_count, require_concrete
-from .._numerics.programs import compiled
-from .._numerics.status import Status
-from .._numerics.tracing import as_float, is_traced
+from .._base.display import Table, Tabular
+from .._base.module import MATRIX, VECTOR, Module, as_count, require_concrete
+from .._base.status import Status
+from .._base.tracing import as_float, is_traced
+from .._runtime.batching import Batched
+from .._runtime.programs import compiled
 from ..laws import Law
+from ..records.columns import on_host
+from ..records.lifetimes import Lifetimes
 from . import threshold, weibayes
 from .draws import draw
 from .likelihoods.lifetimes import thresholds
-from .records.columns import on_host
-from .records.lifetimes import Lifetimes
 from .templates import Peak, Whole, without_starts
 from .transforms import limits, transforms_of
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from scipy.special import chdtri
 
-from .._numerics.derivatives import isolate
-from .._numerics.module import is_valid, replace
-from .._numerics.programs import library_settings
-from .._numerics.status import Status, first_status
-from .._numerics.tracing import by_precision
-from .._numerics.trees import stack, take
+from .._base.module import is_valid, replace
+from .._base.status import Status, first_status
+from .._base.tracing import by_precision
+from .._base.trees import stack, take
+from .._runtime.derivatives import isolate
+from .._runtime.programs import library_settings
 from .compass_search import maximise_by_values
 from .likelihoods.catalogue import likelihood_for
 from .likelihoods.law_starts import has_spikes

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.module import Condition, Module, Range, dynamic_fields, replace, unchecked
-from .._numerics.tracing import as_float, is_number, is_traced
-from .records.columns import on_host
+from .._base.module import Condition, Module, Range, dynamic_fields, replace, unchecked
+from .._base.tracing import as_float, is_number, is_traced
+from ..records.columns import on_host
 from .transforms import Bounded, Folded, Linear, Logarithmic, Transform
 
 _ANY = Range(-math.inf, math.inf, "()")

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from scipy.special import chdtri
 
-from .._numerics.batching import Batched, map_batch
-from .._numerics.programs import compiled
+from .._runtime.batching import Batched, map_batch
+from .._runtime.programs import compiled
 from ..laws import Shifted
 from .profile import profile_limits
 from .templates import Whole

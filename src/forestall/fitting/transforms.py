@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.tracing import by_precision
+from .._base.tracing import by_precision
 
 
 class Transform(eqx.Module):

@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.batching import map_batch
-from .._numerics.module import replace
-from .._numerics.programs import compiled
-from .._numerics.status import Status
-from .._numerics.tracing import as_float, by_precision, is_traced
-from .._numerics.trees import select
+from .._base.module import replace
+from .._base.status import Status
+from .._base.tracing import as_float, by_precision, is_traced
+from .._base.trees import select
+from .._runtime.batching import map_batch
+from .._runtime.programs import compiled
 from ..laws import Exponential, Weibull
 from ..laws.edges import regular
+from ..records.columns import on_host
+from ..records.lifetimes import Lifetimes
 from .newton import Maximum
-from .records.columns import on_host
-from .records.lifetimes import Lifetimes
 from .templates import Whole, has_unknown, is_unknown
 from .transforms import Transform
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from .._numerics.module import replace
+from .._base.module import replace
 from .edges import stacked, weighted
 from .law import Law
 

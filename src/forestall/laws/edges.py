@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._base.tracing import as_float, by_precision, float_info
 from .._numerics.elementary import log
 from .._numerics.special import log_or_minus_inf
-from .._numerics.tracing import as_float, by_precision, float_info
 
 
 def far_reach() -> float:

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .._numerics.batching import batch_shapes, map_batch
-from .._numerics.derivatives import batched_like
-from .._numerics.module import dynamic_fields
-from .._numerics.programs import library_settings
-from .._numerics.tracing import as_float, by_precision
+from .._base.module import dynamic_fields
+from .._base.tracing import as_float, by_precision
+from .._runtime.batching import batch_shapes, map_batch
+from .._runtime.derivatives import batched_like
+from .._runtime.programs import library_settings
 
 
 class Formula(NamedTuple):

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._base.module import POSITIVE
+from .._base.tracing import as_float
 from .._numerics.elementary import log, stored
-from .._numerics.module import POSITIVE
 from .._numerics.special import Tails, gamma_tails, log_or_minus_inf, log_poisson_term
-from .._numerics.tracing import as_float
 from .edges import (
     far_reach,
     is_regular,

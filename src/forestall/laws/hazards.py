@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._base.module import POSITIVE
+from .._base.tracing import as_float, by_precision
 from .._numerics.elementary import log, stored
-from .._numerics.module import POSITIVE
-from .._numerics.programs import library_settings
 from .._numerics.quadrature import gauss
 from .._numerics.special import (
     exprel,
@@ -21,7 +21,7 @@ from .._numerics.special import (
     one_minus_exp,
 )
 from .._numerics.special.gamma_sums import gamma_sum, prefers_fraction
-from .._numerics.tracing import as_float, by_precision
+from .._runtime.programs import library_settings
 from .edges import (
     clamp,
     cumulative_hazard_at,

@@ -5,8 +5,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.module import POSITIVE
+from .._base.tracing import as_float
 from .._numerics.elementary import log
-from .._numerics.module import POSITIVE
 from .._numerics.special import (
     Tails,
     crossing_tails,
@@ -16,7 +17,6 @@ from .._numerics.special import (
     normal_logpdf,
     normal_pdf,
 )
-from .._numerics.tracing import as_float
 from .edges import far_reach, time_survived
 from .tail_law import TailLaw
 

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.jaxprs import bind, run_jaxpr
+from .._base.tracing import by_precision
 from .._numerics.roots import find_root
-from .._numerics.tracing import by_precision
+from .._runtime.jaxprs import bind, run_jaxpr
 
 # Operations that switch where their first two operands are equal, or their only one is 0.
 _SWITCHES = {"min", "max", "lt", "le", "gt", "ge", "abs", "sign", "_interp"}

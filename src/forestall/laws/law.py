@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.batching import Batched, batch_shape, map_batch, require_room
-from .._numerics.module import Module, convert_plain_fields, is_valid
-from .._numerics.programs import compiled
+from .._base.module import Module, convert_plain_fields, is_valid
+from .._base.tracing import as_float, float_info
 from .._numerics.roots import find_root
 from .._numerics.special import log_one_minus_exp, log_or_minus_inf, one_minus_exp
-from .._numerics.tracing import as_float, float_info
+from .._runtime.batching import Batched, batch_shape, map_batch, require_room
+from .._runtime.programs import compiled
 from .formula import Formula
 from .kinks import find_kinks
 from .survival_integral import SurvivalIntegral

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.module import PROBABILITY, Condition
+from .._base.module import PROBABILITY, Condition
+from .._base.tracing import as_float, by_precision
 from .._numerics.special import log_or_minus_inf
-from .._numerics.tracing import as_float, by_precision
 from .edges import log_share, weighted
 from .law import Law
 

@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.module import POSITIVE
+from .._base.module import POSITIVE
+from .._base.tracing import as_float
 from .._numerics.special import Tails, log_or_minus_inf
-from .._numerics.tracing import as_float
 from .edges import is_regular, log_age, power_at_zero, regular, with_edges
 from .tail_law import TailLaw
 

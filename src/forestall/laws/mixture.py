@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.module import NON_NEGATIVE, VECTOR, Condition
+from .._base.module import NON_NEGATIVE, VECTOR, Condition
+from .._base.tracing import as_float
 from .._numerics.special import one_minus_exp
-from .._numerics.tracing import as_float
 from .edges import clamp, stacked
 from .law import Law
 

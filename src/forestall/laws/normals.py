@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.module import FINITE, LOGARITHM, POSITIVE
+from .._base.tracing import as_float
 from .._numerics.elementary import log, stored
-from .._numerics.module import FINITE, LOGARITHM, POSITIVE
 from .._numerics.quadrature import gauss
 from .._numerics.special import (
     log_ndtr,
@@ -22,7 +23,6 @@ from .._numerics.special import (
     normal_tails,
 )
 from .._numerics.special.normal import smaller_tail
-from .._numerics.tracing import as_float
 from .edges import far_reach, regular, time_survived, with_edges
 from .law import Law
 

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.module import NON_NEGATIVE, Condition
+from .._base.module import NON_NEGATIVE, Condition
+from .._base.tracing import as_float, float_info
 from .._numerics.quadrature import gauss
-from .._numerics.tracing import as_float, float_info
 from .edges import clamp
 from .law import Law
 

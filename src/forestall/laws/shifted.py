@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.module import NON_NEGATIVE
-from .._numerics.tracing import as_float
+from .._base.module import NON_NEGATIVE
+from .._base.tracing import as_float
 from .edges import clamp
 from .law import Law
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.tracing import as_float, by_precision, float_info
 from .._numerics.quadrature import Antiderivative
 from .._numerics.special import exprel
-from .._numerics.tracing import as_float, by_precision, float_info
 
 Survival = Callable[[Array], Array]
 

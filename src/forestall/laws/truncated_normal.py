@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.module import FINITE, POSITIVE, Condition, within
+from .._base.module import FINITE, POSITIVE, Condition, within
+from .._base.tracing import as_float, by_precision
 from .._numerics.quadrature import gauss
 from .._numerics.special import Tails
-from .._numerics.tracing import as_float, by_precision
 from .edges import clamp, far_reach, inward
 from .normals import standardised
 from .tail_law import TailLaw

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.module import FINITE, Condition
+from .._base.module import FINITE, Condition
+from .._base.tracing import as_float
 from .._numerics.special import log_or_minus_inf
-from .._numerics.tracing import as_float
 from .edges import clamp, inward, log_share
 from .law import Law
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.module import NON_NEGATIVE, replace
+from .._base.module import NON_NEGATIVE, replace
+from .._base.tracing import by_precision
 from .._numerics.quadrature import find_mesh, gauss, panel_integrals
-from .._numerics.tracing import by_precision
 from ..decisions.costs import Costs, RepairTimes, annuity, discount
 from ..laws import Law
 from ._lives import age_span, finite_quantile, is_plain

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.batching import map_batch
-from .._numerics.derivatives import when
+from .._base.tracing import as_float, by_precision
 from .._numerics.quadrature import gauss
-from .._numerics.tracing import as_float, by_precision
+from .._runtime.batching import map_batch
+from .._runtime.derivatives import when
 from ..decisions.costs import annuity, discount
 from ..decisions.errors import is_constant
 from ..decisions.optimiser import CAUTIOUS, Hints, Widening

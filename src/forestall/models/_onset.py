@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.tracing import by_precision
 from .._numerics.panels import Panel
-from .._numerics.tracing import by_precision
 from ..laws import Law
 
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.tracing import by_precision
+from .._base.trees import select
 from .._numerics.roots import secant_root
-from .._numerics.tracing import by_precision
-from .._numerics.trees import select
 from ..decisions.optimiser.score import tie
 
 # The cost rate at a time, and its trend: a number of order one with the sign of its slope.

@@ -1,6 +1,6 @@
 """Figures. Each function draws on the `Axes` that it is given, or on a new one, and returns it."""
 
-from .._numerics.extras import require
+from .._base.extras import require
 
 require("matplotlib", "plot")
 

@@ -5,7 +5,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
-from .._numerics.batching import batch_shape
+from .._runtime.batching import batch_shape
 
 
 def canvas(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
 
-from .._numerics.module import replace
-from .._numerics.tracing import as_float
+from .._base.module import replace
+from .._base.tracing import as_float
 from ..decisions.spaces import ranges_of
 from ..study import Sensitivity
 from ._canvas import canvas, require_single, words

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._numerics.batching import batch_shape
+from .._runtime.batching import batch_shape
 from ..decisions.policies import Periodic
 from ..laws import Law
 from ..models.wear_monitoring import NextInspection, WearMonitoring

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._numerics.module import Module, allowing_nan, has_nan, replace
-from .._numerics.status import Status, status_named
-from .._numerics.tracing import as_float
+from .._base.module import Module, allowing_nan, has_nan, replace
+from .._base.status import Status, status_named
+from .._base.tracing import as_float
 from ..decisions.outcomes import Outcome
 from .vocabulary import (
     DEEPEST,

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._numerics.module import Module, allowing_nan, require_concrete
-from .._numerics.status import Status
+from .._base.module import Module, allowing_nan, require_concrete
+from .._base.status import Status
 from ..decisions.constraints import Constraint
 from .vocabulary import (
     DEEPEST,
@@ -73,7 +73,7 @@ class Encoder:
             if self.own_classes.setdefault(word, cls) is not cls:
                 raise TypeError(f"cannot save {where}: two of the classes are named {cls.__name__}")
             arguments = _own_arguments(value, where)
-        elif cls.__module__.split(".")[1] == "fitting":
+        elif cls.__module__.split(".")[1] in ("fitting", "records"):
             from . import fits
 
             arguments = fits.arguments_of(value)

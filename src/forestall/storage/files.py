@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .._numerics.input_warnings import warn
+from .._base.input_warnings import warn
 from .decoding import Decoder
 from .encoding import Encoder
 

@@ -6,15 +6,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._numerics.module import unchecked
-from .._numerics.status import Status
-from .._numerics.tracing import as_float
+from .._base.module import unchecked
+from .._base.status import Status
+from .._base.tracing import as_float
 from ..fitting.likelihoods.catalogue import likelihood_for
 from ..fitting.padding import padded, with_whole_batch
-from ..fitting.records.histories import Histories
 from ..fitting.result import Fit
 from ..fitting.templates import Whole, without_starts
 from ..fitting.transforms import Transform, transforms_of
+from ..records.histories import Histories
 from .vocabulary import parameters_of
 
 

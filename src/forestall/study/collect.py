@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.memory import require_memory
-from .._numerics.status import Status
-from .._numerics.tracing import as_float
+from .._base.memory import require_memory
+from .._base.status import Status
+from .._base.tracing import as_float
 
 REDUCTIONS = {
     "min": np.minimum,

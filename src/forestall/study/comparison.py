@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.batching import batch_shape
-from .._numerics.display import Table, Tabular, show
-from .._numerics.input_warnings import warn
-from .._numerics.module import replace, require_concrete
-from .._numerics.tracing import by_precision
+from .._base.display import Table, Tabular, show
+from .._base.input_warnings import warn
+from .._base.module import replace, require_concrete
+from .._base.tracing import by_precision
+from .._runtime.batching import batch_shape
 from ..decisions.constraints import Constraint, as_constraints, quantity_of
 from ..decisions.model import Model
 from ..decisions.outcomes import Optimum

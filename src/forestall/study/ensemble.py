@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.batching import batch_shape, batch_shapes, map_batch
-from .._numerics.callables import as_closure
-from .._numerics.input_warnings import warn
-from .._numerics.module import Condition, Module, expecting, replace, within
-from .._numerics.programs import compiled
-from .._numerics.status import Status
-from .._numerics.tracing import as_float, is_traced
+from .._base.input_warnings import warn
+from .._base.module import Condition, Module, expecting, replace, within
+from .._base.status import Status
+from .._base.tracing import as_float, is_traced
+from .._runtime.batching import batch_shape, batch_shapes, map_batch
+from .._runtime.callables import as_closure
+from .._runtime.programs import compiled
 from ..decisions.constraints import Constraint, as_constraints, as_objective, quantity_of
 from ..decisions.model import Model
 from ..decisions.optimiser.score import tie

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.batching import Batched, batch_shape, batch_shapes, map_batch
-from .._numerics.callables import as_closure
-from .._numerics.display import Table, Tabular
-from .._numerics.module import Module, require_concrete
-from .._numerics.programs import compiled
-from .._numerics.status import Status
+from .._base.display import Table, Tabular
+from .._base.module import Module, require_concrete
+from .._base.status import Status
+from .._runtime.batching import Batched, batch_shape, batch_shapes, map_batch
+from .._runtime.callables import as_closure
+from .._runtime.programs import compiled
 from ..decisions.model import Model
 from ..decisions.policies import Periodic
 from ..decisions.spaces import Between

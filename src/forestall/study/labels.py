@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.extras import require
-from .._numerics.status import Status
+from .._base.extras import require
+from .._base.status import Status
 from ..decisions.outcomes import split_entries
 
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial
 
-from .._numerics.status import Status
-from .._numerics.tracing import by_precision
+from .._base.status import Status
+from .._base.tracing import by_precision
 from ..decisions.budget import clearing_price
 
 COLUMNS = 8

@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Iterator
 
-from .._numerics.notices import is_watched
+from .._runtime.notices import is_watched
 
 _PATIENCE = 2.0  # Seconds of work before a bar is worth showing.
 _WIDTH = 30

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._numerics.batching import batch_shape
-from .._numerics.callables import as_closure
-from .._numerics.display import Table, Tabular
-from .._numerics.module import Module, dynamic_fields, require_concrete
-from .._numerics.programs import compiled
-from .._numerics.status import Status
+from .._base.display import Table, Tabular
+from .._base.module import Module, dynamic_fields, require_concrete
+from .._base.status import Status
+from .._runtime.batching import batch_shape
+from .._runtime.callables import as_closure
+from .._runtime.programs import compiled
 from ..decisions.constraints import Constraint, as_objective
 from ..decisions.model import Model
 from ..decisions.outcomes import Optimum

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from .._numerics.labelled import axes_of, check_axes
-from .._numerics.programs import compiled, lift
-from .._numerics.tracing import as_numpy, is_traced
-from .._numerics.trees import take
+from .._base.labelled import axes_of, check_axes
+from .._base.tracing import as_numpy, is_traced
+from .._base.trees import take
+from .._runtime.programs import compiled, lift
 from .collect import REDUCTIONS, Collector, reduce_traced
 from .labels import is_key, is_plain, to_frame, to_xarray
 from .progress import with_progress

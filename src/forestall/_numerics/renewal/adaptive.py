@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erfc
 
-from ..tracing import by_precision
+from ..._base.tracing import by_precision
 from .panels import Panels, partition, transforms
 from .problem import Problem
 

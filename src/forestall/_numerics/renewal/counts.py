@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..derivatives import when_any
-from ..jacobians import any_mode
-from ..tracing import by_precision
+from ..._base.tracing import by_precision
+from ..._runtime.derivatives import when_any
+from ..._runtime.jacobians import any_mode
 from .adaptive import invert_adaptively
 from .fixed_grid import invert_on_grid
 from .panels import REACH

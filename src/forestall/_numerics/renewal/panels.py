@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from ..._base.tracing import by_precision
 from ..polynomials import lobatto, to_legendre
-from ..tracing import by_precision
 from .problem import Problem
 
 # The curves are cut off at this multiple of the horizon.

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..derivatives import when_any
-from ..programs import library_settings
+from ..._base.tracing import by_precision, float_info
+from ..._runtime.derivatives import when_any
+from ..._runtime.programs import library_settings
 from ..quadrature import gauss
-from ..tracing import by_precision, float_info
 from .normal import ndtr, normal_pdf, normal_tails
 
 # No probability is asked for to this absolute accuracy.

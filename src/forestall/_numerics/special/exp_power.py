@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..tracing import by_precision
+from ..._base.tracing import by_precision
 from .gamma_sums import gamma_sum, prefers_fraction
 from .log_gamma import log_gamma1p
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.tracing import by_precision
+from ..._runtime.elementwise import elementwise
 from ..elementary import polynomial
-from ..elementwise import elementwise
-from ..tracing import by_precision
 
 
 def saturate(x: Array, limit: float) -> Array:

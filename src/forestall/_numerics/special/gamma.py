@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..batching import map_batch
+from ..._base.tracing import as_float, by_precision
+from ..._runtime.batching import map_batch
+from ..._runtime.elementwise import elementwise
 from ..elementary import log
-from ..elementwise import elementwise
 from ..quadrature import gauss
-from ..tracing import as_float, by_precision
 from .exponential import exp_remainder, exprel
 from .gamma_sums import fraction_start, gamma_sum, prefers_fraction
 from .log_gamma import LARGE_SHAPE, deviance_factor, log_gamma1p, log_poisson_term, poisson_slope

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..tracing import as_float, by_precision
+from ..._base.tracing import as_float, by_precision
 
 
 def fraction_start() -> float:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.tracing import by_precision
+from ..._runtime.elementwise import elementwise
 from ..elementary import log, polynomial
-from ..elementwise import elementwise
-from ..tracing import by_precision
 
 # From this shape on, Stirling's series and the uniform expansion reach full precision.
 LARGE_SHAPE = 10

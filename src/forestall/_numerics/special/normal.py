@@ -10,11 +10,11 @@ import jax.scipy.special
 from jax import Array
 from numpy.polynomial import chebyshev
 
+from ..._base.tracing import as_float, by_precision
+from ..._runtime.elementwise import elementwise
+from ..._runtime.programs import library_settings
 from ..elementary import polynomial
-from ..elementwise import elementwise
 from ..polynomials import gauss_legendre
-from ..programs import library_settings
-from ..tracing import as_float, by_precision
 from .exponential import saturate
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)

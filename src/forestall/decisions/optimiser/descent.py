@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.tracing import by_precision
-from ..._numerics.trees import select
+from ..._base.tracing import by_precision
+from ..._base.trees import select
 
 
 class Descent(NamedTuple):

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..._numerics.batching import map_batch
-from ..._numerics.module import is_valid
-from ..._numerics.programs import compiled
-from ..._numerics.status import Status, first_status
+from ..._base.module import is_valid
+from ..._base.status import Status, first_status
+from ..._runtime.batching import map_batch
+from ..._runtime.programs import compiled
 from ..outcomes import Optimum, blank_failures
 from ..policies import Policy
 from .results import as_optimum

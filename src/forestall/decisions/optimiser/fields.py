@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.module import dynamic_fields, replace
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import by_precision
-from ..._numerics.trees import join
+from ..._base.module import dynamic_fields, replace
+from ..._base.status import Status, first_status
+from ..._base.tracing import by_precision
+from ..._base.trees import join
 from ...laws.edges import regular
 from ..policies import EvenlySpaced, Policy, Schedule, inspection_age, inspection_count
 from ..spaces import OneOf, is_searched, ranges_of

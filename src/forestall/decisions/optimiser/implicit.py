@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.programs import library_settings
-from ..._numerics.tracing import by_precision
+from ..._base.tracing import by_precision
+from ..._runtime.programs import library_settings
 
 
 def track_optimum(problem: Callable[[Array], Array], point: Array, multipliers: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from ..._numerics.status import Status
+from ..._base.status import Status
 from ..policies import Policy
 from .widening import Widening
 

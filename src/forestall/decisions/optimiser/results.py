@@ -4,11 +4,11 @@ from typing import Any
 
 import equinox as eqx
 
-from ..._numerics.derivatives import batched_like
-from ..._numerics.module import replace
-from ..._numerics.programs import library_settings
-from ..._numerics.status import Status, first_status
-from ..._numerics.trees import select
+from ..._base.module import replace
+from ..._base.status import Status, first_status
+from ..._base.trees import select
+from ..._runtime.derivatives import batched_like
+from ..._runtime.programs import library_settings
 from ..outcomes import Optimum
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.tracing import by_precision
-from ..._numerics.trees import join, select, take
+from ..._base.tracing import by_precision
+from ..._base.trees import join, select, take
 from .score import Score, tie, unusable
 from .widening import Widening, still_falls
 

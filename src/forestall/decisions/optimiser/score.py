@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.tracing import by_precision
+from ..._base.tracing import by_precision
 
 
 class Score(NamedTuple):

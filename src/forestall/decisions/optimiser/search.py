@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.batching import map_batch
-from ..._numerics.derivatives import isolate
-from ..._numerics.module import is_valid, replace
-from ..._numerics.programs import compiled
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import as_float, is_traced
-from ..._numerics.trees import frozen, select, take
+from ..._base.module import is_valid, replace
+from ..._base.status import Status, first_status
+from ..._base.tracing import as_float, is_traced
+from ..._base.trees import frozen, select, take
+from ..._runtime.batching import map_batch
+from ..._runtime.derivatives import isolate
+from ..._runtime.programs import compiled
 from ..constraints import Constraint, Objective, objective_value
 from ..outcomes import Optimum, blank_failures
 from ..policies import EvenlySpaced, Schedule

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.tracing import by_precision
+from ..._base.tracing import by_precision
 from .score import Score, tie
 
 # The step grows by its first length in this many rows. Far from every law's scale the objective

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.programs import library_settings
-from ..._numerics.tracing import by_precision
+from ..._base.tracing import by_precision
+from ..._runtime.programs import library_settings
 from ...laws.edges import regular
 
 # After this many jumps at the highest rate, a chain is taken to have settled.

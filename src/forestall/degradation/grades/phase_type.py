@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.batching import map_batch
-from ..._numerics.jacobians import any_mode
-from ..._numerics.module import MATRIX, NON_NEGATIVE, PROBABILITY, VECTOR
+from ..._base.module import MATRIX, NON_NEGATIVE, PROBABILITY, VECTOR
+from ..._base.tracing import as_float
 from ..._numerics.special import log_one_minus_exp, log_or_minus_inf, one_minus_exp
-from ..._numerics.tracing import as_float
+from ..._runtime.batching import map_batch
+from ..._runtime.jacobians import any_mode
 from ...laws import Law
 from .exponential import first_step, generator_of, settling_time
 

@@ -10,9 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics.batching import map_batch
-from ..._numerics.jacobians import any_mode
-from ..._numerics.module import (
+from ..._base.module import (
     NON_NEGATIVE,
     PROBABILITY,
     VECTOR,
@@ -21,8 +19,10 @@ from ..._numerics.module import (
     is_valid,
     replace,
 )
-from ..._numerics.programs import compiled
-from ..._numerics.tracing import as_float, as_optional_float, is_traced
+from ..._base.tracing import as_float, as_optional_float, is_traced
+from ..._runtime.batching import map_batch
+from ..._runtime.jacobians import any_mode
+from ..._runtime.programs import compiled
 from ...laws import Law
 from .exponential import generator_of, transition_matrix
 from .names import Grade, Pairs, as_order, as_pairs, position

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics.batching import map_batch
-from ..._numerics.callables import as_number_or_callable
-from ..._numerics.module import FINITE, POSITIVE, VECTOR, Condition, Module
-from ..._numerics.programs import compiled
+from ..._base.module import FINITE, POSITIVE, VECTOR, Condition, Module
+from ..._base.tracing import as_float, as_optional_float, float_info
 from ..._numerics.quadrature import Antiderivative
 from ..._numerics.special import log_or_minus_inf
-from ..._numerics.tracing import as_float, as_optional_float, float_info
+from ..._runtime.batching import map_batch
+from ..._runtime.callables import as_number_or_callable
+from ..._runtime.programs import compiled
 from .trends import Trend
 
 _BOLTZMANN = 8.617333262e-5  # eV/K

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics.module import POSITIVE, Module, expecting
-from ..._numerics.tracing import as_float, by_precision
+from ..._base.module import POSITIVE, Module, expecting
+from ..._base.tracing import as_float, by_precision
 from ...laws.edges import is_regular, regular
 from ...laws.law import Law, where_valid
 from ...laws.normals import NormalScoreLaw

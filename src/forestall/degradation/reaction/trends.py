@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..._base.module import FINITE, POSITIVE, Module, within
+from ..._base.tracing import as_float, by_precision
 from ..._numerics.elementary import log
-from ..._numerics.module import FINITE, POSITIVE, Module, within
-from ..._numerics.programs import compiled
 from ..._numerics.roots import find_root
 from ..._numerics.special import log_gamma1p, log_mean_exp_power
-from ..._numerics.tracing import as_float, by_precision
+from ..._runtime.programs import compiled
 from ...laws.edges import log_age, regular, with_edges
 from ...laws.law import where_valid
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.batching import in_chunks, split_rows
-from ..._numerics.tracing import by_precision
+from ..._base.tracing import by_precision
+from ..._runtime.batching import in_chunks, split_rows
 from ..templates import Whole
 
 

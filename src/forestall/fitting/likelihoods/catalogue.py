@@ -8,11 +8,11 @@ from ...laws import Law
 from ...models.delay_time import DelayTime
 from ...models.plant import Plant
 from ...models.wear_monitoring import WeibullWear
+from ...records.lifetimes import Lifetimes
+from ...records.logs import MaintenanceLog
+from ...records.ratings import Ratings
+from ...records.readings import Readings
 from ..proportional_rates import ProportionalRates
-from ..records.lifetimes import Lifetimes
-from ..records.logs import MaintenanceLog
-from ..records.ratings import Ratings
-from ..records.readings import Readings
 from ..regression import Arrhenius, Regression
 from ..templates import Whole
 from .base import Likelihood

@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.jacobians import any_mode
+from ..._base.module import replace
+from ..._base.tracing import by_precision
 from ..._numerics.jets import Jet, product_sum
-from ..._numerics.module import replace
 from ..._numerics.special import chance_power
 from ..._numerics.tanh_sinh import MARGIN, NODES, Nodes, margin_weight, settle
-from ..._numerics.tracing import by_precision
+from ..._runtime.jacobians import any_mode
 from ...decisions.errors import (
     FadingMiss,
     RisingFalseAlarm,
@@ -32,8 +32,8 @@ from ...decisions.errors import (
 )
 from ...laws import Weibull
 from ...laws.edges import regular
-from ..records.histories import previous
-from ..records.logs import CLEAR, DEFECT, FAILURE, RUNNING, MaintenanceLog
+from ...records.histories import previous
+from ...records.logs import CLEAR, DEFECT, FAILURE, RUNNING, MaintenanceLog
 from ..templates import Unknown, Whole, begin, is_unknown, template
 from .base import Likelihood, average, in_blocks
 from .law_starts import Pilot, law_starts

@@ -11,11 +11,11 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from ... import laws
-from ..._numerics.batching import in_chunks
+from ..._base.module import dynamic_fields, replace
+from ..._base.tracing import as_float, by_precision
 from ..._numerics.elementary import log
-from ..._numerics.module import dynamic_fields, replace
 from ..._numerics.special import ndtri
-from ..._numerics.tracing import as_float, by_precision
+from ..._runtime.batching import in_chunks
 from ...laws.edges import regular
 from ..templates import begin, has_unknown, is_unknown, known, transform
 from ..transforms import Simplex, Undeclared, place, transforms_of

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.module import replace
+from ..._base.module import replace
 from ...degradation import NormalTrend
-from ..records.readings import Readings
+from ...records.readings import Readings
 from ..templates import Whole
 from ..transforms import Transform, place
 from .base import average

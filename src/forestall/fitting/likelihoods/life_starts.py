@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.module import replace
-from ..._numerics.tracing import by_precision
+from ..._base.module import replace
+from ..._base.tracing import by_precision
 from ...laws import CompetingRisks, Exponential, LimitedFailure, Shifted, Uniform
 from ...laws.edges import regular
 from ..templates import begin, has_unknown, is_unknown, transform

@@ -6,18 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.batching import batch_shape
-from ..._numerics.input_warnings import warn
-from ..._numerics.jacobians import any_mode
-from ..._numerics.module import replace
+from ..._base.input_warnings import warn
+from ..._base.module import replace
+from ..._base.tracing import by_precision
 from ..._numerics.special import log_one_minus_exp, log_or_minus_inf
 from ..._numerics.tanh_sinh import NODES, Nodes, settle
-from ..._numerics.tracing import by_precision
+from ..._runtime.batching import batch_shape
+from ..._runtime.jacobians import any_mode
 from ...laws import CompetingRisks, Exponential, Law, Shifted, Uniform
 from ...laws.edges import regular
-from ..records.columns import Column, on_host
-from ..records.lifetimes import Lifetimes
-from ..records.modes import check_modes, possible_modes
+from ...records.columns import Column, on_host
+from ...records.lifetimes import Lifetimes
+from ...records.modes import check_modes, possible_modes
 from ..regression import AcceleratedLife, Regression
 from ..templates import Whole, begin, is_unknown, template
 from .base import Likelihood, average, in_blocks

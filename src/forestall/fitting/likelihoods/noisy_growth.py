@@ -18,11 +18,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from ..._base.tracing import as_float
+from ..._base.trees import select
 from ..._numerics.elementary import log
-from ..._numerics.tracing import as_float
-from ..._numerics.trees import select
 from ...degradation import GammaProcess
-from ..records.readings import Readings
+from ...records.readings import Readings
 from .steps import Increments, log_normal
 
 _NEGLIGIBLE = 21.0

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.trees import select
 from ..._numerics.special import normal_logpdf
 from ..._numerics.tanh_sinh import Nodes, settle
-from ..._numerics.trees import select
 from ...laws import Law, Normal
-from ..records.readings import Readings
+from ...records.readings import Readings
 from .steps import Increments, Lines, log_normal
 
 _DEVIATIONS = 12.0

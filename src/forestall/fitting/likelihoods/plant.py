@@ -17,14 +17,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ..._numerics.jacobians import any_mode
-from ..._numerics.module import replace
-from ..._numerics.tracing import by_precision
+from ..._base.module import replace
+from ..._base.tracing import by_precision
+from ..._runtime.jacobians import any_mode
 from ...decisions.errors import is_constant
 from ...laws import Weibull
 from ...laws.edges import regular
-from ..records.histories import previous
-from ..records.logs import CLEAR, DEFECT, FAILURE, REPLACED, MaintenanceLog
+from ...records.histories import previous
+from ...records.logs import CLEAR, DEFECT, FAILURE, REPLACED, MaintenanceLog
 from ..templates import Unknown, Whole, begin, is_unknown, template
 from .base import Likelihood, in_blocks
 from .delay_time import FIRST_MISS, at_birth, delay_pilot, require_known

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.module import dynamic_fields, replace
-from ..._numerics.tracing import by_precision
+from ..._base.module import dynamic_fields, replace
+from ..._base.tracing import by_precision
 from ...degradation import (
     ConstantRate,
     GammaProcess,
@@ -18,8 +18,8 @@ from ...degradation import (
 )
 from ...laws import Normal
 from ...laws.edges import regular
-from ..records.histories import previous
-from ..records.readings import Readings
+from ...records.histories import previous
+from ...records.readings import Readings
 from ..regression import Arrhenius
 from ..templates import Whole, begin, has_unknown, is_unknown, known, transform
 from ..transforms import Deviation, Logarithmic, PerClock, Transform, transforms_of

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.input_warnings import warn
-from ..._numerics.jacobians import any_mode
-from ..._numerics.tracing import by_precision, is_number, is_traced
-from ..._numerics.trees import take
+from ..._base.input_warnings import warn
+from ..._base.tracing import by_precision, is_number, is_traced
+from ..._base.trees import take
+from ..._runtime.jacobians import any_mode
 from ...degradation import (
     ConstantRate,
     GammaProcess,
@@ -20,9 +20,9 @@ from ...degradation import (
 )
 from ...degradation.starts import FEWEST_NOMINAL, as_initial
 from ...laws import Law, Normal
-from ..records.columns import namespace, on_host
-from ..records.histories import previous
-from ..records.readings import Readings
+from ...records.columns import namespace, on_host
+from ...records.histories import previous
+from ...records.readings import Readings
 from ..regression import Arrhenius
 from ..templates import Unknown, Whole, is_unknown, template, unwrap
 from .base import Likelihood, in_blocks

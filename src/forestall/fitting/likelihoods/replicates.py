@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.module import replace
-from ..records.histories import _UNUSED
-from ..records.readings import Readings
+from ..._base.module import replace
+from ...records.histories import _UNUSED
+from ...records.readings import Readings
 
 
 class Merged(NamedTuple):

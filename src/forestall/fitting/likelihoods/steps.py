@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.module import replace
+from ..._base.module import replace
 from ..._numerics.special import normal_logpdf
 from ...degradation import NormalTrend
 from ...laws.edges import regular
-from ..records.histories import previous
-from ..records.readings import Readings
+from ...records.histories import previous
+from ...records.readings import Readings
 from ..regression import Arrhenius
 from ..templates import Whole
 from .base import average

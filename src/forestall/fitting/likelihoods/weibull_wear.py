@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.batching import map_batch
-from ..._numerics.input_warnings import warn
-from ..._numerics.module import replace
-from ..._numerics.programs import compiled
-from ..._numerics.tracing import as_float, is_traced
-from ..._numerics.trees import select
+from ..._base.input_warnings import warn
+from ..._base.module import replace
+from ..._base.tracing import as_float, is_traced
+from ..._base.trees import select
+from ..._runtime.batching import map_batch
+from ..._runtime.programs import compiled
 from ...laws import Weibull
 from ...models.wear_monitoring import WearCurve
-from ..records.columns import namespace
-from ..records.histories import previous
-from ..records.readings import Readings
+from ...records.columns import namespace
+from ...records.histories import previous
+from ...records.readings import Readings
 from ..templates import Whole, begin, has_unknown, template
 from .base import Likelihood, in_blocks
 from .law_starts import Pilot

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.derivatives import when_any
+from ..._base.tracing import as_float, by_precision
 from ..._numerics.elementary import log
-from ..._numerics.jacobians import any_mode
 from ..._numerics.polynomials import gauss_legendre, to_legendre
 from ..._numerics.quadrature import integrate
-from ..._numerics.tracing import as_float, by_precision
+from ..._runtime.derivatives import when_any
+from ..._runtime.jacobians import any_mode
 from .noise import AnyNoise, NormalNoise, panel_cuts
 from .unit import Unit
 

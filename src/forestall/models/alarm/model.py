@@ -9,9 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike
 
-from ..._numerics.batching import map_batch
-from ..._numerics.derivatives import call_isolated
-from ..._numerics.module import (
+from ..._base.module import (
     FINITE,
     NON_NEGATIVE,
     POSITIVE,
@@ -20,9 +18,11 @@ from ..._numerics.module import (
     is_valid,
     unchecked,
 )
-from ..._numerics.programs import compiled
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import as_float
+from ..._base.status import Status, first_status
+from ..._base.tracing import as_float
+from ..._runtime.batching import map_batch
+from ..._runtime.derivatives import call_isolated
+from ..._runtime.programs import compiled
 from ...decisions.costs import PRICE
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints, Solver, Widening

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr, ndtri
 
+from ..._base.tracing import as_float, by_precision
 from ..._numerics.special import normal_tails
-from ..._numerics.tracing import as_float, by_precision
 from ...degradation.linear import Scaled
 from ...laws import Law, Mixture, Normal
 from ...laws.edges import regular

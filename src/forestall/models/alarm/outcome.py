@@ -4,7 +4,7 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import Float
 
-from ..._numerics.module import FINITE, VECTOR
+from ..._base.module import FINITE, VECTOR
 from ...decisions.outcomes import Outcome
 from ...decisions.policies import Policy
 from ...decisions.spaces import as_decision

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.derivatives import isolate
+from ..._base.tracing import as_float, by_precision
 from ..._numerics.roots import follow_root, secant_root
 from ..._numerics.special import log_or_minus_inf, ndtri
-from ..._numerics.tracing import as_float, by_precision
+from ..._runtime.derivatives import isolate
 from ...laws import Normal
 from ...laws.edges import regular
 from .expectation import expect

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.tracing import as_float
 from ..._numerics.special import one_minus_exp
-from ..._numerics.tracing import as_float
 from ...degradation import LinearPath, NormalTrend, Process, WienerProcess
 from ...laws import Law, Normal
 from ...laws.edges import regular

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.module import FINITE, NON_NEGATIVE, Condition, expecting
-from ..._numerics.tracing import as_float, as_optional_float, by_precision
+from ..._base.module import FINITE, NON_NEGATIVE, Condition, expecting
+from ..._base.tracing import as_float, as_optional_float, by_precision
 from ...decisions.costs import PRICE, Costs, RepairTimes, annuity
 from ...decisions.errors import as_reading_error
 from ...decisions.model import Model

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics.module import FINITE, POSITIVE_OR_INFINITE, is_valid, replace
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import by_precision
-from ..._numerics.trees import take
+from ..._base.module import FINITE, POSITIVE_OR_INFINITE, is_valid, replace
+from ..._base.status import Status, first_status
+from ..._base.tracing import by_precision
+from ..._base.trees import take
 from ...decisions.policies import EvenlySpaced, inspection_count
 from ...decisions.spaces import Between, OneOf, as_decision
 from ...degradation.jumps import JumpProcess

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics.derivatives import clip_rounding
-from ..._numerics.tracing import as_float, by_precision
+from ..._base.tracing import as_float, by_precision
+from ..._runtime.derivatives import clip_rounding
 from ...decisions.costs import annuity, discount
 from ...laws import Law
 from ...laws.edges import clamp

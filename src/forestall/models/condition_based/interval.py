@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.tracing import as_float, by_precision
 from ..._numerics.polynomials import gauss_legendre, to_integrals
-from ..._numerics.tracing import as_float, by_precision
 from ...decisions.costs import annuity, discount
 from ...degradation.jumps import JumpProcess
 from ...laws.edges import clamp

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.tracing import by_precision
+from ..._base.trees import select
 from ..._numerics.series import sum_series
 from ..._numerics.sum_rule import sum_rule
-from ..._numerics.tracing import by_precision
-from ..._numerics.trees import select
 from ...decisions.costs import annuity, discount
 from ...degradation.jumps import JumpProcess
 from ...laws.edges import regular

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.tracing import by_precision
 from ..._numerics.elementary import log
 from ..._numerics.panels import Panel, Piece, integrate_panels
 from ..._numerics.series import sum_series
 from ..._numerics.sum_rule import sum_rule
-from ..._numerics.tracing import by_precision
 from ...decisions.costs import annuity, discount
 from ...degradation.linear import LinearPath, Scaled
 from ...laws import Law

@@ -5,8 +5,8 @@ from typing import Any
 
 from jax import Array
 
-from ..._numerics.jacobians import any_mode
-from ..._numerics.status import Status
+from ..._base.status import Status
+from ..._runtime.jacobians import any_mode
 from ...decisions.constraints import Constraint, Objective
 from ...decisions.optimiser import Hints, Subject
 from ...decisions.outcomes import Optimum

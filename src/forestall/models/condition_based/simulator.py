@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.tracing import float_info
+from ..._base.tracing import float_info
 from ...decisions.costs import annuity, discount
 from ...degradation.jumps import JumpProcess
 from ...degradation.linear import LinearPath

@@ -17,11 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.derivatives import when
+from ..._base.tracing import as_float, by_precision, float_info
+from ..._base.trees import select, take
 from ..._numerics.polynomials import apply_rule, gauss_legendre, lobatto, to_legendre
 from ..._numerics.special import normal_pdf
-from ..._numerics.tracing import as_float, by_precision, float_info
-from ..._numerics.trees import select, take
+from ..._runtime.derivatives import when
 from ...decisions.costs import discount
 from ...degradation.wiener import WienerProcess
 from ...laws import Normal

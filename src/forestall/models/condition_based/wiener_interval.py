@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.tracing import as_float, by_precision
 from ..._numerics.elementary import log
 from ..._numerics.polynomials import gauss_legendre
 from ..._numerics.special import log_ndtr, ndtr, normal_pdf, one_minus_exp
-from ..._numerics.tracing import as_float, by_precision
 from ...decisions.costs import annuity, discount
 from ...degradation.wiener import WienerProcess
 from .cycle import Outlook

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.tracing import as_float, by_precision
 from ..._numerics.polynomials import gauss_legendre, to_values
-from ..._numerics.tracing import as_float, by_precision
 from .interval import MAX_PANELS, Density, Interval, depth, shape_short_of, step_up
 
 MAX_CELLS = 128

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.derivatives import when
-from ..._numerics.jacobians import any_mode
-from ..._numerics.module import PROBABILITY, is_valid, replace
+from ..._base.module import PROBABILITY, is_valid, replace
+from ..._base.status import Status, first_status
 from ..._numerics.series import MAX_TERMS
-from ..._numerics.status import Status, first_status
+from ..._runtime.derivatives import when
+from ..._runtime.jacobians import any_mode
 from ...decisions.errors import is_constant
 from ...decisions.policies import Periodic, Schedule, inspection_age, inspection_count
 from .._discounting import Discounted, WorthTable, mortal_span, usable

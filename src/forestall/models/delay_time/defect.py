@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..._base.tracing import by_precision
 from ..._numerics.panels import Panel
-from ..._numerics.tracing import by_precision
 from .unit import Unit
 
 # See `Unit.delay_integral`.

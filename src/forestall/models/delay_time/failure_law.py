@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.batching import map_batch
+from ..._base.module import is_valid
+from ..._base.tracing import by_precision
 from ..._numerics.breakpoint_offsets import with_breakpoint_offsets
-from ..._numerics.jacobians import any_mode
-from ..._numerics.module import is_valid
 from ..._numerics.special import log_or_minus_inf
-from ..._numerics.tracing import by_precision
+from ..._runtime.batching import map_batch
+from ..._runtime.jacobians import any_mode
 from ...laws import Law
 from ...laws.edges import log_share
 from .intervals import interval_cycle

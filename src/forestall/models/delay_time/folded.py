@@ -26,10 +26,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.trees import frozen
 from ..._numerics.panels import Panel, Piece, integrate_panels
 from ..._numerics.series import MAX_TERMS
 from ..._numerics.special import chance_power
-from ..._numerics.trees import frozen
 from ...decisions.errors import is_constant
 from .._onset import Onset, mass_misfit, weigh
 from .defect import (

@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre, polynomial
 
+from ..._base.tracing import by_precision
 from ..._numerics.panels import Panel
 from ..._numerics.polynomials import apply_rule, to_legendre
 from ..._numerics.series import sum_series
 from ..._numerics.special import chance_power, one_minus_exp
-from ..._numerics.tracing import by_precision
 from ...decisions.errors import is_constant
 from ...laws import Weibull
 from .._onset import Onset

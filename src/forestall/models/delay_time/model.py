@@ -10,12 +10,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from ..._numerics.batching import map_batch
+from ..._base.module import NON_NEGATIVE, PROBABILITY, as_count, is_valid, replace
+from ..._base.status import Status
+from ..._base.tracing import as_optional_float
 from ..._numerics.elementary import log
-from ..._numerics.module import NON_NEGATIVE, PROBABILITY, as_count, is_valid, replace
-from ..._numerics.programs import compiled
-from ..._numerics.status import Status
-from ..._numerics.tracing import as_optional_float
+from ..._runtime.batching import map_batch
+from ..._runtime.programs import compiled
 from ...decisions.costs import PRICE, Costs, RepairTimes
 from ...decisions.errors import as_false_alarm, as_miss
 from ...decisions.model import Model

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.derivatives import in_any_element
-from ..._numerics.jacobians import any_mode
+from ..._base.trees import select
 from ..._numerics.panels import Panel, Piece, integrate_panels
-from ..._numerics.programs import library_settings
-from ..._numerics.trees import select
+from ..._runtime.derivatives import in_any_element
+from ..._runtime.jacobians import any_mode
+from ..._runtime.programs import library_settings
 from ...laws import Law, Shifted
 from .._onset import Onset, weigh
 from .defect import MIN_INSPECTIONS, Integral, negligible, truncation, with_time_lived

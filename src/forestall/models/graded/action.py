@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.module import MATRIX, NON_NEGATIVE, VECTOR, Condition, Module
-from ..._numerics.tracing import as_float, as_numpy, as_optional_float, is_traced
+from ..._base.module import MATRIX, NON_NEGATIVE, VECTOR, Condition, Module
+from ..._base.tracing import as_float, as_numpy, as_optional_float, is_traced
 
 # Shares that were typed to six digits, or computed in float32, pass. They are then rescaled.
 _SUM_TOLERANCE = 1e-5

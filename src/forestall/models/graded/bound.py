@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.batching import in_chunks
-from ..._numerics.tracing import by_precision, float_info
-from ..._numerics.trees import select
+from ..._base.tracing import by_precision, float_info
+from ..._base.trees import select
+from ..._runtime.batching import in_chunks
 from .problem import Problem
 from .search import normalised, promise
 

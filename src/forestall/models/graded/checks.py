@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._numerics.batching import batch_shape
-from ..._numerics.module import Condition
-from ..._numerics.tracing import as_numpy, is_traced
+from ..._base.module import Condition
+from ..._base.tracing import as_numpy, is_traced
+from ..._runtime.batching import batch_shape
 from .action import Action
 from .controller import Controller
 

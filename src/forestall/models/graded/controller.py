@@ -9,9 +9,9 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ..._numerics.display import Table
-from ..._numerics.module import MATRIX, VECTOR, Condition
-from ..._numerics.tracing import as_float, is_traced
+from ..._base.display import Table
+from ..._base.module import MATRIX, VECTOR, Condition
+from ..._base.tracing import as_float, is_traced
 from ...decisions.policies import Policy
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from ..._numerics.input_warnings import warn
-from ..._numerics.tracing import as_float
+from ..._base.input_warnings import warn
+from ..._base.tracing import as_float
 from .action import Action
 
 _NO_REPORT = -1

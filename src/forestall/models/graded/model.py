@@ -9,9 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics.batching import Batched, map_batch
-from ..._numerics.derivatives import isolate
-from ..._numerics.module import (
+from ..._base.module import (
     MATRIX,
     NON_NEGATIVE,
     VECTOR,
@@ -22,10 +20,12 @@ from ..._numerics.module import (
     require_concrete,
     unchecked,
 )
-from ..._numerics.programs import compiled
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import as_float, as_numpy, as_optional_float, float_info
-from ..._numerics.trees import frozen
+from ..._base.status import Status, first_status
+from ..._base.tracing import as_float, as_numpy, as_optional_float, float_info
+from ..._base.trees import frozen
+from ..._runtime.batching import Batched, map_batch
+from ..._runtime.derivatives import isolate
+from ..._runtime.programs import compiled
 from ...decisions.constraints import Constraint
 from ...decisions.model import Model
 from ...decisions.outcomes import Optimum, blank_failures, within_range

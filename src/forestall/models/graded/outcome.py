@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.status import Status, first_status
+from ..._base.status import Status, first_status
 from ...decisions.outcomes import Outcome
 from .problem import Problem
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.batching import Batched, map_batch
-from ..._numerics.programs import compiled
-from ..._numerics.trees import take
+from ..._base.trees import take
+from ..._runtime.batching import Batched, map_batch
+from ..._runtime.programs import compiled
 from ...decisions.budget import clearing_price
 from . import knapsack
 from .action import Action

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.batching import in_chunks
-from ..._numerics.module import Condition
-from ..._numerics.tracing import by_precision
+from ..._base.module import Condition
+from ..._base.tracing import by_precision
+from ..._runtime.batching import in_chunks
 
 # Below this discount rate, sums take too many steps, and float32 no longer holds 1e-3.
 LEAST_RATE = 1e-4

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._numerics.display import Table, Tabular, show
+from ..._base.display import Table, Tabular, show
 from ...decisions.outcomes import split_entries
 
 _PRINTED_ROWS = 10

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.tracing import by_precision, float_info
-from ..._numerics.trees import select
+from ..._base.tracing import by_precision, float_info
+from ..._base.trees import select
 from .problem import Problem
 
 # The search ends when so many rounds in a row have together gained less than this share. A small

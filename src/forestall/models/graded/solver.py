@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.trees import select
+from ..._base.trees import select
 from .bound import lower_bound
 from .problem import Problem
 from .search import search, waiting

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.derivatives import clip_rounding
-from ..._numerics.module import NON_NEGATIVE, Condition, Module, unchecked
+from ..._base.module import NON_NEGATIVE, Condition, Module, unchecked
+from ..._runtime.derivatives import clip_rounding
 from .action import Action, distributions
 from .problem import Problem, rate_condition
 

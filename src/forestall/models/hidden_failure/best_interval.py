@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.derivatives import isolate
-from ..._numerics.jacobians import any_mode
-from ..._numerics.module import replace
+from ..._base.module import replace
+from ..._base.status import Status, first_status
+from ..._base.tracing import by_precision, float_info
+from ..._base.trees import select
 from ..._numerics.roots import follow_root
 from ..._numerics.series import sum_series
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import by_precision, float_info
-from ..._numerics.trees import select
+from ..._runtime.derivatives import isolate
+from ..._runtime.jacobians import any_mode
 from ...decisions.optimiser import widest_factor
 from ...decisions.optimiser.score import tie
 from ...decisions.policies import Periodic

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.derivatives import isolate
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import by_precision
-from ..._numerics.trees import select, take
+from ..._base.status import Status, first_status
+from ..._base.tracing import by_precision
+from ..._base.trees import select, take
+from ..._runtime.derivatives import isolate
 from ...decisions.costs import annuity
 from ...decisions.optimiser.implicit import track_optimum
 from ...decisions.optimiser.score import tie

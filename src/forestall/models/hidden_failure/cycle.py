@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.status import Status, first_status
+from ..._base.tracing import by_precision
 from ..._numerics.series import MAX_TERMS, sum_series
 from ..._numerics.special import chance_power
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import by_precision
 from ...decisions.costs import annuity
 from ...decisions.errors import is_constant
 from .._discounting import Discounted, WorthTable, mortal_span, usable

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.tracing import by_precision
+from ..._base.trees import select
 from ..._numerics.panels import Panel, Piece, integrate_panels
 from ..._numerics.special import chance_power, exprel, one_minus_exp
-from ..._numerics.tracing import by_precision
-from ..._numerics.trees import select
 from ...decisions.costs import annuity
 from ...decisions.errors import miss_probability
 from .._onset import Onset, weigh

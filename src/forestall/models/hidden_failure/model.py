@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.jacobians import any_mode
-from ..._numerics.module import NON_NEGATIVE, PROBABILITY, recast, replace
-from ..._numerics.status import Status
-from ..._numerics.tracing import as_optional_float, by_precision, is_exactly
-from ..._numerics.trees import select
+from ..._base.module import NON_NEGATIVE, PROBABILITY, recast, replace
+from ..._base.status import Status
+from ..._base.tracing import as_optional_float, by_precision, is_exactly
+from ..._base.trees import select
+from ..._runtime.jacobians import any_mode
 from ...decisions.costs import PRICE, Costs, RepairTimes, annuity, discount
 from ...decisions.errors import FadingMiss, as_false_alarm, as_miss
 from ...decisions.model import Model

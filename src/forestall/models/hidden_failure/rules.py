@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics.batching import map_batch
-from ..._numerics.module import POSITIVE, POSITIVE_OR_INFINITE, Module, as_count, is_valid, within
-from ..._numerics.programs import compiled
+from ..._base.module import POSITIVE, POSITIVE_OR_INFINITE, Module, as_count, is_valid, within
+from ..._base.tracing import as_float, as_optional_float, by_precision, is_exactly
 from ..._numerics.quadrature import Antiderivative
 from ..._numerics.roots import find_root
 from ..._numerics.special import one_minus_exp
-from ..._numerics.tracing import as_float, as_optional_float, by_precision, is_exactly
+from ..._runtime.batching import map_batch
+from ..._runtime.programs import compiled
 from ...decisions.policies import Schedule
 from ...laws import Law
 from .._lives import age_range, landmarks

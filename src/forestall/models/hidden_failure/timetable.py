@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.module import POSITIVE_OR_INFINITE, VECTOR, Condition, recast
-from ..._numerics.tracing import as_float
+from ..._base.module import POSITIVE_OR_INFINITE, VECTOR, Condition, recast
+from ..._base.tracing import as_float
 from ...decisions.policies import Periodic, Policy, Schedule, inspection_count
 from ...decisions.spaces import as_decision
 from .._discounting import discounted, payments_worth

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.tracing import by_precision
-from ..._numerics.trees import select, take
+from ..._base.tracing import by_precision
+from ..._base.trees import select, take
 from .iteration import Solution, cheapest, iterate, visited_origins
 from .problems import Problem
 

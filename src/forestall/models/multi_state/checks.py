@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..._numerics.module import Condition
-from ..._numerics.tracing import by_precision, is_traced
+from ..._base.module import Condition
+from ..._base.tracing import by_precision, is_traced
 from ...decisions.spaces import is_searched
 from .policy import MultiLevel, OneCycle, by_state
 from .stacking import Offers

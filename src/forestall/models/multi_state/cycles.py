@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.derivatives import clip_rounding
+from ..._runtime.derivatives import clip_rounding
 from ...decisions.costs import annuity
 from .discounting import Chain
 from .inspections import Stay

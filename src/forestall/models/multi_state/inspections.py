@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from ..._base.tracing import by_precision, float_info
 from ..._numerics.polynomials import to_legendre
-from ..._numerics.tracing import by_precision, float_info
 from ...decisions.costs import annuity
 from .discounting import between_cycles
 from .tables import Table, joint_survival, panel_nodes, survivals

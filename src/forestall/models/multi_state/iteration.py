@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.tracing import by_precision, float_info
+from ..._base.tracing import by_precision, float_info
 from .discounting import Chain, between_cycles
 
 _MAX_STEPS = 200

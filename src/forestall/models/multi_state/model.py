@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics.batching import Batched, batch_shape, batch_shapes, map_batch
+from ..._base.module import FINITE, MATRIX, Condition, as_count, is_valid, replace
+from ..._base.status import Status
+from ..._base.tracing import as_float, is_traced
+from ..._base.trees import frozen
 from ..._numerics.breakpoint_offsets import with_breakpoint_offsets
-from ..._numerics.module import FINITE, MATRIX, Condition, as_count, is_valid, replace
-from ..._numerics.programs import compiled
-from ..._numerics.status import Status
-from ..._numerics.tracing import as_float, is_traced
-from ..._numerics.trees import frozen
+from ..._runtime.batching import Batched, batch_shape, batch_shapes, map_batch
+from ..._runtime.programs import compiled
 from ...decisions.constraints import (
     Constraint,
     Objective,

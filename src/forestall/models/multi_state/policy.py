@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.module import VECTOR, Condition, dynamic_fields, within
-from ..._numerics.tracing import as_float, is_number, is_traced
+from ..._base.module import VECTOR, Condition, dynamic_fields, within
+from ..._base.tracing import as_float, is_number, is_traced
 from ...decisions.policies import Policy
 from ...decisions.spaces import Between, OneOf, is_searched
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.tracing import by_precision
-from ..._numerics.trees import join
+from ..._base.tracing import by_precision
+from ..._base.trees import join
 from .cycles import mix
 from .discounting import Chain
 from .iteration import has_one_class

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.derivatives import in_any_element
-from ..._numerics.module import is_valid, replace
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import by_precision, is_traced
-from ..._numerics.trees import select, take
+from ..._base.module import is_valid, replace
+from ..._base.status import Status, first_status
+from ..._base.tracing import by_precision, is_traced
+from ..._base.trees import select, take
+from ..._runtime.derivatives import in_any_element
 from ...decisions.constraints import Constraint
 from ...decisions.optimiser import as_optimum
 from ...decisions.outcomes import Optimum, blank_failures

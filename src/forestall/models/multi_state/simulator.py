@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.status import Status
 from ..._numerics.sampling import estimate
-from ..._numerics.status import Status
 from ...decisions.costs import annuity
 from ...decisions.outcomes import Simulation, blank_failures
 from .discounting import between_cycles, equivalent_rate

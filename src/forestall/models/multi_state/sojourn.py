@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.jacobians import any_mode
+from ..._base.status import Status, first_status
+from ..._base.tracing import by_precision
+from ..._base.trees import frozen, join, take
 from ..._numerics.roots import find_root
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import by_precision
-from ..._numerics.trees import frozen, join, take
+from ..._runtime.jacobians import any_mode
 from ...laws import Law
 from .inspections import Route, Stay, Terms, integrate_stay
 from .stacking import Faults, Kinds, Packed

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.module import replace
+from ..._base.module import replace
 from ...laws import Law
 from .states import Price, State
 

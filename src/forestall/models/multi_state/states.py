@@ -8,8 +8,8 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from ..._numerics.module import NON_NEGATIVE, PROBABILITY, VECTOR, Module, dynamic_fields, within
-from ..._numerics.tracing import as_float, as_optional_float
+from ..._base.module import NON_NEGATIVE, PROBABILITY, VECTOR, Module, dynamic_fields, within
+from ..._base.tracing import as_float, as_optional_float
 from ...laws import Law
 
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.derivatives import isolate
-from ..._numerics.module import FINITE, Condition, Module, is_valid, replace
-from ..._numerics.status import Status, first_status
-from ..._numerics.trees import take
+from ..._base.module import FINITE, Condition, Module, is_valid, replace
+from ..._base.status import Status, first_status
+from ..._base.trees import take
+from ..._runtime.derivatives import isolate
 from ...decisions.outcomes import within_range
 from . import checks, cycles, money
 from .inspections import Stay, Terms

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from ..._numerics.derivatives import in_any_element
+from ..._base.tracing import as_float, by_precision, float_info
+from ..._base.trees import stack
 from ..._numerics.elementary import polynomial
 from ..._numerics.polynomials import gauss_legendre, lobatto, to_legendre
-from ..._numerics.tracing import as_float, by_precision, float_info
-from ..._numerics.trees import stack
+from ..._runtime.derivatives import in_any_element
 
 _BITS = 8
 PANELS = 1 << _BITS

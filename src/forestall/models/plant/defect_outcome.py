@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.status import Status, first_status
+from ..._base.tracing import by_precision
+from ..._base.trees import select
 from ..._numerics.quadrature import find_mesh, panel_integrals
 from ..._numerics.series import sum_series
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import by_precision
-from ..._numerics.trees import select
 from ...decisions.errors import is_constant, miss_probability
 from ...laws import Law
 from .._lives import cancels, failures_within, restore_digits

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.jacobians import any_mode
-from ..._numerics.module import NON_NEGATIVE, PROBABILITY, replace
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import as_float, as_optional_float, is_traced
+from ..._base.module import NON_NEGATIVE, PROBABILITY, replace
+from ..._base.status import Status, first_status
+from ..._base.tracing import as_float, as_optional_float, is_traced
+from ..._runtime.jacobians import any_mode
 from ...decisions.costs import PRICE, Costs, RepairTimes, annuity
 from ...decisions.errors import as_miss, is_constant
 from ...decisions.model import Model

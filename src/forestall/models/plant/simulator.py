@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.tracing import float_info
+from ..._base.tracing import float_info
 from ...decisions.costs import annuity
 from ...decisions.errors import miss_probability
 from ...laws import Law

@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.derivatives import when
-from ..._numerics.module import NON_NEGATIVE, PROBABILITY, is_valid
+from ..._base.module import NON_NEGATIVE, PROBABILITY, is_valid
+from ..._base.tracing import by_precision
+from ..._base.trees import select
 from ..._numerics.panels import Panel, Piece, integrate_panels
 from ..._numerics.special import chance_power
-from ..._numerics.tracing import by_precision
-from ..._numerics.trees import select
+from ..._runtime.derivatives import when
 from ...decisions.costs import annuity, discount
 from ...decisions.errors import is_constant, miss_probability
 from ...laws import Law

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.status import Status, first_status
+from ..._base.trees import select
 from ..._numerics.renewal import expected_renewals
-from ..._numerics.status import Status, first_status
-from ..._numerics.trees import select
 from ...decisions.costs import annuity, discount
 from ...laws import Law
 from .._lives import age_range

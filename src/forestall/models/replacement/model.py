@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.jacobians import any_mode
-from ..._numerics.module import NON_NEGATIVE, Condition
-from ..._numerics.status import Status
-from ..._numerics.tracing import as_float
+from ..._base.module import NON_NEGATIVE, Condition
+from ..._base.status import Status
+from ..._base.tracing import as_float
+from ..._runtime.jacobians import any_mode
 from ...decisions.costs import PRICE, Costs, priced
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints, Solver

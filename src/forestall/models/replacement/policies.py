@@ -5,7 +5,7 @@ import math
 import equinox as eqx
 from jax import Array
 
-from ..._numerics.module import POSITIVE_OR_INFINITE
+from ..._base.module import POSITIVE_OR_INFINITE
 from ...decisions.policies import Policy
 from ...decisions.spaces import as_decision
 

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics.batching import map_batch
-from ..._numerics.derivatives import isolate
-from ..._numerics.module import is_valid
-from ..._numerics.programs import compiled
+from ..._base.module import is_valid
+from ..._base.tracing import as_float
 from ..._numerics.renewal import expected_renewals
-from ..._numerics.tracing import as_float
+from ..._runtime.batching import map_batch
+from ..._runtime.derivatives import isolate
+from ..._runtime.programs import compiled
 from ...laws import Law
 
 

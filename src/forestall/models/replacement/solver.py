@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.derivatives import isolate
+from ..._base.module import replace
+from ..._base.status import Status, first_status
+from ..._base.tracing import by_precision
 from ..._numerics.elementary import log
-from ..._numerics.module import replace
 from ..._numerics.roots import follow_root
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import by_precision
+from ..._runtime.derivatives import isolate
 from ...decisions.optimiser import widest_factor
 from ...decisions.optimiser.score import tie
 from ...laws import Law

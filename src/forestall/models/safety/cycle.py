@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.module import replace
+from ..._base.module import replace
+from ..._base.tracing import as_float, by_precision, float_info
+from ..._base.trees import frozen, stack, take
 from ..._numerics.polynomials import apply_rule, gauss_legendre, to_integrals, to_legendre
-from ..._numerics.programs import compiled
-from ..._numerics.tracing import as_float, by_precision, float_info
-from ..._numerics.trees import frozen, stack, take
+from ..._runtime.programs import compiled
 from ...decisions.costs import annuity, discount
 from ...laws import Exponential, Law
 from . import faults

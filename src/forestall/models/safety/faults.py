@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.tracing import as_float, by_precision, float_info
 from ..._numerics.polynomials import apply_rule
-from ..._numerics.tracing import as_float, by_precision, float_info
 from ...decisions.costs import annuity
 from .hardware import Voted
 from .outcome import Risk

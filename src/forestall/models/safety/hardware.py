@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics.input_warnings import warn
-from ..._numerics.module import NON_NEGATIVE, PROBABILITY, Condition, Module, replace
-from ..._numerics.tracing import as_float, as_numpy, is_exactly, is_traced
+from ..._base.input_warnings import warn
+from ..._base.module import NON_NEGATIVE, PROBABILITY, Condition, Module, replace
+from ..._base.tracing import as_float, as_numpy, is_exactly, is_traced
 from ...laws import Exponential, Law
 
 # A group's chain has up to 3 ** channels states.

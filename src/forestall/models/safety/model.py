@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.batching import map_batch
-from ..._numerics.jacobians import any_mode
-from ..._numerics.module import NON_NEGATIVE, Condition, replace, unchecked
-from ..._numerics.programs import compiled
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import as_float, as_optional_float, by_precision, is_traced
+from ..._base.module import NON_NEGATIVE, Condition, replace, unchecked
+from ..._base.status import Status, first_status
+from ..._base.tracing import as_float, as_optional_float, by_precision, is_traced
+from ..._runtime.batching import map_batch
+from ..._runtime.jacobians import any_mode
+from ..._runtime.programs import compiled
 from ...decisions.constraints import Constraint, Objective
 from ...decisions.costs import PRICE, annuity, discount
 from ...decisions.model import Model

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.display import describe, show
-from ..._numerics.module import POSITIVE, POSITIVE_OR_INFINITE, Condition, replace
-from ..._numerics.tracing import as_float, by_precision, is_exactly
+from ..._base.display import describe, show
+from ..._base.module import POSITIVE, POSITIVE_OR_INFINITE, Condition, replace
+from ..._base.tracing import as_float, by_precision, is_exactly
 from ...decisions.policies import Policy
 from ...decisions.spaces import Between, OneOf, as_decision, is_searched
 from .hardware import Voted

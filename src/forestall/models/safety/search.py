@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.batching import map_batch
-from ..._numerics.derivatives import isolate
-from ..._numerics.module import is_valid, replace, unchecked
-from ..._numerics.programs import compiled
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import by_precision
-from ..._numerics.trees import frozen, select, take
+from ..._base.module import is_valid, replace, unchecked
+from ..._base.status import Status, first_status
+from ..._base.tracing import by_precision
+from ..._base.trees import frozen, select, take
+from ..._runtime.batching import map_batch
+from ..._runtime.derivatives import isolate
+from ..._runtime.programs import compiled
 from ...decisions.constraints import AtLeast, AtMost, Constraint, Objective, objective_value
 from ...decisions.optimiser import Subject, as_optimum, known_outcome
 from ...decisions.optimiser.descent import Descent, descend

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.tracing import by_precision
-from ..._numerics.trees import select, take
+from ..._base.tracing import by_precision
+from ..._base.trees import select, take
 from ...decisions.costs import annuity, discount
 from ...laws import Law
 from .hardware import Voted

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.batching import Batched, map_batch
-from ..._numerics.module import replace
-from ..._numerics.tracing import float_info
-from ..._numerics.trees import join, select, take
+from ..._base.module import replace
+from ..._base.tracing import float_info
+from ..._base.trees import join, select, take
+from ..._runtime.batching import Batched, map_batch
 from ...decisions.optimiser.score import Score, score, tie, unusable
 from ...decisions.spaces import Between, OneOf
 from .outcome import Means, Risk, SafetyOutcome, as_outcome

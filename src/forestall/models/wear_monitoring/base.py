@@ -6,14 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.module import (
+from ..._base.module import (
     FINITE,
     NON_NEGATIVE,
     Condition,
     expecting,
 )
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import as_float
+from ..._base.status import Status, first_status
+from ..._base.tracing import as_float
 from ...decisions.costs import PRICE, Costs, RepairTimes, priced
 from ...decisions.errors import as_reading_error
 from ...decisions.model import Model

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
+from ..._base.module import POSITIVE, Module
+from ..._base.tracing import as_float
 from ..._numerics.elementary import log
-from ..._numerics.module import POSITIVE, Module
-from ..._numerics.tracing import as_float
 
 
 class WearCurve(Module):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.batching import map_batch
-from ..._numerics.derivatives import batched_like
-from ..._numerics.module import is_valid, unchecked
-from ..._numerics.programs import compiled, library_settings
-from ..._numerics.status import Status, first_status
-from ..._numerics.trees import frozen, select, take
+from ..._base.module import is_valid, unchecked
+from ..._base.status import Status, first_status
+from ..._base.trees import frozen, select, take
+from ..._runtime.batching import map_batch
+from ..._runtime.derivatives import batched_like
+from ..._runtime.programs import compiled, library_settings
 from ...decisions.constraints import objective_value
 from ...decisions.optimiser import as_optimum, optimize
 from ...decisions.optimiser.score import Score, score, tie

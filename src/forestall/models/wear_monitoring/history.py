@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.labelled import axes_of, check_axes
-from ..._numerics.module import FINITE, VECTOR, Module, within
-from ..._numerics.tracing import as_float, is_traced
+from ..._base.labelled import axes_of, check_axes
+from ..._base.module import FINITE, VECTOR, Module, within
+from ..._base.tracing import as_float, is_traced
 
 
 class History(Module):

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from scipy.special import chdtrc
 
-from ..._numerics.batching import batch_shape
-from ..._numerics.input_warnings import first_few, warn, warn_of_calendar_years
-from ..._numerics.tracing import is_traced
+from ..._base.input_warnings import first_few, warn, warn_of_calendar_years
+from ..._base.tracing import is_traced
+from ..._runtime.batching import batch_shape
 from ...degradation import LinearPath, WienerProcess
 from ...degradation.starts import FEWEST_NOMINAL
 from ...laws import Normal

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.batching import map_batch
-from ..._numerics.module import replace
-from ..._numerics.tracing import as_float, by_precision
-from ..._numerics.trees import select
+from ..._base.module import replace
+from ..._base.tracing import as_float, by_precision
+from ..._base.trees import select
+from ..._runtime.batching import map_batch
 from ...laws.edges import is_regular, regular
 from .base import WearBase
 

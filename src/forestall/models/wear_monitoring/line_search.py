@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.tracing import as_float, by_precision
-from ..._numerics.trees import select
+from ..._base.tracing import as_float, by_precision
+from ..._base.trees import select
 from ...decisions.optimiser.score import tie
 from .outcome import Events
 from .outlook import Outlook

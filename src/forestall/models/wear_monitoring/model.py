@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike
 
-from ..._numerics.batching import map_batch
-from ..._numerics.derivatives import isolate
-from ..._numerics.module import (
+from ..._base.module import (
     Condition,
     is_valid,
     replace,
     unchecked,
 )
-from ..._numerics.programs import compiled
-from ..._numerics.tracing import as_float
+from ..._base.tracing import as_float
+from ..._runtime.batching import map_batch
+from ..._runtime.derivatives import isolate
+from ..._runtime.programs import compiled
 from ...decisions.constraints import Objective
 from ...decisions.optimiser import Hints
 from ...decisions.outcomes import Optimum

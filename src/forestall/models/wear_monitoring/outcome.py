@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jax import Array
 
-from ..._numerics.module import POSITIVE_OR_INFINITE, within
+from ..._base.module import POSITIVE_OR_INFINITE, within
 from ...decisions.outcomes import Outcome
 from ...decisions.policies import Policy
 from ...decisions.spaces import as_decision

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from ..._numerics.derivatives import when_any
-from ..._numerics.module import recast, replace
+from ..._base.module import recast, replace
+from ..._base.tracing import as_float, by_precision
+from ..._base.trees import select
 from ..._numerics.renewal import expected_renewals, renewal_probability, sketch_renewals
 from ..._numerics.special import log_ndtr, normal_tails
-from ..._numerics.tracing import as_float, by_precision
-from ..._numerics.trees import select
+from ..._runtime.derivatives import when_any
 from ...degradation import LinearPath, Process, WienerProcess
 from ...degradation.process import Passage, ScatteredPassage
 from ...laws.edges import is_regular, regular

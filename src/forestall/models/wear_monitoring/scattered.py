@@ -6,12 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.module import replace
-from ..._numerics.programs import compiled
+from ..._base.module import replace
+from ..._base.tracing import as_float
 from ..._numerics.roots import find_root
 from ..._numerics.special import ndtr, saturate
 from ..._numerics.special.bivariate import normal_rise
-from ..._numerics.tracing import as_float
+from ..._runtime.programs import compiled
 from ...degradation import LinearPath
 from ...degradation.unit_life import REACH, LineLife
 from ...laws import Normal

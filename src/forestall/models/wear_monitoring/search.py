@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.batching import Batched, map_batch
-from ..._numerics.derivatives import isolate
-from ..._numerics.module import is_valid, replace, unchecked
-from ..._numerics.programs import compiled, library_settings
-from ..._numerics.status import Status, first_status
-from ..._numerics.tracing import as_float, by_precision
-from ..._numerics.trees import select
+from ..._base.module import is_valid, replace, unchecked
+from ..._base.status import Status, first_status
+from ..._base.tracing import as_float, by_precision
+from ..._base.trees import select
+from ..._runtime.batching import Batched, map_batch
+from ..._runtime.derivatives import isolate
+from ..._runtime.programs import compiled, library_settings
 from ...decisions.constraints import AtMost, Constraint, objective_value
 from ...decisions.optimiser import as_optimum
 from ...decisions.optimiser.implicit import track_optimum

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.module import recast
-from ..._numerics.tracing import as_float
-from ..._numerics.trees import select
+from ..._base.module import recast
+from ..._base.tracing import as_float
+from ..._base.trees import select
 from ...degradation import Process, WienerProcess
 from ...degradation.process import Passage, ScatteredPassage
 from ...laws import InverseGaussian

@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.tracing import as_float
+from ..._base.trees import select
 from ..._numerics.special import ndtri, normal_tails
-from ..._numerics.tracing import as_float
-from ..._numerics.trees import select
 from ...degradation import LinearPath
 from ...degradation.unit_life import REACH
 from ...laws import Normal

@@ -5,8 +5,8 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from ..._numerics.module import FINITE, POSITIVE, Module
-from ..._numerics.tracing import as_float
+from ..._base.module import FINITE, POSITIVE, Module
+from ..._base.tracing import as_float
 from ...laws import Law
 from .curve import WearCurve, as_curve
 

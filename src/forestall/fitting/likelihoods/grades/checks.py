@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ...._numerics.input_warnings import warn
-from ...._numerics.tracing import is_traced
+from ...._base.input_warnings import warn
+from ...._base.tracing import is_traced
 from ....degradation.grades import GradeProcess
 from ....degradation.grades.names import Grade, Pairs
+from ....records.histories import previous
+from ....records.ratings import Ratings
 from ...proportional_rates import ProportionalRates
-from ...records.histories import previous
-from ...records.ratings import Ratings
 from ...templates import is_unknown
 from .forward import Model, process_of
 from .transforms import least_ratio

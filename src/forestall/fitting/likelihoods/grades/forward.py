@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ...._numerics.programs import library_settings
-from ...._numerics.trees import take
+from ...._base.trees import take
+from ...._runtime.programs import library_settings
 from ....degradation.grades import GradeProcess
 from ....degradation.grades.exponential import generator_of, transition_matrix
 from ...proportional_rates import ProportionalRates

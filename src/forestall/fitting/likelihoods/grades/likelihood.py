@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._numerics.batching import batch_shape
-from ...._numerics.input_warnings import warn_of_calendar_years
-from ...._numerics.jacobians import any_mode
-from ...._numerics.module import replace
-from ...._numerics.tracing import as_float, is_traced
+from ...._base.input_warnings import warn_of_calendar_years
+from ...._base.module import replace
+from ...._base.tracing import as_float, is_traced
+from ...._runtime.batching import batch_shape
+from ...._runtime.jacobians import any_mode
 from ....degradation.grades import GradeProcess
 from ....degradation.grades.process import as_misreadings, as_moves
 from ....laws.edges import regular
+from ....records.columns import namespace
+from ....records.ratings import Ratings
 from ...proportional_rates import ProportionalRates, as_effects
-from ...records.columns import namespace
-from ...records.ratings import Ratings
 from ...templates import Unknown, Whole, begin, is_unknown, known, template, transform
 from ...transforms import Logarithmic
 from ..base import Likelihood, average

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...._numerics.tracing import by_precision, float_info
+from ...._base.tracing import by_precision, float_info
 from ....laws.edges import regular
 from ...transforms import Logarithmic, Transform
 

@@ -4,12 +4,12 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ...._numerics.module import FINITE, MATRIX, NON_NEGATIVE, VECTOR, Module
-from ...._numerics.tracing import as_float, as_optional_float
+from ...._base.module import FINITE, MATRIX, NON_NEGATIVE, VECTOR, Module
+from ...._base.tracing import as_float, as_optional_float
 from ....degradation.grades import GradeProcess
-from ...records.columns import as_index, namespace, on_host
-from ...records.histories import previous
-from ...records.ratings import Ratings
+from ....records.columns import as_index, namespace, on_host
+from ....records.histories import previous
+from ....records.ratings import Ratings
 
 # What a visit follows, if not a rating: age 0, or nothing that is known.
 NEW, UNKNOWN = -1, -2

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._numerics.batching import batch_shape, map_batch
-from ...._numerics.display import Table, Tabular
-from ...._numerics.input_warnings import first_few, warn
-from ...._numerics.module import Module, is_valid, require_concrete
-from ...._numerics.programs import compiled
-from ...._numerics.tracing import as_float, is_traced
+from ...._base.display import Table, Tabular
+from ...._base.input_warnings import first_few, warn
+from ...._base.module import Module, is_valid, require_concrete
+from ...._base.tracing import as_float, is_traced
+from ...._runtime.batching import batch_shape, map_batch
+from ...._runtime.programs import compiled
 from ..base import Monitored
 from .bands import Bands
 from .policies import Rule

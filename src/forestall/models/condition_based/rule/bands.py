@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...._numerics.module import replace
-from ...._numerics.tracing import by_precision
+from ...._base.module import replace
+from ...._base.tracing import by_precision
 from .policies import Rule
 from .wear import Wear
 

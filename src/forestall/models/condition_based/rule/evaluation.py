@@ -18,12 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._numerics.derivatives import in_any_element, when_any
-from ...._numerics.module import is_valid
+from ...._base.module import is_valid
+from ...._base.status import Status, first_status
+from ...._base.tracing import as_float, by_precision
+from ...._base.trees import select
 from ...._numerics.polynomials import gauss_legendre, to_values
-from ...._numerics.status import Status, first_status
-from ...._numerics.tracing import as_float, by_precision
-from ...._numerics.trees import select
+from ...._runtime.derivatives import in_any_element, when_any
 from ....decisions.costs import discount
 from ....degradation.jumps import GammaProcess
 from ..base import Monitored

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...._numerics.derivatives import in_any_element
-from ...._numerics.tracing import as_float, by_precision
-from ...._numerics.trees import select
+from ...._base.tracing import as_float, by_precision
+from ...._base.trees import select
+from ...._runtime.derivatives import in_any_element
 from .chain import Chain, Grid
 from .wear import Wear
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._numerics.derivatives import in_any_element
+from ...._base.tracing import as_float, by_precision
 from ...._numerics.polynomials import gauss_legendre
-from ...._numerics.tracing import as_float, by_precision
+from ...._runtime.derivatives import in_any_element
 from .bands import FAR, Bands, Later
 from .wear import Wear
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...._numerics.batching import batch_shape
-from ...._numerics.display import Table, Tabular, describe, show
-from ...._numerics.module import NON_NEGATIVE, POSITIVE_OR_INFINITE, VECTOR, Condition, within
-from ...._numerics.tracing import as_float, as_optional_float, is_number, is_traced
+from ...._base.display import Table, Tabular, describe, show
+from ...._base.module import NON_NEGATIVE, POSITIVE_OR_INFINITE, VECTOR, Condition, within
+from ...._base.tracing import as_float, as_optional_float, is_number, is_traced
+from ...._runtime.batching import batch_shape
 from ....decisions.policies import Policy
 from ....decisions.spaces import Between, OneOf, is_searched
 

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._numerics.batching import Batched, batch_shape, map_batch
-from ...._numerics.derivatives import batched_like, isolate, when_any
-from ...._numerics.jacobians import any_mode
-from ...._numerics.module import is_valid, replace, unchecked
-from ...._numerics.programs import compiled, library_settings
+from ...._base.module import is_valid, replace, unchecked
+from ...._base.status import Status, first_status
+from ...._base.tracing import as_float, by_precision, is_traced
+from ...._base.trees import frozen, select
 from ...._numerics.roots import find_root
-from ...._numerics.status import Status, first_status
-from ...._numerics.tracing import as_float, by_precision, is_traced
-from ...._numerics.trees import frozen, select
+from ...._runtime.batching import Batched, batch_shape, map_batch
+from ...._runtime.derivatives import batched_like, isolate, when_any
+from ...._runtime.jacobians import any_mode
+from ...._runtime.programs import compiled, library_settings
 from ....decisions.constraints import Constraint, Objective
 from ....decisions.optimiser.results import as_optimum
 from ....decisions.outcomes import Optimum, blank_failures, within_range

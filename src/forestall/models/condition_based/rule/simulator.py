@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...._numerics.module import is_valid
+from ...._base.module import is_valid
 from ....decisions.costs import annuity, discount
 from ..base import Monitored
 from ..cycle import Cycle, Means

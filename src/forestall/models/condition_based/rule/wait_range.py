@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...._base.tracing import as_float
 from ...._numerics.roots import find_root
-from ...._numerics.tracing import as_float
 from ....decisions.spaces import Between
 from .iteration import Solution
 from .wear import Wear

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...._numerics.derivatives import when_any
+from ...._base.module import replace
+from ...._base.tracing import as_float, by_precision
 from ...._numerics.elementary import log
-from ...._numerics.module import replace
 from ...._numerics.polynomials import gauss_legendre
 from ...._numerics.special import log_poisson_term, mills_ratio, normal_loss, normal_pdf
-from ...._numerics.tracing import as_float, by_precision
+from ...._runtime.derivatives import when_any
 from ....decisions.costs import annuity, discount
 from ....degradation.jumps import GammaProcess, JumpProcess
 from ....degradation.linear import LinearPath, Scaled

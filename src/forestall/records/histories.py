@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.input_warnings import first_few, warn, warn_of_calendar_years
-from ..._numerics.module import NON_NEGATIVE, VECTOR, Condition, Module
-from ..._numerics.tracing import as_float, is_traced
-from ..._numerics.trees import select, take
+from .._base.input_warnings import first_few, warn, warn_of_calendar_years
+from .._base.module import NON_NEGATIVE, VECTOR, Condition, Module
+from .._base.tracing import as_float, is_traced
+from .._base.trees import select, take
 from .columns import Column, as_index, namespace, refuse_negative
 
 _UNUSED = np.iinfo(np.int32).max

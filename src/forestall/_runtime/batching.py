@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .memory import require_memory
-from .module import Module, dynamic_fields
+from .._base.memory import require_memory
+from .._base.module import Module, dynamic_fields
+from .._base.tracing import is_number
 from .sharding import on_each_device
-from .tracing import is_number
 
 Shape = tuple[int, ...]
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._numerics.labelled import axes_of
-from ..._numerics.tracing import is_traced
+from .._base.labelled import axes_of
+from .._base.tracing import is_traced
 from .columns import Column, align, each, is_blank
 
 _SECONDS = {

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from forestall._numerics.jacobians import any_mode
+from forestall._runtime.jacobians import any_mode
 
 
 def series(ratios, gate):

@@ -12,10 +12,10 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
+from .._base.trees import take
 from .derivatives import batched_like
 from .programs import library_settings
 from .reversible import reversible
-from .trees import take
 
 # Directions pushed through a loop at once. More are taken in turns, to bound memory.
 _DIRECTIONS = 32

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.batching import Batched, map_batch
-from ..._numerics.module import unchecked
-from ..._numerics.programs import compiled
-from ..._numerics.tracing import as_float, float_info, is_traced
-from ...decisions.errors import as_reading_error
-from ...degradation import LinearPath, Process, WienerProcess
-from ...degradation.unit_life import LineLife, Moments, UnitLife, WanderingLife
-from ...laws import Law, Normal
-from ...laws.edges import regular
+from .._base.module import unchecked
+from .._base.tracing import as_float, float_info, is_traced
+from .._runtime.batching import Batched, map_batch
+from .._runtime.programs import compiled
+from ..decisions.errors import as_reading_error
+from ..degradation import LinearPath, Process, WienerProcess
+from ..degradation.unit_life import LineLife, Moments, UnitLife, WanderingLife
+from ..laws import Law, Normal
+from ..laws.edges import regular
 
 # A scatter below this many roundings of the readings is none.
 _ROUNDINGS = 8

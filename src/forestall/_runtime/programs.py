@@ -21,15 +21,15 @@ import numpy as np
 from jax.extend import source_info_util
 from jax.extend.core import get_opaque_trace_state
 
+from .._base.labelled import check_pairing
+from .._base.tracing import by_precision, is_number, is_traced
 from .callables import Closure, Lifted, NewSignature, explained_tracer_errors, signature_of
 from .interpreter import Budget, GaveUp, Routine
 from .jaxprs import count_equations, is_known_jax
-from .labelled import check_pairing
 from .mappings import mappings_run_out
 from .notices import announce_compilation
 from .sharding import call_unmarked
 from .threads import threaded
-from .tracing import by_precision, is_number, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.tracing import is_traced
+from .._base.tracing import is_traced
 from .columns import Column, is_blank
 
 # The distinct entries of a column. Each lists the modes that it allows, and is empty if unknown.

@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from forestall._numerics.memory import _memory
+from forestall._base.memory import _memory
 
 
 @pytest.mark.parametrize(

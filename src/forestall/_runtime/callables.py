@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
+from .._base.tracing import as_float, is_number, is_traced
 from .sharding import without_mesh
-from .tracing import as_float, is_number, is_traced
 
 # The structure of a function's arguments, and the shape and type of each.
 Signature = tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]

@@ -2,9 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from forestall._numerics.batching import map_batch
 from forestall._numerics.elementary import log
-from forestall._numerics.jacobians import any_mode
+from forestall._runtime.batching import map_batch
+from forestall._runtime.jacobians import any_mode
 
 
 def test_chunks_sorted_by_effort_come_back_in_order():

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import forestall as fs
-from forestall._numerics import threads
+from forestall._runtime import threads
 
 
 @pytest.mark.parametrize("is_double", [True, False])

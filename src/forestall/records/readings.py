@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics.input_warnings import warn
-from ..._numerics.module import FINITE, POSITIVE, VECTOR, Condition
-from ..._numerics.tracing import as_float, as_optional_float, is_traced
-from ...degradation import LinearPath, Process
-from ...laws import Law
+from .._base.input_warnings import warn
+from .._base.module import FINITE, POSITIVE, VECTOR, Condition
+from .._base.tracing import as_float, as_optional_float, is_traced
+from ..degradation import LinearPath, Process
+from ..laws import Law
 from .columns import Column, align, check_rows, namespace
 from .dates import origin_by_row, read_ages
 from .histories import Histories, Table, previous

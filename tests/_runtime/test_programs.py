@@ -13,7 +13,7 @@ import pytest
 from support import ROOT
 
 import forestall as fs
-from forestall._numerics import notices, programs
+from forestall._runtime import notices, programs
 
 LIFE = fs.Weibull(2.5, 1000.0)
 VALVE = fs.HiddenFailure(LIFE, fs.Costs(1.0, 5.0, 5.0, 0.1))

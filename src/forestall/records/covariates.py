@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.tracing import as_float, is_traced
+from .._base.tracing import as_float, is_traced
 from .columns import Column, align, check_rows, each, is_blank, namespace, reads_as_number
 
 

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._numerics import display
-from ..._numerics.input_warnings import warn
-from ..._numerics.module import FINITE, MATRIX, VECTOR, Condition, require_concrete
-from ..._numerics.tracing import as_float, is_traced
-from ...degradation.grades.names import Grade, as_order, key_of, position
+from .._base import display
+from .._base.input_warnings import warn
+from .._base.module import FINITE, MATRIX, VECTOR, Condition, require_concrete
+from .._base.tracing import as_float, is_traced
+from ..degradation.grades.names import Grade, as_order, key_of, position
 from .columns import Column, align, as_index, check_rows, namespace, refuse_negative
 from .covariates import as_given, covariate_columns, design_matrix, named_columns
 from .dates import earliest_date, origin_by_row, read_ages

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from forestall._numerics.interpreter import Budget, GaveUp, Routine
+from forestall._runtime.interpreter import Budget, GaveUp, Routine
 
 EDGES = np.array([0.0, -0.0, 0.5, -2.5, 3.5, 1e30, -1e30, np.inf, -np.inf, np.nan, 1.0, 0.3])
 BLOCK = np.random.default_rng(0).normal(size=(3, 4, 5))

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array
 
+from .._base.trees import select
 from .programs import library_settings
-from .trees import select
 
 
 def batched_like(result: Any, inputs: Any) -> Any:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.module import FINITE, MATRIX, NON_NEGATIVE, VECTOR, Condition, Module, replace
-from ..._numerics.tracing import as_float, is_traced
+from .._base.module import FINITE, MATRIX, NON_NEGATIVE, VECTOR, Condition, Module, replace
+from .._base.tracing import as_float, is_traced
 from .columns import (
     Column,
     align,

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._numerics.labelled import axes_of, check_axes
-from ..._numerics.tracing import is_traced
+from .._base.labelled import axes_of, check_axes
+from .._base.tracing import is_traced
 
 
 class Column(NamedTuple):

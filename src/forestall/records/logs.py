@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ..._numerics.module import NON_NEGATIVE, VECTOR, Condition
-from ..._numerics.tracing import as_float, is_traced
+from .._base.module import NON_NEGATIVE, VECTOR, Condition
+from .._base.tracing import as_float, is_traced
 from .columns import Column, align, as_index, check_rows, counts, namespace
 from .dates import origin_by_row, read_ages
 from .histories import Histories, Table, previous

@@ -1,0 +1,1 @@
+"""What every object shares: declared ranges, labels, statuses, printing and warnings."""

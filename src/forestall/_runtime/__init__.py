@@ -1,0 +1,1 @@
+"""How calls are traced, batched, differentiated and run. Only this package reads jaxprs."""
