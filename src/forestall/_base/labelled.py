@@ -2,6 +2,7 @@
 
 Parameters broadcast by position, and JAX arrays have no labels. So the labels of each converted
 array are noted while it lives, and arrays whose labels ask for another pairing are refused.
+`records/matching.py` reads the notes, to pair parameters with named units.
 """
 
 import weakref
@@ -14,10 +15,11 @@ T = TypeVar("T")
 
 
 class Axis(NamedTuple):
-    """The name of an xarray dimension, and the labels along it. Either may be None."""
+    """The name of an xarray dimension, the labels along it, and a pandas index, or None."""
 
     name: Any
     labels: np.ndarray | None
+    pandas_index: Any = None
 
 
 _AXES: dict[int, tuple[Axis, ...]] = {}
@@ -32,13 +34,23 @@ def axes_of(source: Any) -> tuple[Axis, ...]:
             for name in source.dims
         )
     if hasattr(source, "iloc"):
-        return tuple(Axis(None, np.asarray(index)) for index in source.axes)
+        return tuple(Axis(None, np.asarray(index), index) for index in source.axes)
     return ()
+
+
+def noted_axes(source: Any) -> tuple[Axis, ...]:
+    """The axes of a labelled object, or the leading ones of an array converted from one."""
+    return _AXES.get(id(source)) or axes_of(source)
 
 
 def note_axes(array: T, source: Any) -> T:
     """Return `array`, and remember the axes of the `source` that it was converted from."""
-    if axes := axes_of(source):
+    return with_axes(array, noted_axes(source))
+
+
+def with_axes(array: T, axes: tuple[Axis, ...]) -> T:
+    """Return `array`, and remember these as its leading axes."""
+    if axes:
         _AXES[id(array)] = axes
         weakref.finalize(array, _AXES.pop, id(array), None)
     return array
@@ -47,7 +59,8 @@ def note_axes(array: T, source: Any) -> T:
 def keep_batch_axes(array: Any, own_axes: int | None) -> None:
     """Forget the last `own_axes` of an array, which do not broadcast. None forgets all."""
     if own_axes != 0 and id(array) in _AXES:
-        _AXES[id(array)] = () if own_axes is None else _AXES[id(array)][:-own_axes]
+        rank = 0 if own_axes is None else max(array.ndim - own_axes, 0)
+        _AXES[id(array)] = _AXES[id(array)][:rank]
 
 
 def has_labels(arrays: Iterable[Any]) -> bool:

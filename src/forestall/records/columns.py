@@ -172,6 +172,8 @@ def on_host(tree: Any) -> Any:
 
 def as_index(value: Any) -> jax.Array:
     """Converter for a column of codes."""
+    if isinstance(value, jax.Array) and value.dtype == np.int32 and not value.weak_type:
+        return value
     if is_traced(value):
         return jnp.asarray(value, jnp.int32)
     with jax.ensure_compile_time_eval():

@@ -16,6 +16,7 @@ from ..laws import Law
 from .columns import Column, align, check_rows, namespace
 from .dates import origin_by_row, read_ages
 from .histories import Histories, Table, previous
+from .matching import note_rows
 from .remaining_life import as_noise, life_alone, life_in_fleet
 
 _SUSPICIOUSLY_COLD = 200.0
@@ -81,6 +82,7 @@ class Readings(Histories):
         codes, names = owner.labels()
         origin = origin_by_row(origin, clock, owner)
         check_rows(unit, time, value, temperature, origin)
+        sources = unit, time, value
         columns = {"unit": codes, "time": read_ages(clock, time_unit, origin)}
         codes, time, *rest = align(columns | {key: c.numbers() for key, c in measured.items()})
         data = dict(zip(measured, rest, strict=True))
@@ -97,7 +99,8 @@ class Readings(Histories):
             clash = table.simultaneous() & (kelvin != previous(kelvin, 0))
             table.refuse_conflicts(measured["temperature"], clash, names, kelvin)
         table = _with_replicates(table)
-        self.unit, self.time, self._row = table.unit, table.time, table.row
+        self.unit, self.time = table.unit, table.time
+        self._row = note_rows(table.row, codes, sources)
         self.value = table.data["value"]
         self.temperature = None if temperature is None else as_float(table.data["temperature"])
         self.units = None if names is None else tuple(names.tolist())
