@@ -2,7 +2,7 @@
 
 import gc
 import os
-import time
+import re
 from importlib.metadata import version
 
 import pytest
@@ -40,17 +40,17 @@ def pytest_addoption(parser):
     parser.addoption("--every-case", action="store_true", help="test all of tests/cases, slowly")
     parser.addoption("--seed", type=int, default=0, help="the seed of the cases' parameters")
     parser.addoption("--draws", type=int, default=8, help="how many sets of them to draw")
-    parser.addoption("--deadline", type=float, help="skip what is not begun by this Unix time")
 
 
-@pytest.hookimpl(trylast=True)
-def pytest_collection_modifyitems(config, items):
-    # Each run with a deadline starts elsewhere, so that it is not always the same tests that skip.
-    if deadline := config.getoption("deadline"):
-        start = int(deadline) % len(items)
-        items[:] = items[start:] + items[:start]
+# The reasons for which a call may leave the runtime's fast paths.
+FORESEEN = "too much work|random key|side effects|no rule for (fft|random|threefry)|Reverse-mode"
+FORESEEN += "|NewSignature"
 
 
-def pytest_runtest_setup(item):
-    if (deadline := item.config.getoption("deadline")) and time.time() > deadline:
-        pytest.skip("the deadline has passed")
+@pytest.fixture(autouse=True)
+def no_surprise_from_jax(caplog):
+    """A surprise only costs a user time, and so would go unseen. Here it fails the test."""
+    caplog.set_level("DEBUG", logger="forestall")
+    yield
+    records = [record for record in caplog.get_records("call") if record.name == "forestall"]
+    assert not [r.getMessage() for r in records if not re.search(FORESEEN, r.getMessage())]

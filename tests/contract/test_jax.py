@@ -1,6 +1,5 @@
 """What every model promises under JAX, at its usual parameters."""
 
-import os
 import re
 
 import jax
@@ -45,6 +44,7 @@ def test_the_hessian_matches_finite_differences(case):
     np.testing.assert_allclose(curvature, expected, rtol=1e-3)
 
 
+@pytest.mark.runtime
 def test_new_values_and_integers_reuse_the_program(case):
     with jax.enable_x64(False):
         model, policy, _ = case.build(USUAL)
@@ -69,22 +69,68 @@ def assert_same_without_xla(call, expected, rtol, caplog):
         np.testing.assert_allclose(found[name], np.squeeze(values), rtol=rtol, err_msg=name)
 
 
+@pytest.mark.runtime
 def test_numpy_and_xla_give_the_same_values(case, caplog):
     expected = case.outcomes([USUAL])
     assert_same_without_xla(lambda: case.model.evaluate(case.policy), expected, 1e-10, caplog)
 
 
-@pytest.mark.optimised
+@pytest.mark.runtime
+@pytest.mark.slow
 @pytest.mark.long
 def test_numpy_and_xla_give_the_same_optimum(searchable, caplog, monkeypatch):
     def optimize():
         return searchable.model.optimize(searchable.space)
 
-    if os.environ.get("FORESTALL_ALWAYS_COMPILE") != "1":
-        pytest.skip("compiling every search is left to the run with FORESTALL_ALWAYS_COMPILE=1")
     expected = jax.jit(optimize)()
-    monkeypatch.delenv("FORESTALL_ALWAYS_COMPILE")
+    monkeypatch.delenv("FORESTALL_ALWAYS_COMPILE", raising=False)
     assert_same_without_xla(optimize, expected, 1e-6, caplog)
+
+
+def assert_repeats_the_plain_call(function, size):
+    """In float32, under the user's `jit` and `vmap`, for a batch whose sums XLA threads."""
+    with jax.enable_x64(False):
+        factors = jnp.linspace(0.9, 1.1, size)
+        expected = [function(x) for x in np.asarray(factors)[[0, -1]]]
+        call = jax.jit(jax.vmap(function))
+        first, *others = (call(factors) for _ in range(4))
+    assert np.isfinite(first).all()
+    np.testing.assert_allclose(np.asarray(first)[[0, -1]], expected, rtol=1e-3)
+    np.testing.assert_allclose(others, [first] * 3, rtol=1e-6)
+
+
+@pytest.mark.optimised
+@pytest.mark.slow
+def test_compiled_float32_outcomes_repeat_the_plain_call(case):
+    assert_repeats_the_plain_call(lambda x: goal(case.outcome((x, 1, 1))), 64)
+
+
+@pytest.mark.optimised
+@pytest.mark.slow
+@pytest.mark.long
+def test_compiled_float32_optima_repeat_the_plain_call(case):
+    def least(x):
+        model, _, space = case.build((x, 1, 1))
+        return goal(model.optimize(space).outcome)
+
+    assert_repeats_the_plain_call(least, 4)
+
+
+@pytest.mark.optimised
+@pytest.mark.slow
+def test_compiled_gradients_match_finite_differences(case):
+    slope = jax.jit(jax.grad(lambda x: goal(case.outcome((x, 1, 1)))))(1.0)
+    values = goal(case.outcomes(USUAL + STEP * np.arange(-2, 3)[:, None] * X))
+    np.testing.assert_allclose(slope, np.dot([1, -8, 0, 8, -1], values) / (12 * STEP), rtol=2e-5)
+
+
+def test_a_simulation_refuses_a_derivative_in_the_wear(case):
+    def simulated(x):
+        model, policy, _ = case.build((x, 1, 1))
+        return goal(model.simulate(policy, key=jax.random.key(0), cycles=10).outcome)
+
+    with pytest.raises(TypeError, match="a simulation has no derivative in"):
+        jax.grad(simulated)(1.0)
 
 
 @pytest.mark.long

@@ -94,3 +94,14 @@ def test_costs_that_would_be_ignored_are_refused():
     for costs in (fs.Costs(inspection=1), fs.Costs(downtime=1)):
         with pytest.raises(ValueError, match=r"Replacement.costs.\w+ must be 0"):
             fs.Replacement(fs.Exponential(1), costs)
+
+
+def test_a_simulation_has_a_derivative_in_a_price_and_refuses_one_in_the_age():
+    def simulated(failure, age):
+        model = fs.Replacement(fs.Weibull(2.5, 8), fs.Costs(0, 1, failure))
+        return model.simulate(fs.AtAge(age), key=jax.random.key(0), cycles=1000).outcome.cost_rate
+
+    slope = jax.grad(simulated)(5.0, 6.0)
+    assert slope == pytest.approx(simulated(6.0, 6.0) - simulated(5.0, 6.0))
+    with pytest.raises(TypeError, match="no derivative in age"):
+        jax.grad(simulated, 1)(5.0, 6.0)

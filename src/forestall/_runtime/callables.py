@@ -7,18 +7,17 @@ A program is looked up by the structure of its inputs. A function object is new 
 import contextlib
 import dataclasses
 import types
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from .._base.tracing import as_float, is_number, is_traced
+from .internals import ClosedJaxpr, Jaxpr, Literal, Var, attempt, eval_jaxpr
 from .sharding import without_mesh
 
 # The structure of a function's arguments, and the shape and type of each.
@@ -140,7 +139,7 @@ class _Trace(eqx.Module):
             x if x.dtype == var.aval.dtype else jax.lax.bitcast_convert_type(x, var.aval.dtype)
             for x, var in zip(self.numbers, jaxpr.invars, strict=False)
         ]
-        results = jax.core.eval_jaxpr(jaxpr, [], *numbers, *arguments)
+        results = eval_jaxpr(jaxpr, [], *numbers, *arguments)
         return jax.tree.unflatten(self.operations.results, results)
 
 
@@ -151,7 +150,7 @@ class Lifted(eqx.Module):
     axes of `mesh`.
     """
 
-    traces: list[_Trace]
+    traces: list[Callable[..., Any]]
     signatures: tuple[Signature, ...] = eqx.field(static=True)
     slot: Hashable = eqx.field(static=True)
 
@@ -180,7 +179,7 @@ def _working_type(leaf: Any) -> Any:
     return jnp.result_type(float) if jnp.issubdtype(dtype, jnp.floating) else dtype
 
 
-def _trace(closure: Closure, signature: Signature, mesh: Any) -> _Trace:
+def _trace(closure: Closure, signature: Signature, mesh: Any) -> Callable[..., Any]:
     def function(*leaves: Array) -> Any:
         arguments, named = jax.tree.unflatten(signature[0], leaves)
         return closure(*arguments, **named)
@@ -188,11 +187,21 @@ def _trace(closure: Closure, signature: Signature, mesh: Any) -> _Trace:
     axes = None if mesh is None else list(mesh.shape.items())
     with without_mesh():
         closed, shapes = jax.make_jaxpr(function, axis_env=axes, return_shape=True)(*signature[1])
+        if (trace := attempt(_split, closed, shapes, closure.rest)) is not None:
+            return trace
+        # In plain JAX a function is equal to itself alone, and so each call needs a new program.
+        examples = (jnp.zeros(leaf.shape, leaf.dtype) for leaf in signature[1])
+        converted, numbers = jax.closure_convert(function, *examples)
+    return jax.tree_util.Partial(lambda numbers, *leaves: converted(*leaves, *numbers), numbers)
+
+
+def _split(closed: Any, shapes: Any, identity: Hashable) -> _Trace:
+    """Turn the constants and literals of a jaxpr into inputs."""
     jaxpr, numbers, inputs = closed.jaxpr, list(closed.consts), list(closed.jaxpr.constvars)
 
     def lifted(var: Any) -> Any:
         if isinstance(var, Literal):
-            numbers.append(np.asarray(var.val, var.aval.dtype))  # pyright: ignore[reportAttributeAccessIssue]
+            numbers.append(np.asarray(var.val, var.aval.dtype))
             inputs.append(var := Var(var.aval))
         return var
 
@@ -200,7 +209,7 @@ def _trace(closure: Closure, signature: Signature, mesh: Any) -> _Trace:
     results = list(map(lifted, jaxpr.outvars))
     info = jaxpr.debug_info.with_unknown_names()
     jaxpr = Jaxpr([], inputs + list(jaxpr.invars), results, steps, jaxpr.effects, info)
-    operations = _Operations(_key(jaxpr, closure.rest), jaxpr, jax.tree.structure(shapes))
+    operations = _Operations(_key(jaxpr, identity), jaxpr, jax.tree.structure(shapes))
     return _Trace(list(map(_as_bits, numbers)), operations)
 
 
@@ -238,7 +247,7 @@ def _is_from_jax(jaxpr: Any) -> bool:
 
 
 def _setting(value: Any, identity: Hashable) -> Hashable:
-    if isinstance(value, Jaxpr | ClosedJaxpr):
+    if isinstance(value, (Jaxpr, ClosedJaxpr)):
         return _key(value, identity)
     if isinstance(value, tuple | list):
         return tuple(_setting(part, identity) for part in value)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array
 
+from .._base.tracing import is_traced
 from .._base.trees import select
 from .programs import library_settings
 
@@ -72,6 +73,27 @@ def _spoil_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def _trailing(mask: Array, value: Array) -> Array:
     return mask.reshape(mask.shape + (1,) * (value.ndim - mask.ndim))
+
+
+def refuse_derivatives(tree: Any, allowed: Callable[[str], bool], message: str) -> Any:
+    """The same tree, in which only the leaves whose path is `allowed` can be differentiated.
+
+    For any other, a `TypeError` gives the `message`, with the path in place of its braces.
+    """
+
+    def guarded(keys: Any, leaf: Any) -> Any:
+        path = jax.tree_util.keystr(keys, simple=True, separator=".")
+        if allowed(path) or not (is_traced(leaf) and eqx.is_inexact_array(leaf)):
+            return leaf
+        identity = jax.custom_jvp(lambda leaf: leaf)
+
+        @identity.defjvp
+        def refuse(*_: Any) -> Any:
+            raise TypeError(message.format(path))
+
+        return identity(leaf)
+
+    return jax.tree.map_with_path(guarded, tree)
 
 
 def when(condition: Array, function: Callable[[], Any], otherwise: Any) -> Any:

@@ -13,14 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.custom_derivatives import SymbolicZero
 
+from . import internals
 from .programs import library_settings
 
 F = TypeVar("F", bound=Callable[..., Array])
-
-_elementwise = Primitive("elementwise")
 
 
 def elementwise(*slopes: Callable[..., Any] | None) -> Callable[[F], F]:
@@ -33,6 +31,8 @@ def elementwise(*slopes: Callable[..., Any] | None) -> Callable[[F], F]:
 
     def decorate(function: F) -> F:
         formula = jax.jit(library_settings()(function))
+        if _elementwise is None:
+            return cast(F, functools.wraps(function)(_with_slopes(formula, slopes)))
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Array:
@@ -66,26 +66,52 @@ def _batched(arguments: Any, axes: Any, **params: Any) -> tuple[Array, int]:
     return _bind(*(x if axis is None else in_front(x, axis) for x, axis in pairs), **params), 0
 
 
-@library_settings()
 def _jvp(primals: Any, tangents: Any, **params: Any) -> tuple[Array, Any]:
     value = _elementwise.bind(*primals, **params)
+    change = _chain_rule(params["slopes"], value, primals, tangents, internals.Zero)
+    return value, internals.Zero(jax.typeof(value)) if change is None else change
+
+
+@library_settings()
+def _chain_rule(slopes: Any, value: Array, primals: Any, tangents: Any, zero: type) -> Array | None:
+    """The change of the value, or None if there is none. Tangents of the class `zero` are 0."""
     changes = [
         slope(value, *primals) * tangent
-        for slope, tangent in zip(params["slopes"], tangents, strict=True)
-        if slope is not None and not isinstance(tangent, ad.Zero)
+        for slope, tangent in zip(slopes, tangents, strict=True)
+        if slope is not None and not isinstance(tangent, zero)
     ]
     if not changes:
-        return value, ad.Zero(jax.typeof(value))
+        return None
     change = functools.reduce(jnp.add, changes)
-    return value, change if change.shape == value.shape else jnp.broadcast_to(change, value.shape)
+    return change if change.shape == value.shape else jnp.broadcast_to(change, value.shape)
+
+
+def _with_slopes(formula: Callable[..., Array], slopes: Any) -> Callable[..., Array]:
+    """The same in plain JAX, which traces the formula again under each transformation."""
+    function = jax.custom_jvp(lambda *arguments: formula(*arguments))
+
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        value = function(*primals)
+        change = _chain_rule(slopes, value, primals, tangents, SymbolicZero)
+        return value, jnp.zeros_like(value) if change is None else change
+
+    function.defjvp(rule, symbolic_zeros=True)
+    return lambda *arguments: function(*map(jnp.asarray, arguments))
 
 
 def _expand(*arguments: Array, formula: Callable[..., Array], **_: Any) -> Array:
     return formula(*arguments)
 
 
-_elementwise.def_impl(_expand)
-_elementwise.def_abstract_eval(_result_type)
-ad.primitive_jvps[_elementwise] = _jvp
-batching.primitive_batchers[_elementwise] = _batched
-mlir.register_lowering(_elementwise, mlir.lower_fun(_expand, multiple_results=False))
+def _define() -> Any:
+    primitive = internals.Primitive("elementwise")
+    primitive.def_impl(_expand)
+    primitive.def_abstract_eval(_result_type)
+    internals.derivative_rules[primitive] = _jvp
+    internals.batching_rules[primitive] = _batched
+    lowering = internals.lower_function(_expand, multiple_results=False)
+    internals.register_lowering(primitive, lowering)
+    return primitive
+
+
+_elementwise: Any = internals.attempt(_define)

@@ -1,6 +1,5 @@
 """Derivatives in every mode through loops of unknown length."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from .._base.trees import take
 from .derivatives import batched_like
+from .internals import attempt
 from .programs import library_settings
 from .reversible import reversible
 
@@ -97,8 +97,7 @@ def _cheaper(function: Perturbed, point: Array) -> tuple[Any, Any]:
         results = jax.tree.leaves(jax.eval_shape(function, point)[0])
         if point.size > _DIRECTIONS_PER_RESULT * sum(result.size for result in results):
             # A loop within a `cond` or a `scan` stays irreversible.
-            with contextlib.suppress(ValueError):
-                return _reverse(function, point)
+            return attempt(_reverse, function, point) or _forward(function, point)
     return _forward(function, point)
 
 

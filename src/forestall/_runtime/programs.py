@@ -9,25 +9,24 @@ import contextlib
 import functools
 import gc
 import math
-import os
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
-import jax.core
 import numpy as np
-from jax.extend import source_info_util
-from jax.extend.core import get_opaque_trace_state
 
 from .._base.labelled import check_pairing
 from .._base.tracing import by_precision, is_number, is_traced
+from . import internals
 from .callables import Closure, Lifted, NewSignature, explained_tracer_errors, signature_of
-from .interpreter import Budget, GaveUp, Routine
-from .jaxprs import count_equations, is_known_jax
+from .internals import attempt, is_known_jax
+from .interpreter import Budget, Routine
+from .jaxprs import count_equations
 from .mappings import mappings_run_out
 from .notices import announce_compilation
+from .reductions import guard_reductions
 from .sharding import call_unmarked
 from .threads import threaded
 
@@ -42,6 +41,10 @@ _BATCH = 1000
 _KEPT_EQUATIONS, _LEAST_EQUATIONS = 160_000, 200
 # A call that takes less than so many seconds has compiled nothing large.
 _QUICK = 0.5
+# The size that is assumed of a program whose equations cannot be counted.
+_USUAL_EQUATIONS = 3000
+
+guard_reductions()
 
 
 def compiled(function: F) -> F:
@@ -164,38 +167,47 @@ class _Program:
         if _state.depth:
             return self._jitted(numbers)
         if not self.equations:
-            self.equations = 1 + count_equations(self._jitted.trace(numbers).jaxpr.jaxpr)
+            traced = self._jitted.trace(numbers)
+            counted = attempt(lambda: 1 + count_equations(traced.jaxpr.jaxpr))
+            self.equations = counted or _USUAL_EQUATIONS
             _kept.shrink(_KEPT_EQUATIONS)
-        if not _is_plain(numbers):
+        if not attempt(_is_plain, numbers):
             return self._compile(self._jitted, numbers)
         if self._compiled:
             return self._compiled(numbers)
         if self._traced is None:
-            self._prepare(numbers)
-        if self._routine and os.environ.get("FORESTALL_ALWAYS_COMPILE", "0") in ("", "0"):
-            with contextlib.suppress(GaveUp):
-                return self._interpret(self._routine, numbers)
-        function, self._routine = self._on_all_cores() or self._jitted, None
-        result = self._compile(function, numbers)
-        self._compiled = function
+            self._traced = self._jitted.trace(numbers)
+            attempt(self._prepare, numbers)
+        if self._routine and not internals.is_set("FORESTALL_ALWAYS_COMPILE"):
+            # It gives up on too much work and on what it does not know. XLA then has the word.
+            results = attempt(self._interpret, self._routine, numbers)
+            if results is not None:
+                return self._traced.out_tree.unflatten(results)
+        self._routine = None
+        if (shared := attempt(self._on_all_cores)) is not None:
+            result = attempt(self._compile, shared, numbers)
+            if result is not None:
+                self._compiled = shared
+                return result
+        result = self._compile(self._jitted, numbers)
+        self._compiled = self._jitted
         return result
 
     def _compile_time(self) -> float:
         return _COMPILE_START + _COMPILE_EQUATION * self.equations
 
     def _prepare(self, numbers: list[Any]) -> None:
-        traced = self._jitted.trace(numbers)
-        is_small = all(math.prod(result.shape) < _BATCH for result in traced.jaxpr.out_avals)
+        program = self._traced.jaxpr
+        is_small = all(math.prod(result.shape) < _BATCH for result in program.out_avals)
         has_key = any(not isinstance(x.dtype, np.dtype) for x in numbers)
         if is_small and is_known_jax() and not has_key:
-            self._routine, self._budget = Routine(traced.jaxpr), Budget(self._compile_time())
-        self._traced = traced
+            self._routine, self._budget = Routine(program), Budget(self._compile_time())
 
-    def _interpret(self, routine: Routine, numbers: list[Any]) -> Any:
+    def _interpret(self, routine: Routine, numbers: list[Any]) -> list[Any]:
         inputs = [np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype))[()] for x in numbers]
         with np.errstate(all="ignore"), _no_collection():
             results = routine.bind(self._budget)(*inputs)
-        return self._traced.out_tree.unflatten(jax.device_put(list(map(np.array, results))))
+        return jax.device_put(list(map(np.array, results)))
 
     def _on_all_cores(self) -> Callable[[list[Any]], Any] | None:
         results = self._traced.out_tree
@@ -217,7 +229,7 @@ def _is_plain(numbers: list[Any]) -> bool:
     """Whether a call is on the CPU, with no transformation, chosen device or debugging option."""
     config: Any = jax.config
     return (
-        get_opaque_trace_state() == _untransformed()
+        internals.trace_state() == _untransformed()
         and jax.default_backend() == "cpu"
         and jax.sharding.get_abstract_mesh().empty
         and not (config.jax_debug_nans or config.jax_debug_infs or config.jax_disable_jit)
@@ -227,8 +239,8 @@ def _is_plain(numbers: list[Any]) -> bool:
 
 @functools.cache
 def _untransformed() -> Any:
-    with jax.core.eval_context():
-        return get_opaque_trace_state()
+    with internals.eval_context():
+        return internals.trace_state()
 
 
 class _State(threading.local):
@@ -244,7 +256,8 @@ def _tracing() -> Iterator[None]:
     _state.depth += 1
     try:
         # One traceback serves all the equations, which saves a tenth of the time.
-        place = source_info_util.user_context(source_info_util.current().traceback)
+        place = attempt(lambda: internals.source_context(internals.current_source().traceback))
+        place = place or contextlib.nullcontext()
         with library_settings(), explained_tracer_errors(), _no_collection(), place:
             yield
     finally:

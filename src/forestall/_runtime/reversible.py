@@ -6,8 +6,8 @@ from typing import Any
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxprs_in_params
 
+from .internals import jaxprs_in_params
 from .jaxprs import bind, run_jaxpr
 
 # States of a loop that are kept for the way back. A longer loop repeats some of its steps.

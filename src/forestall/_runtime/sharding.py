@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec, reshard
+
+from . import internals
 
 Function = Callable[[list[Any]], Any]
 
@@ -21,7 +21,7 @@ def call_unmarked(function: Function, arrays: list[Any]) -> Any:
     meshes = (jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays))
     if mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None):
         return _on_automatic_axes(function, arrays, mesh)
-    if varying := frozenset().union(*map(_varying, arrays)):
+    if _mark is not None and (varying := frozenset().union(*map(_varying, arrays))):
         # An input that the devices share is marked first, so that its gradient is their sum.
         marked = (jax.lax.pcast(x, tuple(varying - _varying(x)), to="varying") for x in arrays)
         results = function([_mark.bind(x, varying=frozenset()) for x in marked])
@@ -72,14 +72,20 @@ def _varying(array: Any) -> frozenset[Any]:
     return jax.typeof(array).manual_axis_type.varying
 
 
-# The identity, which only changes that mark. Unlike `pcast`, it sums nothing in reverse mode.
-_mark = Primitive("mark_varying")
-_mark.def_impl(lambda x, varying: x)
-_mark.def_abstract_eval(
-    lambda x, varying: x.update(manual_axis_type=x.manual_axis_type.update(varying=varying))
-)
-mlir.register_lowering(_mark, lambda _, x, varying: [x])
-batching.defvectorized(_mark)
-ad.deflinear2(
-    _mark, lambda slope, x, varying: [_mark.bind(slope, varying=x.aval.manual_axis_type.varying)]
-)
+def _define_mark() -> Any:
+    """The identity, which only changes that mark. Unlike `pcast`, reverse mode sums nothing."""
+    _varying(np.zeros(()))  # This raises if JAX keeps the mark elsewhere.
+    mark = internals.Primitive("mark_varying")
+    mark.def_impl(lambda x, varying: x)
+    mark.def_abstract_eval(
+        lambda x, varying: x.update(manual_axis_type=x.manual_axis_type.update(varying=varying))
+    )
+    internals.register_lowering(mark, lambda _, x, varying: [x])
+    internals.defvectorized(mark)
+    internals.deflinear(
+        mark, lambda slope, x, varying: [mark.bind(slope, varying=x.aval.manual_axis_type.varying)]
+    )
+    return mark
+
+
+_mark: Any = internals.attempt(_define_mark)

@@ -12,12 +12,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var
-from jax.interpreters.partial_eval import dce_jaxpr
 
+from .internals import Jaxpr, Literal, Var, dce_jaxpr, eval_jaxpr
 from .jaxprs import count_equations, scan_counts
 
 # Shares enough to keep many cores busy, though some chunks take longer than others.
@@ -102,7 +100,7 @@ def _plain(steps: list[Any], needed: Any, constants: dict[Any, Any], whole: Any)
     @jax.jit
     def part(given: list[Any]) -> list[Any]:
         known = (constants.get(var, x) for var, x in zip(reads, given, strict=True))
-        return jax.core.eval_jaxpr(jaxpr, [], *known)
+        return eval_jaxpr(jaxpr, [], *known)
 
     def stage(values: dict[Any, Any]) -> dict[Any, Any]:
         given = [None if var in constants else values[var] for var in reads]
@@ -129,7 +127,7 @@ def _shared_loop(step: Any, constants: dict[Any, Any], name: str) -> Stage:
         # A last share that would reach past the end moves back, and repeats some chunks.
         rows = [jax.lax.dynamic_slice_in_dim(x, first, length) for x in inputs[fixed:]]
         return jax.lax.map(
-            lambda row: jax.core.eval_jaxpr(body.jaxpr, body.consts, *inputs[:fixed], *row), rows
+            lambda row: eval_jaxpr(body.jaxpr, body.consts, *inputs[:fixed], *row), rows
         )
 
     @jax.jit

@@ -13,6 +13,7 @@ from jax import Array
 
 from .._base.module import replace
 from .._base.tracing import as_float, by_precision
+from .._runtime.jaxprs import reads_only_first
 
 # The ways in which a cycle can end, unless the outcome names others in its own `_endings`.
 _ENDINGS = ("p_detected", "p_false_alarm", "p_planned", "p_failure")
@@ -58,7 +59,4 @@ def _reads_only_availability(function: Callable[[Any], Array], outcome: Any) -> 
     def of(availability: Array, outcome: Any) -> Array:
         return function(replace(outcome, availability=availability))
 
-    program = jax.make_jaxpr(of)(outcome.availability, outcome).jaxpr
-    read = {id(var) for step in program.eqns for var in step.invars} | set(map(id, program.outvars))
-    first, *others = (id(var) in read for var in program.invars)
-    return first and not any(others)
+    return reads_only_first(of, outcome.availability, outcome)

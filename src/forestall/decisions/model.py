@@ -21,8 +21,9 @@ from .._base.status import Status, first_status
 from .._numerics.breakpoint_offsets import with_breakpoint_offsets
 from .._numerics.sampling import estimate
 from .._runtime.batching import Batched, batch_shape, map_batch
-from .._runtime.derivatives import call_isolated, isolate
+from .._runtime.derivatives import call_isolated, isolate, refuse_derivatives
 from .._runtime.jacobians import any_mode
+from .._runtime.jaxprs import program_text
 from .._runtime.programs import compiled
 from .constraints import Constraint, as_constraints, as_objective
 from .outcomes import Optimum, Outcome, OutcomeT, Simulation, blank_failures, within_range
@@ -32,6 +33,12 @@ from .tuning import Tuning
 
 _PRICING_CHUNK = 1 << 14
 _MAX_CYCLES = 10**10
+# The names of the fields that only say what an event is worth.
+_MONEY = re.compile(r"(\w+_)?costs?|amount|instalments|due|downtime|(discount|inflation)_rate")
+_NO_DERIVATIVE = (
+    "a simulation has no derivative in {}: that moves the events, and drawn events jump. "
+    "Differentiate evaluate instead. A simulation has derivatives in prices only"
+)
 
 
 class Model(Module, Generic[OutcomeT]):
@@ -51,6 +58,8 @@ class Model(Module, Generic[OutcomeT]):
     policies: ClassVar[tuple[type[Policy], ...]] = (Policy,)
     goal: ClassVar[str] = "cost_rate"
     tuning: ClassVar[Tuning] = Tuning()
+    # Whether the simulator discounts by stopping at a random time.
+    _draws_discount: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if not self._is_built_in():
@@ -164,6 +173,7 @@ class Model(Module, Generic[OutcomeT]):
         """Estimate the outcome of `policy` by drawing events, with standard errors.
 
         All elements of a batch use the same random numbers, which sharpens their comparison.
+        The result can be differentiated in prices only. Any other derivative is refused.
 
         Args:
             policy: As in `evaluate`.
@@ -176,7 +186,22 @@ class Model(Module, Generic[OutcomeT]):
         self._check_policy(policy)
         if not hasattr(key, "shape"):
             raise TypeError(f"key must be a JAX random key, as in jax.random.key(0), got {key!r}")
-        return self._simulate(policy, key, cycles=as_count("cycles", cycles, 2, _MAX_CYCLES))
+        cycles = as_count("cycles", cycles, 2, _MAX_CYCLES)
+        model, policy = self._for_drawing(policy)
+        return model._simulate(policy, key, cycles=cycles)
+
+    def _for_drawing(self, policy: Any) -> tuple[Self, Any]:
+        """The model and the policy, refusing each derivative that drawn events would get wrong."""
+        prices = self.tuning._prices(self)
+
+        def is_price(path: str) -> bool:
+            names = path.split(".")
+            if self._draws_discount and names[0] == "discount_rate":
+                return False
+            return names[0] in prices or any(map(_MONEY.fullmatch, names))
+
+        model = refuse_derivatives(self, is_price, _NO_DERIVATIVE)
+        return model, refuse_derivatives(policy, lambda _: False, _NO_DERIVATIVE)
 
     @compiled
     def _evaluate(self, policy: Any) -> Any:
@@ -235,7 +260,7 @@ def _without_prices(model: Model[Any]) -> Model[Any]:
 
 def _require_jax_random(draw: Callable[[Array], Any], key: Array) -> None:
     """A number from another generator is drawn once, while tracing, and then serves every cycle."""
-    first, second = (str(jax.make_jaxpr(lambda key: draw(key))(key)) for _ in range(2))
+    first, second = (program_text(draw, key) for _ in range(2))
     if re.sub("0x[0-9a-f]+", "", first) != re.sub("0x[0-9a-f]+", "", second):
         raise TypeError(
             "sample_cycle must draw from its key, as in jax.random.uniform(key) or "

@@ -19,28 +19,35 @@ _ELEMENTWISE: dict[str, Function] = {
     **{name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log", "log1p", "sqrt")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "cbrt")},
     **{name: getattr(np, name) for name in ("asin", "acos", "atan", "atan2", "asinh", "atanh")},
-    **{name: getattr(np, name) for name in ("ceil", "floor", "sign", "square", "nextafter", "pow")},
+    **{name: getattr(np, name) for name in ("ceil", "floor", "square", "nextafter", "pow")},
     "and": operator.and_,
     "or": operator.or_,
     "not": operator.invert,
     "add_any": operator.add,
-    "lt_to": operator.lt,
-    "le_to": operator.le,
+    # The order of sorting, in which NaN comes last.
+    "lt_to": lambda x, y: (x < y) | ((y != y) & (x == x)),
+    "le_to": lambda x, y: (x <= y) | (y != y),
+    "log2": np.log2,
+    "fmuladd": lambda a, b, c: a * b + c,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polynomial": lambda x, *terms: functools.reduce(lambda y, c: y * x + c, reversed(terms)),
     "max": np.maximum,
     "min": np.minimum,
     "rem": np.fmod,
+    "sign": lambda x: np.where(x == 0, x, np.sign(x))[()],
     "real": np.real,
     "imag": np.imag,
     "conj": np.conj,
-    "complex": lambda x, y: x + y * np.complex64(1j),
+    "complex": lambda x, y: _complex(*np.broadcast_arrays(x, y)),
     "is_finite": np.isfinite,
     "shift_left": np.left_shift,
     "shift_right_arithmetic": np.right_shift,
+    "shift_right_logical": lambda x, y: (_unsigned(x) >> _unsigned(y)).view(x.dtype),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
 }
-_SPECIAL = {"erf": "erf", "erfc": "erfc", "lgamma": "gammaln", "digamma": "psi"}
+_SPECIAL = ("erf", "erfc", "lgamma", "digamma")
 _FOLDS = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}
 _FOLDS |= {"and": np.bitwise_and, "or": np.bitwise_or}
 _SCATTERS = {"scatter": None, "scatter-add": np.add, "scatter-mul": np.multiply}
@@ -64,16 +71,16 @@ def elementwise(equation: Any, shapes: list[Shape], known: list[Any]) -> Functio
     if name in ("lt", "le", "gt", "ge", "eq", "ne") and source.kind == "f" and not shapes[1]:
         return _against_zero(source)[name] if known[1] == 0 else _ELEMENTWISE[name]
     if name in _SPECIAL:
-        import scipy.special
-
-        return getattr(scipy.special, _SPECIAL[name])
+        return _special(name)
     match name:
         case "select_n" if source.kind == "b" and len(shapes) == 3:
             return _choose if not shapes[0] and shapes[1] == shapes[2] else _where
         case "select_n":
-            return lambda index, *options: np.choose(index, options, mode="clip")
+            return _select
         case "div" if target.kind in "iu":
-            return lambda a, b: (a - np.fmod(a, b)) // b
+            return lambda a, b: np.where(b == 0, ~target.type(0), (a - np.fmod(a, b)) // b)[()]
+        case "rem" if target.kind in "iu":
+            return lambda a, b: np.where(b == 0, a, np.fmod(a, b))[()]
         case "div":
             return operator.truediv
         case "integer_pow":
@@ -91,12 +98,37 @@ def elementwise(equation: Any, shapes: list[Shape], known: list[Any]) -> Functio
     return None if params.get("out_dtype") else _ELEMENTWISE.get(name)
 
 
+@functools.cache
+def _special(name: str) -> Function:
+    from scipy import special
+
+    if name == "lgamma":
+        return lambda x: np.where(x == -np.inf, -x, special.gammaln(x))[()]
+    return getattr(special, name)
+
+
+def _complex(real: np.ndarray, imaginary: np.ndarray) -> Any:
+    """Multiplying an infinite part by i would spoil the other."""
+    z = real.astype(np.result_type(real, np.complex64))
+    z.imag = imaginary
+    return z[()]
+
+
+def _unsigned(x: Any) -> Any:
+    return x.view(f"u{x.dtype.itemsize}")
+
+
 def _choose(condition: Any, no: Any, yes: Any) -> Any:
     return yes if condition else no
 
 
 def _where(condition: Any, no: Any, yes: Any) -> Any:
     return np.where(condition, yes, no)
+
+
+def _select(index: Any, *options: Any) -> Any:
+    index, *arrays = np.broadcast_arrays(np.clip(index, 0, len(options) - 1), *options)
+    return np.take_along_axis(np.stack(arrays), index[None].astype(np.intp), 0)[0]
 
 
 @functools.cache
@@ -201,6 +233,8 @@ def structural(equation: Any) -> Function | None:
         case "iota":
             counts = np.indices(result.shape, result.dtype, sparse=True)[params["dimension"]]
             return lambda: spreader(result.shape)(counts)
+        case "empty" | "empty2":
+            return lambda: np.zeros(result.shape, result.dtype)[()]
         case "argmax" | "argmin":
             return lambda x: getattr(x, name)(params["axes"][0]).astype(result.dtype)
         case "platform_index":

@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend.core import Literal
 
-from ..jaxprs import expansion, scan_counts
+from ..internals import Literal
+from ..jaxprs import ABBREVIATIONS, expansion, scan_counts
 from .primitives import elementwise, reshaper, spreader, structural
 
 # Calls that only wrap a jaxpr, and the parameter that holds it.
@@ -142,7 +142,8 @@ class _Code:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:
             return self._inline(params[_CALLS[name]], inputs)
-        if name == "elementwise":
+        if name in ABBREVIATIONS:
+            inputs = inputs if name == "elementwise" else self._whole(inputs, equation.invars)
             return self._inline(expansion(equation, [value.shape for value in inputs]), inputs)
         if name in _IDENTITIES:
             return inputs

@@ -128,6 +128,7 @@ class Plant(Model[PlantOutcome]):
 
     policies = (Periodic,)
     tuning = _Tuning()
+    _draws_discount = True
 
     def _check_kind(self, policy: Any) -> None:
         super()._check_kind(policy)
