@@ -235,7 +235,7 @@ def test_a_known_slope_is_inspected_just_before_the_defect():
 
 def test_every_layout_of_a_fleet_gives_the_same_history():
     times, readings = [[4, 8], [], [6]], [[3, 8], [], [5]]
-    table = PAPER.given([[4, 8], [1, 2], [6, np.nan]], [[3, 8], [None, None], [5, np.nan]])
+    table = PAPER.given([[4, 8], [None, None], [6, np.nan]], [[3, 8], [None, None], [5, np.nan]])
     for layout in (list, lambda rows: np.array(rows, object)):
         history = PAPER.given(layout(times), layout(readings)).history
         np.testing.assert_array_equal(history.times, table.history.times)

@@ -25,11 +25,12 @@ import numpy as np
 from jax import Array
 
 from .display import describe
-from .labelled import axes_of, check_pairing, has_labels, keep_batch_axes
+from .labelled import axes_of, check_pairing, has_labels, keep_batch_axes, noted_axes, with_axes
 from .tracing import as_float, is_number, is_traced
 
 M = TypeVar("M", bound=eqx.Module)
 _NAN_ALLOWED = contextvars.ContextVar("nan_allowed", default=False)
+_LABELS = "noted labels"
 
 
 class Range(NamedTuple):
@@ -119,6 +120,17 @@ class Module(eqx.Module):
 
     def __repr__(self) -> str:
         return describe(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy or a pickle has new arrays, which need the labels of the old.
+        axes = {name: axes for name, value in vars(self).items() if (axes := noted_axes(value))}
+        return vars(self) | ({_LABELS: axes} if axes else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for name, axes in vars(self).pop(_LABELS, {}).items():
+            if eqx.is_array(state[name]):
+                with_axes(state[name], axes)
 
     def __check_init__(self) -> None:
         if self._is_built_in():

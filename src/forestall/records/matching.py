@@ -82,11 +82,11 @@ def matched(tree: T, units: Units) -> T:
     leaders: dict[tuple[Any, int], np.ndarray | None] = {}
     is_tuple = isinstance(tree, tuple)
     # Tags lead, then row numbers, and the rest follows.
-    for place in sorted(axes, key=lambda p: (axes[p].labels is None, _is_numbered(axes[p]))):
+    for place in sorted(axes, key=lambda p: (axes[p].labels is None, is_numbered(axes[p]))):
         name, axis, shape = names[place], axes[place], shapes[place]
         if axis.labels is None and shape[-1] == 1:
             continue
-        follows = axis.labels is None or (_is_numbered(axis) and not _are_numbers(tags))
+        follows = axis.labels is None or (is_numbered(axis) and not _are_numbers(tags))
         own, other = (paths[place][0][:1] if is_tuple else (), shape[-1]), (None, shape[-1])
         if follows and other in leaders:
             owners = leaders.get(own, leaders[other])
@@ -106,6 +106,17 @@ def tagged(array: T, tags: Sequence[Hashable], rank: int = 1) -> T:
     return with_axes(array, (*[_UNLABELLED] * (rank - 1), Axis(None, labels)))
 
 
+def labelled_like(result: T, inputs: Any) -> T:
+    """Return a batch of results, and remember for it the labels of its inputs' last batch axis."""
+    leaves = zip(jax.tree.leaves(inputs), batch_shapes(inputs), strict=True)
+    axes = [axis for leaf, shape in leaves for axis in noted_axes(leaf)[: len(shape)][-1:]]
+    for axis in sorted((axis for axis in axes if axis.labels is not None), key=is_numbered)[:1]:
+        for leaf, shape in zip(jax.tree.leaves(result), batch_shapes(result), strict=True):
+            if shape[-1:] == np.shape(axis.labels):
+                with_axes(leaf, (*[_UNLABELLED] * (len(shape) - 1), axis))
+    return result
+
+
 def tags_of(units: Units) -> Sequence[Hashable]:
     """The units' tags, in order."""
     if not isinstance(units, Histories):
@@ -117,10 +128,20 @@ def tags_of(units: Units) -> Sequence[Hashable]:
 
 def name_units(units: Units, chosen: Any) -> str:
     """Words such as "2 units (P1, P7)", for those where `chosen` holds along its last axis."""
-    tags = tags_of(units)
-    chosen = np.reshape(chosen, (-1, len(tags))).any(axis=0)
-    names = np.fromiter(tags, object, len(tags))[chosen]
+    names = _chosen(units, chosen)
     return f"unit {names[0]}" if len(names) == 1 else f"{len(names):,} units ({first_few(names)})"
+
+
+def units_have(units: Units, chosen: Any) -> str:
+    """The start of a warning, such as "2 of 40 units (P1, P7) have"."""
+    names = _chosen(units, chosen)
+    verb = "has" if len(names) == 1 else "have"
+    return f"{len(names):,} of {len(tags_of(units)):,} units ({first_few(names)}) {verb}"
+
+
+def _chosen(units: Units, chosen: Any) -> np.ndarray:
+    tags = tags_of(units)
+    return np.fromiter(tags, object, len(tags))[np.reshape(chosen, (-1, len(tags))).any(axis=0)]
 
 
 def tag_key(tag: Any) -> str:
@@ -153,7 +174,7 @@ def _rows_of(units: Units) -> _Rows | None:
 def _unit_axis(name: str, axes: tuple[Axis, ...], units: Units) -> Axis:
     """The last of the batch axes, provided that the tags are not on another."""
     tags = tags_of(units)
-    named = [not _is_numbered(axis) and _names_all(axis, tags) for axis in axes[:-1]]
+    named = [not is_numbered(axis) and _names_all(axis, tags) for axis in axes[:-1]]
     if any(named) and not _names_all(axes[-1], tags):
         raise ValueError(
             f"{name} must have the units along its last axis. Pick one column, or transpose it"
@@ -168,7 +189,7 @@ def _owners(name: str, axis: Axis, size: int, units: Units) -> np.ndarray | None
     index, own_index = axis.pandas_index, rows and rows.axis.pandas_index
     if column is not None and index is not None and own_index is not None and index.is_(own_index):
         return column
-    numbered = _is_numbered(axis)
+    numbered = is_numbered(axis)
     is_column = column is not None and size != len(tags) > 1
     if axis.labels is not None:
         by_tag = _positions(axis, tags)
@@ -227,7 +248,7 @@ def _names_all(axis: Axis, tags: Sequence[Hashable]) -> bool:
     return bool(np.isin(np.arange(len(tags)), _positions(axis, tags)).all())
 
 
-def _is_numbered(axis: Axis) -> bool:
+def is_numbered(axis: Axis) -> bool:
     """Whether the labels may be the row numbers that pandas makes up: whole, and with no name."""
     index = axis.pandas_index
     return index is not None and index.name is None and index.dtype.kind in "iu"

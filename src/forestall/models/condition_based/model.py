@@ -5,6 +5,7 @@ from typing import Any
 
 from jax import Array
 
+from ..._base.module import replace
 from ..._base.status import Status
 from ..._runtime.jacobians import any_mode
 from ...decisions.constraints import Constraint, Objective
@@ -13,6 +14,8 @@ from ...decisions.outcomes import Optimum
 from ...decisions.tuning import Tuning
 from ...degradation.jumps import JumpProcess
 from ...degradation.wiener import WienerProcess
+from ...records.matching import labelled_like
+from ...records.readings import Readings
 from . import control_limit
 from .base import Monitored
 from .control_limit import ControlLimit
@@ -20,7 +23,7 @@ from .cycle import Means
 from .hints import default_space, hints, sweep_length
 from .outcome import ConditionBasedOutcome
 from .rule import evaluation
-from .rule.advice import Advice, Fleet, advise, require_order
+from .rule.advice import Advice, advise, require_order
 from .rule.policies import AnyRule, Rule
 from .rule.search import best_rule, chunk_of
 from .rule.simulator import draw_rule_cycle
@@ -55,7 +58,8 @@ class _Tuning(Tuning):
             return super()._optimize(subject, space, objective, constraints, never)
         if not isinstance(subject, ConditionBased):
             raise TypeError("an Ensemble can evaluate a Rule, but it cannot search AnyRule")
-        return best_rule(self._simplify_model(subject), space, objective, constraints, never)
+        best = best_rule(self._simplify_model(subject), space, objective, constraints, never)
+        return replace(best, policy=labelled_like(best.policy, (subject, space)))
 
     def _hints(self, model: "ConditionBased", space: Any) -> Hints:
         return hints(model, space)
@@ -95,8 +99,11 @@ class ConditionBased(Monitored):
     policies = (ControlLimit, Rule, AnyRule)
     tuning = _Tuning()
 
-    def advise(self, rule: Rule, readings: Fleet) -> Advice:
+    def advise(self, rule: Rule, readings: Readings) -> Advice:
         """Say for each unit of a fleet whether to replace it now, or how long to wait.
+
+        A parameter of the model or the rule that differs by unit is matched by tag if it came as
+        a pandas Series. It may also be a column beside the readings.
 
         Args:
             rule: A `Rule`, written by hand or found by `optimize(AnyRule())`.

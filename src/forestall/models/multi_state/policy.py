@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.labelled import note_axes
 from ..._base.module import VECTOR, Condition, dynamic_fields, within
 from ..._base.tracing import as_float, is_number, is_traced
 from ...decisions.policies import Policy
@@ -33,7 +34,7 @@ def as_whole(value: Any) -> Any:
     if not np.all((np.abs(host) < 2**31) & (host == np.floor(host))):
         return as_float(value)
     with jax.ensure_compile_time_eval():
-        return jax.device_put(host.astype(np.int32))
+        return note_axes(jax.device_put(host.astype(np.int32)), value)
 
 
 def _as_map(value: Any) -> Any:

@@ -11,6 +11,7 @@ from ..._base.module import (
     NON_NEGATIVE,
     Condition,
     expecting,
+    replace,
 )
 from ..._base.status import Status, first_status
 from ..._base.tracing import as_float
@@ -77,6 +78,10 @@ class WearBase(Model[WearOutcome]):
             self.wear._warn_of_direction("failure_level", self.failure_level)
 
     def _outlook(self) -> Outlook:
+        outlook = self._outlook_of_wear()
+        return replace(outlook, has_trend=outlook.has_trend & ~self.history._is_blank)
+
+    def _outlook_of_wear(self) -> Outlook:
         levels = (self.defect_level, self.failure_level)
         if isinstance(self.wear, WeibullWear):
             return CurveOutlook.of(self.wear, levels, self.history)

@@ -6,12 +6,13 @@ import jax
 import numpy as np
 from scipy.special import chdtrc
 
-from ..._base.input_warnings import first_few, warn, warn_of_calendar_years
+from ..._base.input_warnings import warn, warn_of_calendar_years
 from ..._base.tracing import is_traced
 from ..._runtime.batching import batch_shape
 from ...degradation import LinearPath, WienerProcess
 from ...degradation.starts import FEWEST_NOMINAL
 from ...laws import Normal
+from ...records.matching import units_have
 from .base import WearBase
 
 _USE_NOISE = "For readings with an error, use a LinearPath with noise="
@@ -21,19 +22,25 @@ _BY_CHANCE = 0.01
 _LEAST_LEVERAGE = 1e-9
 
 
-def warn_of_readings(model: WearBase) -> None:
+def warn_of_readings(model: WearBase, *, is_table: bool) -> None:
     """Warn if the readings could not have come from the model's wear."""
     if is_traced(model):
         return
     times, wear = _in_order(model)
     warn_of_calendar_years(times)
+    blank = jax.device_get(model.history)._is_blank
+    _count(model, blank, "only blank readings", "Without a reading there is no plan")
+    # An empty list says that a unit is new. An empty row of a table may be a gap in the records.
+    if is_table and np.any(times < np.inf):
+        unread = (times == np.inf).all(axis=-1) & ~blank
+        _count(model, unread, "no readings", "Such a unit counts as new")
     if isinstance(model.wear, LinearPath):
         _warn_of_lines(model, model.wear, times, wear)
     elif not isinstance(model.wear, WienerProcess):
         later = (times[..., 1:] > times[..., :-1]) & (times[..., 1:] < np.inf)
         recovers = (np.diff(wear) < 0) & later
         advice = f"The model takes readings as exact, and may plan far too late. {_USE_NOISE}"
-        _count(recovers.any(-1), "a reading with less wear than the one before", advice)
+        _count(model, recovers.any(-1), "a reading with less wear than the one before", advice)
 
 
 def _warn_of_lines(model: WearBase, path: LinearPath, times: Any, wear: Any) -> None:
@@ -42,7 +49,7 @@ def _warn_of_lines(model: WearBase, path: LinearPath, times: Any, wear: Any) -> 
     clock, wear = np.where(used, times, 0.0) ** _column(path._power), used * (wear - bias)
     if not isinstance(noise, Normal):
         strays = (np.abs(_off_line(clock, wear)) > 1e-3 * np.abs(wear)).any(-1)
-        _count(strays, "readings off any one path", _USE_NOISE)
+        _count(model, strays, "readings off any one path", _USE_NOISE)
         return
     error = _column(noise.scale)
     if path._initial_spread is None:
@@ -56,7 +63,7 @@ def _warn_of_lines(model: WearBase, path: LinearPath, times: Any, wear: Any) -> 
     squares = np.sum((_off_line(clock, wear) / error) ** 2, -1)
     strays = chdtrc(np.maximum(used.sum(-1) - 1, 1), squares) < _BY_CHANCE / squares.size
     advice = "Check them and the level of a new unit. Wear that speeds up is inspected too late"
-    _count(strays, "readings off any one path", advice)
+    _count(model, strays, "readings off any one path", advice)
 
 
 def _off_line(clock: Any, values: Any) -> np.ndarray:
@@ -105,6 +112,7 @@ def warn_of_waits(model: WearBase, interval: Any) -> None:
     with np.errstate(invalid="ignore"):
         late = (age > 0) & (left > 0) & (gained * np.asarray(interval) > 2 * left * age)
     _count(
+        model,
         late,
         "a wait of over twice the time to failure at the average pace so far",
         "Check those plans, and cap the risk with subject_to. See the manual on WearMonitoring",
@@ -129,9 +137,10 @@ def _in_order(model: WearBase) -> tuple[np.ndarray, np.ndarray]:
     return times, _toward(model) * (readings - _column(model.wear._mean_initial))
 
 
-def _count(doubtful: Any, what: str, advice: str) -> None:
-    rows = np.flatnonzero(doubtful)
-    if rows.size:
-        units = f"{rows.size} of {np.size(doubtful)} units ({first_few(rows)})"
-        who = units if np.ndim(doubtful) else "the unit"
-        warn(f"{who} {'has' if rows.size == 1 else 'have'} {what}. {advice}")
+def _count(model: WearBase, doubtful: Any, what: str, advice: str) -> None:
+    if not np.any(doubtful):
+        return
+    tags, shape = model.history._tags, np.shape(doubtful)
+    if tags is None or shape[-1:] != (len(tags),):
+        tags = range(np.size(doubtful))
+    warn(f"{units_have(tags, doubtful) if shape else 'the unit has'} {what}. {advice}")

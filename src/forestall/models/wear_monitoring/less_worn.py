@@ -31,8 +31,8 @@ _GOLDEN = (3 - math.sqrt(5)) / 2
 
 def less_worn(model: WearBase, share: Array) -> WearBase:
     """The model, with this share of the wear taken off every reading."""
-    readings = model.history.readings
-    readings -= share * (readings - model.wear._mean_initial[..., None])
+    readings, used = model.history.readings, model.history.times < jnp.inf
+    readings -= share * used * (readings - model.wear._mean_initial[..., None])
     return replace(model, history=replace(model.history, readings=readings))
 
 

@@ -1,12 +1,13 @@
 """The next inspection of a unit whose wear is measured."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike
 
+from ..._base.labelled import has_labels
 from ..._base.module import (
     Condition,
     is_valid,
@@ -19,15 +20,20 @@ from ..._runtime.derivatives import isolate
 from ..._runtime.programs import compiled
 from ...decisions.constraints import Objective
 from ...decisions.optimiser import Hints
-from ...decisions.outcomes import Optimum
+from ...decisions.outcomes import Optimum, Simulation
 from ...decisions.spaces import Between, is_searched
 from ...decisions.tuning import Tuning
+from ...records.matching import matched
+from ...records.readings import Readings
 from .base import WearBase
 from .general_search import general_minimum
-from .history import as_history
+from .history import as_history, fleet_history
 from .input_warnings import warn_of_readings, warn_of_waits
 from .outcome import NextInspection, Wait
 from .search import first_minimum, is_risk_cap, replace_due_units
+from .weibull_wear import WeibullWear
+
+T = TypeVar("T")
 
 
 class _Tuning(Tuning):
@@ -36,6 +42,7 @@ class _Tuning(Tuning):
     ) -> Optimum[Any]:
         if not isinstance(subject, WearMonitoring):
             return general_minimum(subject, space, constraints, objective, never=never)
+        space, constraints = subject._by_unit(space), subject._by_unit(constraints)
         ranged = space is None or isinstance(space.interval, Between)
         search = first_minimum if ranged and all(map(is_risk_cap, constraints)) else general_minimum
         best = search(subject, space, constraints, objective, never=never)
@@ -99,18 +106,36 @@ class WearMonitoring(WearBase):
             times: The unit's age at each reading, in any order. For a fleet, one row per unit, or
                 one row that all share. Rows may be lists of different lengths. Or pass `Readings`
                 alone, for a fleet in the order of its `units`.
-            readings: The readings, laid out like `times`. NaN marks a missing one.
+            readings: The readings, laid out like `times`. NaN marks a missing one. A unit whose
+                readings are all missing gets the status `NO_TREND`.
 
         Returns:
-            A model with a batch axis for the units of a fleet.
+            A model with a batch axis for the units of a fleet. If the units have tags, a parameter
+                that came as a pandas Series is matched with them by its index.
         """
+        if readings is None and not isinstance(times, Readings):
+            raise TypeError("given takes times and readings, or one Readings")
         if readings is None:
-            if not hasattr(times, "histories"):
-                raise TypeError("given takes times and readings, or one Readings")
-            times, readings = times.histories()
-        model = replace(self, history=as_history(times, readings))
-        warn_of_readings(model)
+            uses_all = self.noise is not None or isinstance(self.wear, WeibullWear)
+            history, units = fleet_history(times, uses_all=uses_all), times
+        else:
+            history = as_history(times, readings)
+            units = history._tags
+        model = self if units is None else matched(replace(self, history=None), units)
+        model = replace(model, history=history)
+        warn_of_readings(model, is_table=not isinstance(times, list | tuple))
         return model
+
+    def _by_unit(self, tree: T) -> T:
+        """A policy, a space or constraints, in the order of the units if both have labels."""
+        tags = self.history._tags
+        return matched(tree, tags) if tags and has_labels(jax.tree.leaves(tree)) else tree
+
+    def _evaluate(self, policy: Any) -> Any:
+        return super()._evaluate(self._by_unit(policy))
+
+    def _simulate(self, policy: Any, key: Array, *, cycles: int) -> Simulation[Any]:
+        return super()._simulate(self._by_unit(policy), key, cycles=cycles)
 
     def p_failures(self, policy: NextInspection, count: ArrayLike) -> Array:
         """The chance of exactly `count` failures before the next inspection, (5) of the paper.
@@ -128,7 +153,7 @@ class WearMonitoring(WearBase):
         self._check_policy(policy)
         count = as_float(count)
         self._require(Condition("p_failures: count", count, _is_count(count), "0, 1, 2, ..."))
-        return _p_failures(self, self.tuning._simplify_policy(policy), count)
+        return _p_failures(self, self.tuning._simplify_policy(self._by_unit(policy)), count)
 
 
 def _is_count(count: Array) -> Array:

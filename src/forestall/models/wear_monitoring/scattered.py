@@ -18,7 +18,7 @@ from ...laws import Normal
 from ...laws.edges import clamp, regular
 from .curve import latest
 from .history import History
-from .slope import SlopeOutlook
+from .slope import SlopeOutlook, unexplained
 
 
 class LinePassage(eqx.Module):
@@ -68,8 +68,9 @@ class LineOutlook(SlopeOutlook):
         new = LineLife.in_fleet(wear, noise, failure_level, as_float([jnp.inf]), as_float([0.0]))
         moved = toward * (history.readings - noise.loc - wear._mean_initial)
         gap = jnp.minimum(line.gap, new.gap - latest(times, moved, times < jnp.inf)[1])
+        shift = jnp.where((times < jnp.inf).any(), unexplained(line.gap - gap, noise), 0.0)
         margin, zero = toward * (failure_level - defect_level), as_float(0.0)
-        line = replace(line, gap=clamp(line.gap, 0.0, jnp.inf))
+        line = replace(line, gap=clamp(line.gap - shift, 0.0, jnp.inf))
         defect, failure = LinePassage(line, margin, gap), LinePassage(line, zero, gap)
         life = LinePassage(new, zero, new.gap)
         return cls(defect, failure, life, gap - margin, gap, jnp.asarray(True))

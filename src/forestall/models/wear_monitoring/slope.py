@@ -15,6 +15,22 @@ from .curve import latest
 from .history import History
 from .outlook import ProcessOutlook
 
+# A gauge errs by more than the first number of its deviations once in 30,000 readings, and never
+# by the second.
+_UNUSUAL, _IMPOSSIBLE = 4.0, 6.0
+# The share of the way to failure that stands for no distance at all.
+_NO_DISTANCE = 1e-9
+
+
+def unexplained(excess: Array, noise: Normal) -> Array:
+    """The part of the last reading's `excess` over the unit's line that must be true wear.
+
+    The line of a young unit hardly follows its readings, so one that is worn from the start would
+    otherwise be planned as new.
+    """
+    share = (excess / noise.scale - _UNUSUAL) / (_IMPOSSIBLE - _UNUSUAL)
+    return excess * clamp(share, 0.0, 1.0)
+
 
 class SlopePassage(eqx.Module):
     """The further time after age `time` until the wear, `slope` times the clock, is `distance`.
@@ -84,11 +100,13 @@ class SlopeOutlook(ProcessOutlook):
         near, far = (toward * (level - wear._mean_initial) for level in levels)
         clock, zero = wear._clock(age), as_float(0.0)
         worn = jnp.maximum(last, mean * clock)
-        ceiling = clamp((far / regular(clock) - mean) / deviation, 0.0, REACH)
+        shift = unexplained(last - jnp.maximum(mean * clock, 0.0), noise)
+        distances = [jnp.maximum(level - shift, _NO_DISTANCE * far) for level in (near, far)]
+        ceiling = clamp((distances[1] / regular(clock) - mean) / deviation, 0.0, REACH)
         ceiling = jnp.where(age > 0, ceiling, REACH)
         defect, failure = (
-            SlopePassage(wear, age, mean, deviation, ceiling, distance, worn)
-            for distance in (near, far)
+            SlopePassage(wear, age, mean, deviation, ceiling, distance, worn - shift)
+            for distance in distances
         )
         life = SlopePassage(wear, zero, usual, spread, as_float(REACH), far, zero)
         return cls(defect, failure, life, near - worn, far - worn, jnp.asarray(True))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from typing import Any, Protocol
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,11 +10,15 @@ import numpy as np
 from jax import Array
 
 from ...._base.display import Table, Tabular
-from ...._base.input_warnings import first_few, warn
+from ...._base.input_warnings import warn
 from ...._base.module import Module, is_valid, require_concrete
+from ...._base.status import Status, status_named
 from ...._base.tracing import as_float, is_traced
 from ...._runtime.batching import batch_shape, map_batch
 from ...._runtime.programs import compiled
+from ....records.histories import following
+from ....records.matching import matched, units_have
+from ....records.readings import Readings
 from ..base import Monitored
 from .bands import Bands
 from .policies import Rule
@@ -25,14 +29,11 @@ _PRINTED_UNITS, _CHUNK = 20, 4096
 _UNLIKELY = 14.0
 # Even readings that count as exact may be off by this share of the way from new to failed.
 _GAUGE = 0.1
-
-
-class Fleet(Protocol):
-    """`Readings`, which are defined above the models."""
-
-    @property
-    def units(self) -> tuple[Hashable, ...] | None: ...
-    def histories(self) -> tuple[np.ndarray, np.ndarray]: ...
+_ACTIONS = {
+    "ACT_NOW": "replace now",
+    "NO_TREND": "no reading: inspect now",
+    "INVALID_INPUT": "no usable rule",
+}
 
 
 class Advice(Tabular, Module):
@@ -42,7 +43,8 @@ class Advice(Tabular, Module):
         units: The units' names, in the order of `Readings.units` and of the other fields.
         age: Each unit's age at its latest reading.
         reading: That reading.
-        wait: The time from then to the next inspection. It is 0 for a unit to replace.
+        wait: The time from then to the next inspection. It is 0 for a unit to replace, and NaN
+            where `status.ok` is false.
     """
 
     units: tuple[Hashable, ...] = eqx.field(converter=tuple, static=True)
@@ -60,70 +62,97 @@ class Advice(Tabular, Module):
         """The age at which each unit is to be inspected or replaced."""
         return self.age + self.wait
 
+    @property
+    def status(self) -> Status:
+        """`OK` or `ACT_NOW`. `NO_TREND` for a unit with no reading, `INVALID_INPUT` for no rule."""
+        age, wait = np.asarray(self.age), np.asarray(self.wait)
+        cases = [np.isnan(age), np.isnan(wait), wait == 0]
+        return status_named(np.select(cases, ["NO_TREND", "INVALID_INPUT", "ACT_NOW"], "OK"))
+
     def to_dict(self) -> dict[str, Any]:
         """Columns for a data frame, with one row for each unit.
 
         Returns:
-            The columns `unit`, `age`, `reading`, `replace`, `wait` and `due`.
+            The columns `unit`, `age`, `reading`, `replace`, `wait`, `due` and `status`.
         """
         age, wait = np.asarray(self.age), np.asarray(self.wait)
         known = {"unit": list(self.units), "age": age, "reading": np.asarray(self.reading)}
-        return known | {"replace": wait == 0, "wait": wait, "due": age + wait}
+        plan = {"replace": wait == 0, "wait": wait, "due": age + wait}
+        return known | plan | {"status": self.status.name}
 
     def _table(self) -> Table:
         columns = self.to_dict()
         rows: list[tuple[Any, ...]] = []
-        for index in np.argsort(columns["wait"], kind="stable")[:_PRINTED_UNITS]:
-            unit, age, reading, replace, wait, due = (column[index] for column in columns.values())
-            action = "replace now" if replace else f"wait {wait:.4g}, until age {due:.6g}"
-            rows.append((str(unit), age, reading, "never inspect" if wait == np.inf else action))
+        # Units without advice come first, lest they be overlooked.
+        order = np.argsort(np.where(np.isnan(self.wait), -1, self.wait), kind="stable")
+        for index in order[:_PRINTED_UNITS]:
+            unit, age, reading, _, wait, due, status = (cells[index] for cells in columns.values())
+            usual = "never inspect" if wait == np.inf else f"wait {wait:.4g}, until age {due:.6g}"
+            rows.append((str(unit), age, reading, _ACTIONS.get(status, usual)))
         if more := len(self.units) - len(rows):
             rows.append((f"... and {more:,} more: see to_dict()",))
         return Table("Advice", rows, ("unit", "age", "reading", "action"))
 
 
-def advise(model: Monitored, rule: Rule, readings: Fleet) -> Advice:
+def advise(model: Monitored, rule: Rule, readings: Readings) -> Advice:
     """See `ConditionBased.advise`."""
     if not isinstance(rule, Rule):
         raise TypeError(f"advise takes a Rule, such as best.policy, got {type(rule).__name__}")
-    if not hasattr(readings, "histories"):
+    if not isinstance(readings, Readings):
         raise TypeError(f"advise takes Readings, got {type(readings).__name__}")
-    require_concrete((model, rule), "advise", "Call it outside.")
-    require_order(model, rule)
-    times, values = readings.histories()
-    if (shape := batch_shape((model, rule))) not in ((), (1,), (len(times),)):
+    require_concrete((model, rule, readings), "advise", "Call it outside.")
+    if readings.units is None or readings.unit.ndim > 1:
+        raise ValueError("advise needs one data set, with named units")
+    model, rule = matched((model, rule), readings)
+    size = len(readings.units)
+    if (shape := batch_shape((model, rule))) not in ((), (1,), (size,)):
         raise ValueError(
-            f"advise takes one model and rule, or one for each of the {len(times):,} units, "
+            f"advise takes one model and rule, or one for each of the {size:,} units, "
             f"got a batch of shape {shape}"
         )
-    age = np.nanmax(times, axis=1)
-    latest = np.where(times == age[:, None], values, np.nan)
-    # Of several readings at one age the most worn counts, for a rule is priced on single readings.
+    require_order(model, rule)
     rising = np.asarray(model.failure_level) > np.asarray(model.process._mean_initial)
-    reading = np.where(rising, np.nanmax(latest, axis=1), np.nanmin(latest, axis=1))
-    wait = _waits(model, rule, as_float(age), as_float(reading))
-    if np.isnan(np.asarray(wait)).any():
+    age, reading = _latest(readings, np.broadcast_to(rising, size))
+    wait = np.asarray(_waits(model, rule, as_float(age), as_float(reading)))
+    if np.isnan(wait).all():
         raise ValueError("advise needs a usable rule, got NaN. Read the status of its search")
-    units = readings.units or ()
-    _warn_of_readings(model, units, times, values)
-    return Advice(units, age, reading, wait)
+    _warn_of_readings(model, readings, size)
+    return Advice(readings.units, age, reading, wait)
 
 
-def _warn_of_readings(
-    model: Monitored, units: tuple[Hashable, ...], times: np.ndarray, values: np.ndarray
-) -> None:
+def _latest(readings: Readings, rising: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's last age and its reading then. Both are NaN if all its rows were blank."""
+    unit, time, value = map(np.asarray, (readings.unit, readings.time, readings.value))
+    age, lowest, highest = np.full((3, len(rising)), np.nan)
+    last = unit != following(unit, -1)
+    age[unit[last]] = time[last]
+    # Of several readings at one age the most worn counts, for a rule is priced on single readings.
+    latest = time == age[unit]
+    np.fmin.at(lowest, unit[latest], value[latest])
+    np.fmax.at(highest, unit[latest], value[latest])
+    return age, np.where(rising, highest, lowest)
+
+
+def _warn_of_readings(model: Monitored, readings: Readings, size: int) -> None:
     """Warn of units that the model's wear cannot explain, for which a wait may be far too long."""
-    initial, failure, allowed, oldest = (np.reshape(x, (-1, 1)) for x in _plausible(model))
-    worn = np.column_stack([np.zeros(len(values)), (values - initial) / (failure - initial)])
+    unit, time, value = map(np.asarray, (readings.unit, readings.time, readings.value))
+    initial, failure, allowed, oldest = (np.broadcast_to(x, size)[unit] for x in _plausible(model))
+    worn = (value - initial) / (failure - initial)
     doubts = {
         "a reading far better than a new unit's or an earlier one. Check for a typing error or an "
-        "unrecorded replacement": np.fmax.accumulate(worn, axis=1) - worn > allowed,
-        "an age that next to no unit reaches. Check the unit of time": times > oldest,
+        "unrecorded replacement": _most_so_far(worn, unit).clip(0) - worn > allowed,
+        "an age that next to no unit reaches. Check the unit of time": time > oldest,
     }
     for doubt, holds in doubts.items():
-        if names := [units[row] for row in np.flatnonzero(holds.any(axis=1))]:
-            listed = first_few(np.array(names, object))
-            warn(f"{len(names)} of {len(units)} units ({listed}) have {doubt}")
+        if holds.any():
+            warn(f"{units_have(readings, np.isin(np.arange(size), unit[holds]))} {doubt}")
+
+
+def _most_so_far(values: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """The running maximum within each unit, for rows that are sorted by unit."""
+    # A row's rank is above all those of the units before.
+    order = np.lexsort((values, unit))
+    return values[order[np.maximum.accumulate(np.argsort(order))]]
 
 
 @compiled
@@ -161,12 +190,13 @@ def _waits(model: Monitored, rule: Rule, age: Array, reading: Array) -> Array:
         wear = Wear.of(model)
         worn = wear.scale * (reading - wear.initial)
         wait = Bands.of(rule, wear, age).wait(worn)
-        # A unit that is as new takes the first wait, but one that starts out worn does not.
-        usual = Bands.of(rule, wear, age).wait(jnp.zeros(())) == wait
-        wait = jnp.where((age == 0) & usual & (wait > 0), rule.first_wait, wait)
+        # The first wait is safe only for a unit that is as new. One that starts out worn follows
+        # the table, but waits no longer than a new one.
+        first = jnp.where(worn <= 0, rule.first_wait, jnp.minimum(wait, rule.first_wait))
+        wait = jnp.where(age == 0, first, wait)
         wait = jnp.where(rule.first_wait == jnp.inf, jnp.inf, wait)
         if wear.noise is None:
             wait = jnp.where(worn >= wear.failure, 0.0, wait)
-        return jnp.where(is_valid((model, rule)), wait, jnp.nan)
+        return jnp.where(is_valid((model, rule, reading)), wait, jnp.nan)
 
     return map_batch(element, model, rule, age, reading, chunk=_CHUNK)
