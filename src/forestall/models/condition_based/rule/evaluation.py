@@ -29,7 +29,7 @@ from ....degradation.jumps import GammaProcess
 from ..base import Monitored
 from ..cycle import Cycle, Means, Outlook
 from .bands import Bands, finite_rule, same_age
-from .mesh import MAX_CELLS, NODES, Mesh, Waiting
+from .mesh import MAX_CELLS, NODES, Mesh, Waiting, most_cells
 from .policies import Rule
 from .wear import Wear
 
@@ -54,10 +54,15 @@ class _Problem(NamedTuple):
     def rates(self) -> int:
         return 1 if self.discount_rate is None else 2
 
+    @property
+    def is_aged(self) -> bool:
+        return self.wear.process.power is not None or self.rule.ages is not None
+
     def layout(self, age: Array) -> tuple[Bands, Mesh]:
         bands = Bands.of(self.rule, self.wear, age)
         later = bands.later_levels(self.rule, self.wear, age)
-        return bands, Mesh.of(self.wear, bands, later, age, self.refinement)
+        room = most_cells(self.wear, self.is_aged)
+        return bands, Mesh.of(self.wear, bands, later, age, self.refinement, room)
 
     def by_rate(self, function: Callable[[Array | None], Array]) -> Array:
         if self.discount_rate is None:
@@ -167,15 +172,13 @@ def _refined(
     wear: Wear, rule: Rule, discount_rate: Array | None, active: Array
 ) -> tuple[Array, Array]:
     """The events of a cycle, and whether they converged. Nothing costly is done unless `active`."""
-    if wear.process.power is not None or rule.ages is not None:
-        solve = _age_by_age
-    else:
-        solve = _all_at_once if wear.recovers else _cell_by_cell
+    problem = _Problem(wear, rule, discount_rate, jnp.zeros(()))
+    solve = _age_by_age if problem.is_aged else _all_at_once if wear.recovers else _cell_by_cell
     tolerance, floor = by_precision((2e-6, 2e-15), (3e-4, 1e-9))
 
     def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         refinement, coarse, agreed, running = state
-        fine = solve(_Problem(wear, rule, discount_rate, refinement), running)
+        fine = solve(problem._replace(refinement=refinement), running)
         # `p_detected` is partly a complement, whose error is that of the whole.
         floors = [floor, tolerance / 100, floor, 0.0, floor * Cycle(*fine[0]).uptime]
         close = jnp.all(jnp.abs(fine - coarse) <= tolerance * fine + jnp.stack(floors))
@@ -214,7 +217,7 @@ def _sweep_down(
 ) -> tuple[T, Array]:
     """Apply `solve(cell, so_far)` from the last cell in which a unit may wait down to cell −1,
     which stands for a new unit. Also say whether the mesh was usable."""
-    usable = active & (mesh.cells <= MAX_CELLS)
+    usable = active & (mesh.cells <= mesh.room)
     reach = jnp.max(jnp.where(bands.waits > 0, bands.levels, -jnp.inf))
     if problem.wear.noise is not None:
         reach -= problem.wear.noise.ppf(_negligible())
@@ -233,7 +236,7 @@ def _cell_by_cell(problem: _Problem, active: Array) -> Array:
     """Wear that only grows makes the equations triangular, so this is back substitution."""
     age = jnp.zeros(())
     bands, mesh = problem.layout(age)
-    count = jnp.where(active, jnp.minimum(mesh.cells, MAX_CELLS), 0)
+    count = jnp.where(active, jnp.minimum(mesh.cells, mesh.room), 0)
     step = 1 if problem.wear.noise is None else _WIDE_STEP
     nothing = jnp.zeros((problem.rates, NODES, _REPLACED.size))
 
@@ -274,7 +277,7 @@ def _cell_by_cell(problem: _Problem, active: Array) -> Array:
         found = jnp.linalg.solve(jnp.eye(NODES) - own, known + replaced)
         return jax.lax.dynamic_update_index_in_dim(values, found, cell + 1, 0)
 
-    start = jnp.tile(nothing + as_float(_REPLACED), (1 + MAX_CELLS + step, 1, 1, 1))
+    start = jnp.tile(nothing + as_float(_REPLACED), (1 + mesh.room + step, 1, 1, 1))
     values, usable = _sweep_down(problem, mesh, bands, active, solve, start)
     return jnp.where(usable, values[0, :, 0], jnp.nan)
 

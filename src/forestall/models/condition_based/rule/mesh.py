@@ -16,12 +16,16 @@ from jax import Array
 from ...._base.tracing import as_float, by_precision
 from ...._numerics.polynomials import gauss_legendre
 from ...._runtime.derivatives import in_any_element
+from ....laws import Law
 from .bands import FAR, Bands, Later
 from .wear import Wear
 
 T = TypeVar("T")
 
 NODES, MAX_CELLS = 8, 128
+# Noise takes several cells for each level. Back substitution can afford them: unlike the other
+# methods, it does no work for an empty cell.
+_MAX_NOISY_CELLS = 512
 _GAIN_NODES = 24
 # A Wiener path falls this far below its start with a chance of exp(−2 × this).
 _LOWEST = 10.0
@@ -37,12 +41,13 @@ class Mesh(NamedTuple):
 
     @classmethod
     def of(
-        cls, wear: Wear, bands: Bands, later: Later | None, age: Array, refinement: Array
+        cls, wear: Wear, bands: Bands, later: Later | None, age: Array, refinement: Array, room: int
     ) -> "Mesh":
         """Cells that end at the levels of this age and at `later` ones, and shrink toward them.
 
         Just short of such a level, the chance of getting past it is a power of the distance, and
         that power is the increment's shape. Each step of `refinement` adds half as many cells.
+        The mesh is of no use if they are more than it has `room` for.
         """
         bottom = -_LOWEST * wear.recovers
         cuts, least_shapes = _cuts(wear, bands.levels), 0.0
@@ -54,21 +59,27 @@ class Mesh(NamedTuple):
         cuts = jnp.concatenate([jnp.full(1, bottom), cuts, wear.failure[None]])
         widths = jnp.diff(cuts)
         sizes, middles = jax.lax.stop_gradient((widths, cuts[1:] - widths / 2))
-        waits = bands.wait(middles)
+        waits, blur = bands.wait(middles), jnp.zeros_like(sizes)
         if wear.noise is not None:
             # A unit may be misread into any band, and the most worn ones have the shortest waits.
             shortest = jnp.min(jnp.where(bands.waits > 0, bands.waits, jnp.inf))
             waits = jnp.where(waits > 0, waits, jnp.where(shortest < jnp.inf, shortest, 0.0))
+            # Noise blurs every level but that of failure.
+            blur = jnp.where(cuts[1:] < wear.failure, _noise_spread(wear.noise) / 4, 0.0)
         shapes = jnp.maximum(jax.lax.stop_gradient(wear.shape(age, waits)), least_shapes)
-        needed, rough = _resolution(wear, sizes, shapes)
+        needed, rough = _resolution(wear, sizes, shapes, blur)
         counts = jnp.ceil(needed * 1.5**refinement + refinement / 2 - 1e-3)
         counts = jnp.where(sizes > 0, jnp.where(waits > 0, counts, 1.0), 0.0)
 
-        ends, edge = jnp.cumsum(counts), jnp.arange(MAX_CELLS + 1.0)
+        ends, edge = jnp.cumsum(counts), jnp.arange(room + 1.0)
         piece = jnp.minimum(jnp.sum(edge[:, None] >= ends, axis=1), ends.size - 1)
         left = jnp.maximum(ends[piece] - edge, 0.0) / jnp.maximum(counts[piece], 1.0)
         below_top = jnp.where(rough[piece], left**3, left**2)
         return cls(cuts[piece] + widths[piece] * (1 - below_top), ends[-1].astype(int))
+
+    @property
+    def room(self) -> int:
+        return self.edges.size - 1
 
     def nodes(self, cell: Array) -> Array:
         low, high = self.edges[cell], self.edges[cell + 1]
@@ -124,6 +135,16 @@ class Waiting(NamedTuple):
     wait: Array
 
 
+def most_cells(wear: Wear, aged: bool) -> int:
+    """The room that a mesh has, for a rule that depends on age or one that does not."""
+    return MAX_CELLS if wear.noise is None or wear.recovers or aged else _MAX_NOISY_CELLS
+
+
+def _noise_spread(noise: Law) -> Array:
+    """The range of the usual errors, which is four standard deviations of normal ones."""
+    return jax.lax.stop_gradient(noise.isf(_NOISE_TAILS[1]) - noise.ppf(_NOISE_TAILS[1]))
+
+
 def _cuts(wear: Wear, levels: Array) -> Array:
     """The levels at which the chance of some wait changes abruptly, in rising order."""
     if wear.noise is None:
@@ -132,13 +153,13 @@ def _cuts(wear: Wear, levels: Array) -> Array:
     errors = jax.lax.stop_gradient(jnp.concatenate([wear.noise.ppf(tails), wear.noise.isf(tails)]))
     cuts = jnp.sort((levels[:, None] - errors).ravel())
     # Where bands are narrow beside the noise, one cut serves several of them.
-    bins = jnp.floor(cuts / ((errors[3] - errors[1]) / 2))
+    bins = jnp.floor(cuts / (_noise_spread(wear.noise) / 2))
     cuts = jnp.where(bins == jnp.roll(bins, 1).at[0].set(-jnp.inf), wear.failure, cuts)
     kinks = levels[:, None] - jnp.nan_to_num(wear.noise.density_breakpoints(), posinf=-2 * FAR)
     return jnp.sort(jnp.concatenate([cuts, kinks.ravel()]))
 
 
-def _resolution(wear: Wear, widths: Array, shapes: Array) -> tuple[Array, Array]:
+def _resolution(wear: Wear, widths: Array, shapes: Array, blur: Array) -> tuple[Array, Array]:
     """How many cells each piece needs at first, and whether they must shrink steeply."""
     # At a distance d from a level, the chance of passing it varies over a length of √d.
     # The chance of failure also grows e-fold with each unit of wear, which counts in narrow pieces.
@@ -146,11 +167,18 @@ def _resolution(wear: Wear, widths: Array, shapes: Array) -> tuple[Array, Array]
     if wear.recovers:
         needed += jnp.log1p(widths / jnp.sqrt(shapes + 1e-30)) / 2
         return jnp.maximum(needed, 1.0), needed < 0
-    # Gauss's rule errs by about 10^(−2 shape) h^(1 + shape) / 100 in a top cell of width h.
-    top = 10 ** ((2 * shapes - 4.5) / (1 + shapes))
+    top = _top_width(shapes)
+    if wear.noise is not None:
+        # Within the `blur` of a level, the power of the distance is higher by at least 1.
+        top = jnp.maximum(top, jnp.minimum(blur, _top_width(shapes + 1)))
     rough = shapes < 1.5
     graded = (widths / top) ** jnp.where(rough, 1 / 3, 1 / 2)
     return jnp.maximum(jnp.maximum(needed, graded), 1.0), rough
+
+
+def _top_width(power: Array) -> Array:
+    """Gauss's rule errs by about 10^(−2 power) h^(1 + power) / 100 in a top cell of width h."""
+    return 10 ** ((2 * power - 4.5) / (1 + power))
 
 
 def _gauss(low: Array, high: Array, *, graded: bool) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -92,10 +93,12 @@ class Rule(Tabular, Policy):
 
     def _runs(self, toward: ArrayLike) -> Any:
         """Whether each age's levels rise, for 1, or fall, for -1."""
-        levels = toward * self.levels
+        # Inside `jit`, arithmetic on a concrete JAX array would give a traced answer.
+        rule = self if is_traced(self) else jax.tree.map(np.asarray, self)
+        levels = toward * rule.levels
         ordered = levels[..., 1:] >= levels[..., :-1]
-        if self.ages is not None:
-            ordered = ordered | (self.ages[..., 1:] != self.ages[..., :-1])
+        if rule.ages is not None:
+            ordered = ordered | (rule.ages[..., 1:] != rule.ages[..., :-1])
         return ordered.all(axis=-1)
 
     def _by_age(self) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
