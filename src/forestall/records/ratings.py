@@ -122,7 +122,7 @@ class Ratings(display.Tabular, Histories):
         self.grade = table.data["grade"]
         self.units = None if names is None else tuple(names.tolist())
         self._sizes, self._has_origin = table.sizes(), earliest is None
-        self._calendar = _calendar(table, time_unit, origin)
+        self._calendar = _calendar(table, codes, time_unit, origin)
         spell, later = table.data["spell"], table.unit == previous(table.unit, -1)
         marks = spell > xp.where(later, previous(spell, 0), 0)
         marks = _improvements(table, self.order) if inferred else marks
@@ -190,12 +190,16 @@ class Ratings(display.Tabular, Histories):
         return display.Table(title, [(name, f"{count:,}") for name, count in counts.items()])
 
 
-def _calendar(table: Table, time_unit: str | None, origin: Any) -> tuple[str, ...]:
+def _calendar(table: Table, codes: Any, time_unit: str | None, origin: Any) -> tuple[str, ...]:
     if origin is None or is_traced(table) or table.unit.ndim > 1:
         return ()
     dates = Column("origin", origin).cells().ravel()
     if dates.size > 1:
-        dates = dates[table.row[table.unit != following(table.unit, -1)]]
+        # A unit whose rows were all blank keeps its place.
+        rows = np.unique(codes, return_index=True)[1][int(codes.min() < 0) :]
+        last = table.unit != following(table.unit, -1)
+        rows[table.unit[last]] = table.row[last]
+        dates = dates[rows]
     return (str(time_unit), *map(str, dates))
 
 

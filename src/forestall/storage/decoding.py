@@ -1,6 +1,7 @@
 """From what JSON holds back to objects. Nothing in it is trusted."""
 
 import contextlib
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -10,14 +11,16 @@ import numpy as np
 
 from .._base.module import Module, allowing_nan, has_nan, replace
 from .._base.status import Status, status_named
-from .._base.tracing import as_float
+from .._base.tracing import as_float, by_precision
 from ..decisions.outcomes import Outcome
+from .digits import as_typed, from_cells, without_float32_tail
 from .vocabulary import (
     DEEPEST,
+    NAMES,
     NOT_FINITE,
-    NUMBER_TYPES,
     OWN,
     REMEMBERED,
+    array_fields,
     class_named,
     parameters_of,
     static_fields,
@@ -25,6 +28,12 @@ from .vocabulary import (
 
 # Where a search or a fit has failed, these hold objects with NaN in them.
 _RESULTS = ("Fit", "Optimum")
+# A few bytes can describe a range, or the axes of an empty array, that a constructor would spell
+# out in gigabytes. This is the most entries that a file's objects may claim in that way.
+_MOST_IMPLIED = 10**6
+
+# The types of plain number that stand for a 0-d array.
+Bare = tuple[type, ...]
 
 
 class _Located(ValueError):
@@ -32,46 +41,56 @@ class _Located(ValueError):
 
 
 class Decoder:
-    """Decodes one value. `rounded` says afterwards whether float32 has changed a number."""
+    """Decodes one value, which was saved with floats of `precision` bits if the file says so.
 
-    def __init__(self, classes: Iterable[type]) -> None:
+    `rounded` says afterwards whether float32 has changed a number.
+    """
+
+    def __init__(self, classes: Iterable[type], precision: int | None) -> None:
         classes = list(classes)
         if stray := [cls for cls in classes if not isinstance(cls, type)]:
             raise TypeError(f"classes takes a list of classes, got {stray[0]!r} in it")
         self.own_classes = {OWN + cls.__name__: cls for cls in classes}
-        self.rounded = False
+        self.precision, self.rounded, self.implied = precision, False, 0
 
-    def decode(self, node: Any, where: str = "value", depth: int = 0, bare: bool = False) -> Any:
-        """`where` names the place for messages. With `bare`, a float becomes a 0-d array."""
+    def decode(self, node: Any, where: str = "value", depth: int = 0, bare: Bare = ()) -> Any:
+        """`where` names the place for messages."""
         if depth > DEEPEST:
             raise _Located("it is nested too deeply")
         if isinstance(node, list):
             return [self.decode(x, f"{where}[{k}]", depth + 1, bare) for k, x in enumerate(node)]
         if not isinstance(node, dict):
-            return self._on_device(np.asarray(node)) if bare and type(node) is float else node
+            return self._scalar(node, where) if type(node) in bare else node
         if "class" not in node:
             return {k: self.decode(x, f"{where}[{k!r}]", depth + 1, bare) for k, x in node.items()}
         with _blamed_on(where):
             return self._tagged(node, where, depth, bare)
 
-    def _tagged(self, node: dict[str, Any], where: str, depth: int, bare: bool) -> Any:
+    def _tagged(self, node: dict[str, Any], where: str, depth: int, bare: Bare) -> Any:
         match node:
             case {"class": "tuple", "items": list(items)}:
                 return tuple(self.decode(items, where, depth, bare))
             case {"class": "names", "items": list(items)}:
-                return np.fromiter(self.decode(items, where, depth), object, len(items))
+                names = self.decode(items, where, depth)
+                if not all(isinstance(name, str | int | float) for name in names):
+                    raise ValueError("names must be text or numbers")
+                return np.fromiter(names, object, len(items))
             case {"class": "dict", "keys": list(keys), "values": list(values)}:
                 keys, values = (
                     self.decode(keys, where, depth),
                     self.decode(values, where, depth, bare),
                 )
                 return dict(zip(keys, values, strict=True))
-            case {"class": "range", "start": int(start), "stop": int(stop), "step": int(step)}:
-                return range(start, stop, step)
+            case {"class": "range", "start": start, "stop": stop, "step": step}:
+                return range(*self.decode([start, stop, step], where, depth))
+            case {"class": "int", "value": str(digits)}:
+                return int(digits)
             case {"class": "float", "value": str(word)} if word in NOT_FINITE:
                 return self.decode(float(word), where, depth, bare)
             case {"class": "numpy" | "array" as word, "dtype": str(dtype), "values": values}:
-                host = _numbers(values, dtype, node.get("shape"))
+                host = from_cells(values, dtype, node.get("shape"))
+                if bare and dtype == "float32" and by_precision(True, False):
+                    host = as_typed(host)
                 return self._on_device(host) if word == "array" else host[()]
             case {"class": "Status", "name": names}:
                 return status_named(names)
@@ -86,16 +105,16 @@ class Decoder:
             raise ValueError(f"{name} is not a class of forestall. Give load classes=[{name}]")
         if cls is None or cls is Status:
             raise ValueError(f"{word[:80]!r} is damaged, or is a class of a later release")
-        settings, holds_arrays = static_fields(cls), issubclass(cls, Module)
         with allowing_nan(word in _RESULTS):
             arguments = {
-                name: self.decode(
-                    item, f"{where}.{name}", depth + 1, holds_arrays and name not in settings
-                )
+                name: self.decode(item, f"{where}.{name}", depth + 1, _bare(word, cls, name))
                 for name, item in node.items()
                 if name != "class"
             }
         leaves = jax.tree.leaves(list(arguments.values()))
+        # Only these keep a range as it is.
+        kept = static_fields(cls) if word == "AnySchedule" or word.startswith(OWN) else ()
+        self._count_implied([item for name, item in arguments.items() if name not in kept])
         # So do the failed elements of a batch, also when it is saved on its own.
         with allowing_nan(word in _RESULTS or any(has_nan(leaf) and leaf.ndim for leaf in leaves)):
             if word == "Fit":
@@ -110,21 +129,70 @@ class Decoder:
                 _require_arrays(leaves)
             return _remembering(cls(**arguments), known)
 
+    def _count_implied(self, arguments: list[Any]) -> None:
+        for leaf in jax.tree.leaves(arguments):
+            if isinstance(leaf, range):
+                self.implied += len(leaf[: _MOST_IMPLIED + 1])
+            elif eqx.is_array(leaf) and leaf.size == 0:
+                self.implied += math.prod(filter(None, leaf.shape))
+        if self.implied > _MOST_IMPLIED:
+            raise ValueError(f"a range or an empty array claims over {_MOST_IMPLIED:,} entries")
+
+    def _scalar(self, number: float, where: str) -> jax.Array:
+        with _blamed_on(where):
+            number = float(number)
+        if self.precision is None and by_precision(True, False):
+            number = without_float32_tail(number)
+        return self._on_device(np.asarray(number))
+
     def _on_device(self, host: np.ndarray) -> jax.Array:
         array = as_float(host) if host.dtype == np.float64 else jax.device_put(host)
-        if array.dtype != host.dtype and not np.array_equal(array, host, equal_nan=True):
-            self.rounded = True
+        # A file of float32 numbers holds their short decimals, which round to those numbers.
+        expected = self.precision == 32 and host.dtype.kind == "f"
+        if array.dtype != host.dtype and not expected:
+            self.rounded |= not np.array_equal(array, host, equal_nan=True)
         return array
+
+
+def _bare(word: str, cls: type, name: str) -> Bare:
+    if not issubclass(cls, Module) or name in static_fields(cls) or name in NAMES.get(word, ()):
+        return ()
+    # jq and JavaScript write 2.0 as 2.
+    return (float, int) if name in array_fields(cls) else (float,)
 
 
 def _remembering(built: Any, known: dict[str, Any]) -> Any:
     """The object with these attributes, each of which must be like the one that it replaces."""
+    if (rows := known.pop("_row", None)) is not None:
+        built = _with_rows(built, np.asarray(rows))
+    if (units := known.pop("units", None)) is not None:
+        built = _with_units(built, tuple(units))
     for name, value in known.items():
         usual = getattr(built, name)
         own, found = ((type(each), getattr(each, "shape", None)) for each in (usual, value))
         if found != own:
             raise ValueError(f"expected a value like {usual!r}, got {value!r:.80}")
     return replace(built, **known) if known else built
+
+
+def _with_rows(records: Any, rows: np.ndarray) -> Any:
+    """Records that know where each row stood in the user's table, and not in the file."""
+    in_file = np.asarray(records._row)
+    if rows.dtype.kind != "i" or rows.min() < 0 or rows.shape[-1] <= in_file.max():
+        raise ValueError("rows must hold a position for each row. Correct it, or leave it out")
+    in_table = np.take_along_axis(rows, in_file, -1).astype(in_file.dtype)
+    return replace(records, _row=jax.device_put(in_table))
+
+
+def _with_units(records: Any, units: tuple[Any, ...]) -> Any:
+    """Records that also name the units whose rows were all blank."""
+    named = set(records.units)
+    places = np.flatnonzero([name in named for name in units])
+    if tuple(units[place] for place in places) != records.units:
+        raise ValueError("units must list every unit in order. Correct it, or leave it out")
+    codes, used = np.array(records.unit), np.asarray(records._used)
+    codes[used] = places[codes[used]]
+    return replace(records, unit=jax.device_put(codes), units=units)
 
 
 def _require_arrays(leaves: list[Any]) -> None:
@@ -142,15 +210,3 @@ def _blamed_on(where: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise _Located(f"at {where}: {error}") from error
-
-
-def _numbers(values: Any, dtype: str, shape: Any) -> np.ndarray:
-    if dtype not in NUMBER_TYPES:
-        raise ValueError(f"{dtype[:80]!r} is not a type of number")
-    cells, kind = np.array(values, object), np.dtype(dtype).kind
-    allowed = {"b": (bool,), "f": (float, int)}.get(kind, (int,))
-    for cell in cells.ravel():
-        if type(cell) not in allowed and not (kind == "f" and cell in NOT_FINITE):
-            raise ValueError(f"expected equally long rows of {dtype}, got {cell!r:.80}")
-    with np.errstate(over="raise"):
-        return cells.astype(dtype).reshape(cells.shape if shape is None else shape)

@@ -11,6 +11,7 @@ import numpy as np
 from .._base.module import Module, allowing_nan, require_concrete
 from .._base.status import Status
 from ..decisions.constraints import Constraint
+from .digits import as_cells, as_typed, is_unsafe
 from .vocabulary import (
     DEEPEST,
     NUMBER_TYPES,
@@ -36,6 +37,8 @@ class Encoder:
         def part(item: Any, key: Any) -> Any:
             return self.encode(item, f"{where}[{key!r}]", depth + 1, bare)
 
+        if isinstance(value, int) and is_unsafe(value):
+            return {"class": "int", "value": str(value)}
         if value is None or isinstance(value, bool | int | str):
             return value
         is_column = type(value) is np.ndarray and value.dtype == object and value.ndim == 1
@@ -54,7 +57,8 @@ class Encoder:
             keys = [self.encode(key, f"a key of {where}", depth + 1) for key in value]
             return {"class": "dict", "keys": keys, "values": [part(value[k], k) for k in value]}
         if isinstance(value, range):
-            return {"class": "range", "start": value.start, "stop": value.stop, "step": value.step}
+            ends = {"start": value.start, "stop": value.stop, "step": value.step}
+            return {"class": "range"} | {name: part(end, name) for name, end in ends.items()}
         if isinstance(value, Status):
             return {"class": "Status", "name": np.asarray(value.name).tolist()}
         return self._object(value, where, depth)
@@ -123,12 +127,9 @@ def _array(value: Any, where: str, bare: bool) -> Any:
             f"{value.dtype}. Convert it with tolist() or astype(float)"
         )
     host = np.asarray(value)
-    values = host.astype(object)
-    if host.dtype.kind == "f":
-        odd = ~np.isfinite(host)
-        values[odd] = [repr(number) for number in host[odd].tolist()]
-        if bare and host.ndim == 0 and isinstance(value, jax.Array):
-            return {"class": "float", "value": values.item()} if odd else values.item()
+    values = as_cells(as_typed(host) if host.dtype == np.float32 else host)
+    if bare and host.ndim == 0 and host.dtype.kind == "f" and isinstance(value, jax.Array):
+        return values.item() if np.isfinite(host) else {"class": "float", "value": values.item()}
     word = "array" if isinstance(value, jax.Array) else "numpy"
     encoded = {"class": word, "dtype": host.dtype.name, "values": values.tolist()}
     return encoded if host.size else encoded | {"shape": list(host.shape)}

@@ -5,14 +5,16 @@ import math
 import os
 import secrets
 import shutil
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
 from .._base.input_warnings import warn
+from .._base.tracing import by_precision
 from .decoding import Decoder
 from .encoding import Encoder
+from .key_order import key_orders, restore_key_orders
+from .quiet import quietly
 
 FORMAT, VERSION = "forestall", 1
 
@@ -36,14 +38,16 @@ def save(value: Any, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"save takes the value and then the path, got {type(path).__name__} last")
-    encoder = Encoder()
-    with warnings.catch_warnings(action="ignore"):
+    encoder, precision = Encoder(), by_precision(64, 32)
+    with quietly():
         content = encoder.encode(value)
         try:
-            Decoder(encoder.own_classes.values()).decode(content)
+            Decoder(encoder.own_classes.values(), precision).decode(content)
         except ValueError as error:
             raise ValueError(f"nothing was saved, since it could not be loaded: {error}") from None
-    document = {"format": FORMAT, "version": VERSION, "value": content}
+    document = {"format": FORMAT, "version": VERSION, "precision": precision, "value": content}
+    if orders := key_orders(content):
+        document["key_order"] = orders
     _replace(Path(os.path.realpath(path)), _layout(document, "") + "\n")
 
 
@@ -66,10 +70,11 @@ def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Any:
     Examples:
         >>> model, best = load("plan.json")
     """
-    decoder = Decoder([classes] if isinstance(classes, type) else classes)
+    classes = [classes] if isinstance(classes, type) else classes
     try:
         document = _parse(Path(path).read_bytes())
-        with warnings.catch_warnings(action="ignore"):
+        decoder = Decoder(classes, document.get("precision"))
+        with quietly():
             value = decoder.decode(document["value"])
     except ValueError as error:
         raise ValueError(f"cannot load {os.fspath(path)}: {error}") from None
@@ -100,6 +105,9 @@ def _parse(data: bytes) -> dict[str, Any]:
         )
     if type(version) is not int or version < 1 or "value" not in document:
         raise ValueError("it is damaged: its version or its value is missing")
+    if document.get("precision") not in (None, 32, 64):
+        raise ValueError("it is damaged: its precision must be 32 or 64")
+    restore_key_orders(document["value"], document.get("key_order", {}))
     return document
 
 

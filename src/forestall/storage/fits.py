@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._base.module import unchecked
+from .._base.module import replace, unchecked
 from .._base.status import Status
 from .._base.tracing import as_float
 from ..fitting.likelihoods.catalogue import likelihood_for
@@ -15,6 +15,7 @@ from ..fitting.result import Fit
 from ..fitting.templates import Whole, without_starts
 from ..fitting.transforms import Transform, transforms_of
 from ..records.histories import Histories
+from ..records.lifetimes import Lifetimes
 from .vocabulary import parameters_of
 
 
@@ -66,10 +67,11 @@ def fit_from(
 ) -> Fit[Any]:
     """The fit that `arguments_of` took apart."""
     likelihood_for(type(model), records)
+    records = _with_covariates_of(model, records)
     whole = unchecked(Whole, model=model, noise=noise, own_levels=own_levels, mean_level=mean_level)
     whole = jax.tree.map_with_path(lambda path, leaf: scales.get(_field(path), leaf), whole)
     placed = transforms_of(whole)
-    if not placed or [_field(path) for path, _, _ in placed] != list(scales):
+    if not placed or {_field(path) for path, _, _ in placed} != set(scales):
         raise ValueError("the scales are not those of the model's fields")
     batch, count, size = status.code.shape, len(names), placed[-1][2].stop
     shapes = [
@@ -96,6 +98,16 @@ def fit_from(
         _point_covariance=scaled_covariance,
         _records=with_whole_batch(padded(without_starts(whole), records)),
     )
+
+
+def _with_covariates_of(model: Any, records: Any) -> Any:
+    """The records with their covariates in the model's order, which a sorted file may have lost."""
+    names = getattr(model, "names", None)
+    if not (names and isinstance(records, Lifetimes) and records._names == tuple(sorted(names))):
+        return records
+    places = [sorted(names).index(name) for name in names]
+    matrix = as_float(np.asarray(records.covariates)[..., places])
+    return replace(records, covariates=matrix, _names=names)
 
 
 def _field(path: Any) -> str:

@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+from typing import Any
 
 _PACKAGE = __name__.split(".")[0]
 
@@ -32,6 +33,7 @@ UNLISTED = {
     "PhaseType": ("degradation.grades.phase_type", "PhaseType"),
     "Visits": ("fitting.likelihoods.grades.visits", "Visits"),
     "History": ("models.wear_monitoring.history", "History"),
+    "Comparison": ("study.comparison", "Comparison"),
     "linear scale": ("fitting.transforms", "Linear"),
     "logarithmic scale": ("fitting.transforms", "Logarithmic"),
     "linear or logarithmic scale": ("fitting.transforms", "Undeclared"),
@@ -45,11 +47,18 @@ UNLISTED = {
     "pooled scale": ("fitting.likelihoods.grades.transforms", "PooledRates"),
     "clock scale": ("fitting.transforms", "PerClock"),
 }
-# What records remember of their source, and no argument sets: each member's attribute.
+_SOURCE = {"rows": "_row", "units": "units"}
+# What an object remembers, and no argument sets: each member's attribute.
 REMEMBERED = {
     "Lifetimes": {"repairable": "_repaired"},
-    "Ratings": {"times_are_ages": "_has_origin", "calendar": "_calendar", "mended": "_mended"},
+    "Ratings": _SOURCE
+    | {"times_are_ages": "_has_origin", "calendar": "_calendar", "mended": "_mended"},
+    "Readings": _SOURCE,
+    "MaintenanceLog": _SOURCE,
+    "Comparison": {"rows": "_rows"},
 }
+# The arguments in which a number is a name, though the field of that name holds an array.
+NAMES = {"Ratings": ("unit", "grade"), "Readings": ("unit",), "MaintenanceLog": ("unit",)}
 _WORDS = {(f"{_PACKAGE}.{module}", name): word for word, (module, name) in UNLISTED.items()}
 
 
@@ -83,3 +92,10 @@ def static_fields(cls: type) -> set[str]:
     """The fields that hold settings, in which a number stays a Python number."""
     fields = getattr(cls, "__dataclass_fields__", {}).values()
     return {field.name for field in fields if field.metadata.get("static")}
+
+
+def array_fields(cls: type) -> set[str]:
+    """The fields that are declared to hold arrays, or in the library's classes anything."""
+    fields = getattr(cls, "__dataclass_fields__", {}).values()
+    takes_any = Any if cls.__module__.startswith(f"{_PACKAGE}.") else None
+    return {field.name for field in fields if "Array" in str(field.type) or field.type is takes_any}

@@ -33,7 +33,7 @@ class Comparison(Tabular):
 
     fits: dict[str, Fit[Any]]
     plans: dict[str, Optimum[Any]]
-    _rows: list[dict[str, Any]]
+    _rows: list[dict[str, Any]] = dataclasses.field(default_factory=list)
 
     def to_dict(self) -> dict[str, list[Any]]:
         """Columns for a data frame, with one row for each law.
