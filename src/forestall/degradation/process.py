@@ -21,7 +21,7 @@ from .._runtime.programs import compiled
 from ..laws.edges import is_regular, power_at_zero, regular, with_edges
 from ..laws.law import Law, as_shape, where_valid
 from ..laws.normals import Normal
-from .starts import WEAR_SCORES, as_initial, over_starts
+from .starts import START_SCORES, WEAR_SCORES, as_initial, over_starts
 
 
 class Process(Module):
@@ -285,6 +285,10 @@ class Passage(Law):
     def _distance(self) -> Array:
         return self.process._toward(self.level) * (self.level - self.reading)
 
+    def _way_left(self) -> tuple[Array, Array]:
+        """A distance that `_log_passage` takes, and whether the level may still lie ahead."""
+        return regular(self._distance()), self._distance() > 0
+
     def _span(self, t: Array) -> Array:
         """The span up to t, with a harmless one in place of an edge."""
         span = self.process._span_after(self.time, jnp.where(is_regular(t), t, 0.0))
@@ -323,20 +327,26 @@ class Passage(Law):
         return jnp.where(early, passed, unpassed) + log_or_minus_inf(jnp.where(early, rise, -fall))
 
     def _logpdf(self, t: Array) -> Array:
-        distance = self._distance()
-        density = self._log_span_density(regular(distance), self._span(t))
+        distance, ahead = self._way_left()
+        density = self._log_span_density(distance, self._span(t))
         speed = log_clock_speed(self.time + jnp.where(is_regular(t), t, 0.0), self.process.power)
         # Without jumps the density vanishes at 0, however fast the clock starts.
         started = t >= 0 if self.process._monotone else t > 0
-        return jnp.where(started & (t < jnp.inf) & (distance > 0), density + speed, -jnp.inf)
+        return jnp.where(started & (t < jnp.inf) & ahead, density + speed, -jnp.inf)
 
 
 class ScatteredPassage(Passage):
-    """The passage of a new unit, whose start is normal with the mean `reading`."""
+    """The passage of a unit whose level at `time` is normal, with the mean `reading`.
+
+    Its standard deviation is that of the process's `initial`.
+    """
 
     def _spread(self) -> Array:
         assert self.process._initial_spread is not None
         return self.process._initial_spread
+
+    def _way_left(self) -> tuple[Array, Array]:
+        return self._distance(), self._distance() > START_SCORES[0] * self._spread()
 
     def _log_passage(self, distance: Array, span: Array) -> tuple[Array, Array]:
         shape = jnp.broadcast_shapes(batch_shape(self), span.shape)
@@ -350,11 +360,12 @@ class ScatteredPassage(Passage):
         )
 
     def _log_tails(self, t: Array) -> tuple[Array, Array]:
-        distance = regular(self._distance())
+        distance = self._distance()
         # The longest span stands in for an endless one.
         span = self._span(jnp.where(t == jnp.inf, float_info().max, t))
         passed, unpassed = self._log_passage(distance, span)
-        sure = (t == jnp.inf) & (self.process._log_reach(self.level, distance)[1] == -jnp.inf)
+        _, never = self.process._log_reach(self.level, regular(distance))
+        sure = (t == jnp.inf) & (never == -jnp.inf)
         passed, unpassed = select(sure, (0.0, -jnp.inf), (passed, unpassed))
         score = distance / self._spread()
         at_once = select(t == 0, (log_ndtr(-score), log_ndtr(score)), (-jnp.inf, 0.0))

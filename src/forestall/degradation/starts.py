@@ -12,10 +12,10 @@ from .._base.tracing import as_float
 from .._numerics.polynomials import gauss_legendre
 from .._numerics.special import log_ndtr, log_one_minus_exp, log_or_minus_inf, normal_logpdf
 from ..laws import Law, Normal
-from ..laws.edges import clamp
+from ..laws.edges import clamp, regular
 
 # Panels end at these normal scores of the start, which leave out a share of 4e-33,
-_START_SCORES = np.arange(-12.0, 13.0, 4.0)
+START_SCORES = np.arange(-12.0, 13.0, 4.0)
 # and at these of the wear, whose law may be far narrower than the start's.
 WEAR_SCORES = np.arange(-8.0, 9.0, 4.0)
 _ORDER = 12
@@ -49,16 +49,14 @@ def over_starts(
     def column(values: np.ndarray, rank: int) -> Array:
         return as_float(values.reshape(-1, *[1] * (rank - 1)))
 
-    own = jnp.broadcast_to(
-        column(_START_SCORES, turns.ndim), (_START_SCORES.size, *turns.shape[1:])
-    )
+    own = jnp.broadcast_to(column(START_SCORES, turns.ndim), (START_SCORES.size, *turns.shape[1:]))
     scores = clamp(jnp.concatenate([own, (turns - mean) / spread]), own[0], own[-1])
     edges = jnp.sort(clamp(scores, -mean / spread, jnp.inf), axis=0)
     nodes, weights = (column(part, turns.ndim + 1) for part in gauss_legendre(_ORDER))
     width = jnp.diff(edges, axis=0)
     scores = edges[:-1] + width * nodes
     distances = mean + spread * scores
-    chances = log_passage(jnp.where(distances > 0, distances, mean))
+    chances = log_passage(jnp.where(distances > 0, distances, regular(mean, spread)))
 
     def average(logs: Array) -> Array:
         logs = jnp.where(width > 0, logs + normal_logpdf(scores), -jnp.inf)

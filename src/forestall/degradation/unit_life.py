@@ -47,7 +47,77 @@ class Moments(NamedTuple):
         return cls(count, clock, mean, lags @ lags, lags @ jnp.where(used, wear - mean, 0.0))
 
 
-class UnitLife(Law):
+class Evidence(NamedTuple):
+    """What one unit's readings say of its line, whatever the fleet's law of slopes.
+
+    A slope b toward the level has the likelihood exp(`pull`·b − `precision`·b² / 2). At the clock
+    time `lag` before now, the `distance` to the level has `level_error`, and is independent of b.
+    """
+
+    pull: Array
+    precision: Array
+    distance: Array
+    level_error: Array
+    lag: Array
+
+    @classmethod
+    def of(
+        cls,
+        path: LinearPath,
+        noise: Normal,
+        level: Array,
+        clocks: Array,
+        values: Array,
+        used: Array,
+    ) -> "Evidence":
+        """From the readings that are `used`. The others have the clock time 0."""
+        toward = path._toward(level)
+        own = Moments.of(clocks, toward * (values - noise.loc - path._mean_initial), used)
+        # A common start is the limit of a small scatter.
+        scatter = 1e-8 * noise.scale if path._initial_spread is None else path._initial_spread
+        # How much the unit's readings, and how much the fleet's starts, say of its level.
+        odds = own.size * (scatter / noise.scale) ** 2
+        read, assumed = odds / (1 + odds), 1 / (1 + odds)
+        lever = own.size * assumed * own.clock
+        return cls(
+            pull=(own.trend + lever * own.wear) / noise.scale**2,
+            precision=(own.leverage + lever * own.clock) / noise.scale**2,
+            distance=toward * (level - path._mean_initial) - read * own.wear,
+            level_error=scatter * jnp.sqrt(assumed),
+            lag=clamp(clocks.max() - read * own.clock, 0.0, jnp.inf),
+        )
+
+
+def stretches(freedom: Array, nodes: Array, depth: float) -> tuple[Array, Array]:
+    """Factors on errors with this `freedom`, and their log densities, at `nodes` in (0, 1).
+
+    The inverse square of the factor is χ² over its degrees of freedom. The nodes cover the
+    logarithms whose density is above exp(−`depth`) of its peak.
+    """
+    fall = jax.lax.stop_gradient(2 * depth / freedom)
+    reach = fall + jnp.sqrt(2 * fall)
+    places = nodes * (reach + jnp.log1p(reach)) - reach
+    return jnp.exp(-places / 2), freedom / 2 * (places - jnp.expm1(places))
+
+
+class TwoTailed(Law):
+    """A remaining life whose kernels follow from `cdf_sf`. It may be endless."""
+
+    def _cdf(self, t: Array) -> Array:
+        return self.cdf_sf(t)[0]
+
+    def _sf(self, t: Array) -> Array:
+        return self.cdf_sf(t)[1]
+
+    def _logsf(self, t: Array) -> Array:
+        return log_share(*self.cdf_sf(t)[::-1])
+
+    def _mean(self) -> Array:
+        # Readings never rule out that the unit moves away from the level.
+        return jnp.where(self._sf(as_float(0.0)) > 0, jnp.inf, 0.0)
+
+
+class UnitLife(TwoTailed):
     """The further time after age `time` until a unit has closed the `gap` to a level.
 
     It nears the level by about `slope` for each unit of the clock age**`power`. `freedom` counts
@@ -77,48 +147,29 @@ class UnitLife(Law):
         return jnp.where((t < jnp.inf) & (span < longest), span, longest)
 
     def _stretches(self, t: Array) -> tuple[Array, Array]:
-        """Factors on the errors, and their weights, along a new first axis.
-
-        The inverse square of the factor is χ² over its degrees of freedom.
-        """
+        """Factors on the errors, and their weights, along a new first axis."""
         ones = [1] * len(jnp.broadcast_shapes(batch_shape(self), t.shape))
         if self.freedom is None:
             return jnp.ones((1, *ones)), jnp.ones((1, *ones))
-        # The nodes cover the logarithms whose density is above exp(−`depth`) of its peak.
         depth, order = by_precision((30.0, 160), (18.0, 80))
         nodes, weights = (as_float(part.reshape(-1, *ones)) for part in gauss_legendre(order))
-        fall = jax.lax.stop_gradient(2 * depth / self.freedom)
-        reach = fall + jnp.sqrt(2 * fall)
-        places = nodes * (reach + jnp.log1p(reach)) - reach
-        weights *= jnp.exp(self.freedom / 2 * (places - jnp.expm1(places)))
-        return jnp.exp(-places / 2), weights / weights.sum(axis=0)
+        factors, heights = stretches(self.freedom, nodes, depth)
+        weights *= jnp.exp(heights)
+        return factors, weights / weights.sum(axis=0)
 
     def cdf_sf(self, t: Array) -> tuple[Array, Array]:
-        stretches, weights = self._stretches(t)
-        below, above = ((weights * x).sum(axis=0) for x in self._tails(self._span(t), stretches))
+        factors, weights = self._stretches(t)
+        below, above = ((weights * x).sum(axis=0) for x in self._tails(self._span(t), factors))
         # The smaller tail is the accurate one.
         tails = select(below < above, (below, 1 - below), (1 - above, above))
         return select(t < 0, (0.0, 1.0), tails)
 
-    def _cdf(self, t: Array) -> Array:
-        return self.cdf_sf(t)[0]
-
-    def _sf(self, t: Array) -> Array:
-        return self.cdf_sf(t)[1]
-
-    def _logsf(self, t: Array) -> Array:
-        return log_share(*self.cdf_sf(t)[::-1])
-
     def _logpdf(self, t: Array) -> Array:
-        stretches, weights = self._stretches(t)
-        density = jnp.sum(weights * self._span_density(self._span(t), stretches), axis=0)
+        factors, weights = self._stretches(t)
+        density = jnp.sum(weights * self._span_density(self._span(t), factors), axis=0)
         inside = (t >= 0) & (t < jnp.inf) & (density > 0)
         speed = log_clock_speed(self.time + jnp.where(inside, t, 0.0), self.power)
         return jnp.where(inside, log_or_minus_inf(density) + speed, -jnp.inf)
-
-    def _mean(self) -> Array:
-        # Readings never rule out that the unit moves away from the level.
-        return jnp.where(self._sf(as_float(0.0)) > 0, jnp.inf, 0.0)
 
 
 class LineLife(UnitLife):
@@ -131,36 +182,22 @@ class LineLife(UnitLife):
     lag: Array = eqx.field(converter=as_float, metadata=NON_NEGATIVE)
 
     @classmethod
-    def in_fleet(
-        cls, path: LinearPath, noise: Normal, level: Array, times: Array, readings: Array
-    ) -> "LineLife":
-        """Bayes' rule, for one unit of a fleet that follows `path`. An infinite time is unused."""
+    def in_fleet(cls, path: LinearPath, seen: Evidence, level: Array, time: Array) -> "LineLife":
+        """Bayes' rule, for one unit of a fleet whose slopes are normal."""
         assert isinstance(path.slope, Normal)
-        toward, used = path._toward(level), times < jnp.inf
-        times = jnp.where(used, times, 0.0)
-        wear = toward * (readings - noise.loc - path._mean_initial)
-        own = Moments.of(path._clock(times), wear, used)
-        # A common start is the limit of a small scatter.
-        scatter = 1e-8 * noise.scale if path._initial_spread is None else path._initial_spread
-        # How much the unit's readings, and how much the fleet's starts, say of its level.
-        odds = own.size * (scatter / noise.scale) ** 2
-        read, assumed = odds / (1 + odds), 1 / (1 + odds)
-
-        usual, weight = path._sign * toward * path.slope.loc, (path.slope.scale / noise.scale) ** 2
-        pull = own.size * assumed * own.clock
-        precision = 1 + weight * (own.leverage + pull * own.clock)
-        slope = (usual + weight * (own.trend + pull * own.wear)) / precision
-        lag = clamp(path._clock(times.max()) - read * own.clock, 0.0, jnp.inf)
+        usual, weight = path._sign * path._toward(level) * path.slope.loc, path.slope.scale**2
+        precision = 1 + weight * seen.precision
+        slope = (usual + weight * seen.pull) / precision
         return unchecked(
             cls,
-            time=times.max(),
+            time=time,
             power=path.power,
-            gap=toward * (level - path._mean_initial) - read * own.wear - slope * lag,
+            gap=seen.distance - slope * seen.lag,
             slope=slope,
             slope_error=path.slope.scale / jnp.sqrt(precision),
             freedom=None,
-            level_error=scatter * jnp.sqrt(assumed),
-            lag=lag,
+            level_error=seen.level_error,
+            lag=seen.lag,
         )
 
     def _scores(self, span: Array, margin: Array | float) -> tuple[Array, Array, Array]:

@@ -19,6 +19,7 @@ from .._runtime.derivatives import isolate
 from .._runtime.programs import compiled
 from ..laws import Law
 from ..records.columns import on_host
+from ..records.readings import Readings
 from . import weibayes
 from .likelihoods.catalogue import Fittable, Records, chunk_for, likelihood_for
 from .likelihoods.levels import typical_start, with_initial
@@ -62,6 +63,8 @@ def fit(
     cls, fields = unwrap(family, fields)
     likelihood = likelihood_for(cls, records)
     host = on_host(records)
+    if isinstance(host, Readings):
+        host._warn_of_typos()
     whole = likelihood.template(cls, host, fields)
     likelihood.check(whole, host)
     if not has_unknown(whole):

@@ -14,23 +14,11 @@ from jax import Array
 
 from .._base.module import Condition, Module, Range, dynamic_fields, replace, unchecked
 from .._base.tracing import as_float, is_number, is_traced
+from .._base.unknown import Unknown
 from ..records.columns import on_host
 from .transforms import Bounded, Folded, Linear, Logarithmic, Transform
 
 _ANY = Range(-math.inf, math.inf, "()")
-
-
-class Unknown(Module):
-    """Asks `fit` to estimate a field that would otherwise keep its default.
-
-    Attributes:
-        start: Where the search begins. It is chosen from the records if left out.
-
-    Examples:
-        >>> fit(GammaProcess, readings, power=Unknown())
-    """
-
-    start: Any = None
 
 
 class Whole(Module):

@@ -4,20 +4,24 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from .._base.input_warnings import warn
+from .._base.input_warnings import first_few, warn
 from .._base.module import FINITE, POSITIVE, VECTOR, Condition
-from .._base.tracing import as_float, as_optional_float, is_traced
+from .._base.tracing import as_float, is_traced
+from .._base.unknown import Unknown
+from .._runtime.batching import batch_shapes
 from ..degradation import LinearPath, Process
 from ..laws import Law
 from .columns import Column, align, check_rows, namespace
 from .dates import origin_by_row, read_ages
 from .histories import Histories, Table, previous
-from .matching import note_rows
-from .remaining_life import as_noise, life_alone, life_in_fleet
+from .life_in_fleet import Heated, Wear
+from .matching import matched, note_rows, per_unit, tagged, tags_of
+from .remaining_life import Fleet, as_noise, by_own_readings, by_process
+from .typos import find_typos
 
 _SUSPICIOUSLY_COLD = 200.0
 # A gauge seldom gives this many equal replicates for each one that differs.
@@ -118,11 +122,11 @@ class Readings(Histories):
 
     def remaining_life(
         self,
-        level: ArrayLike,
-        wear: Process | type[Process] = LinearPath,
+        level: Any,
+        wear: Wear | Heated | type[Process] = LinearPath,
         *,
-        noise: Law | ArrayLike | None = None,
-        power: ArrayLike | None = None,
+        noise: Any = None,
+        power: Any = None,
         falling: bool | None = None,
     ) -> Law:
         """The law of each unit's further time to `level`, counted from its last reading.
@@ -131,15 +135,20 @@ class Readings(Histories):
         doubt about its level, its rate and the scatter, so its quantiles are confidence bounds.
         Some chance always remains that the unit never gets there: read `ppf(0.5)`, not the mean.
 
+        It warns of wear that speeds up or slows down, and of a reading that looks like a typo. In
+        a fleet, a unit whose readings cannot give bounds gets NaN and a warning.
+
         Args:
-            level: The reading to be reached.
+            level: The reading to be reached: one for all, a mapping or a Series from unit to
+                level, or a column beside the readings. `noise` and `power` may vary likewise.
             wear: `LinearPath` for steady wear that is read with an error, or `WienerProcess` for
                 wear that comes in bursts. Or the fitted process of the unit's fleet.
             noise: The `Normal` error of a reading, or its standard deviation. The class
-                `LinearPath` estimates it unless it is given, and a fitted one needs it.
-            power: With a class as `wear`, wear accrues on the clock age**`power`.
-            falling: With a class as `wear`, whether wear lowers the reading. It is needed only if
-                the readings do not move toward `level`.
+                `LinearPath` estimates it unless it is given. With a fitted process, give the fit's.
+            power: With a class as `wear`, wear accrues on the clock age**`power`. `Unknown()` fits
+                each unit's power, and adds the doubt about it to the law.
+            falling: With a class as `wear`, whether wear lowers the reading. It is needed unless
+                the readings plainly move toward `level`.
 
         Returns:
             A law. For several units it is a batch, in the order of `units`.
@@ -148,25 +157,20 @@ class Readings(Histories):
             >>> pipe = Readings("pipe", time=[0, 5, 10, 15], value=[12, 11.1, 10.4, 9.5])
             >>> pipe.remaining_life(8.0).ppf([0.05, 0.5, 0.95])
         """
-        times, values = self.histories()
-        if self.temperature is not None:
-            raise ValueError("remaining_life takes Readings without a temperature")
-        level, power, noise = as_float(level), as_optional_float(power), as_noise(noise)
+        fleet = self._fleet(self._warn_of_typos())
+        level = as_float(per_unit("level", level, self))
         self._require(Condition("remaining_life: level", level, abs(level) < np.inf, "finite"))
-        times, values = (times[0], values[0]) if len(times) == 1 else (times, values)
-        if isinstance(wear, Process):
+        noise = noise if isinstance(noise, Law | type | None) else per_unit("noise", noise, self)
+        noise = as_noise(matched(noise, self) if isinstance(noise, Law) else noise)
+        if isinstance(wear, Wear | Heated) and not isinstance(wear, type):
             if power is not None or falling is not None:
                 raise TypeError("a fitted process has its own power and falling: leave them out")
-            return life_in_fleet(wear, noise, level, times, values)
-        if power is not None:
+            return _with_tags(by_process(fleet, matched(wear, self), noise, level), self)
+        if not isinstance(power, Unknown | None):
+            power = as_float(per_unit("power", power, self))
             valid = (power > 0) & (power < np.inf)
             self._require(Condition("remaining_life: power", power, valid, "in (0, inf)"))
-        toward = -1.0 if (self._course.falling if falling is None else falling) else 1.0
-        if falling is None:
-            ahead = toward * (level - np.nanmedian(values[..., 0])) > 0
-            expected = "ahead of the readings, or else say which way wear goes with falling="
-            self._require(Condition("remaining_life: level", level, ahead, expected))
-        return life_alone(wear, noise, level, power, toward, (times, values), self.units or ())
+        return _with_tags(by_own_readings(fleet, wear, noise, level, power, falling), self)
 
     def histories(self) -> tuple[np.ndarray, np.ndarray]:
         """The times and the values, one row for each of `units`, padded with NaN at the end.
@@ -176,13 +180,50 @@ class Readings(Histories):
         Returns:
             Two tables: the times and the values.
         """
-        if is_traced(self) or self.units is None or self.unit.ndim > 1:
+        return self._by_unit(self.time), self._by_unit(self.value)
+
+    @property
+    def _is_one_table(self) -> bool:
+        return not is_traced(self) and self.units is not None and self.unit.ndim == 1
+
+    def _by_unit(self, column: Any) -> np.ndarray:
+        if not self._is_one_table:
             raise ValueError("histories() needs one concrete data set")
         unit = np.asarray(self.unit)
         position = np.arange(len(unit)) - np.searchsorted(unit, unit)
-        padded = np.full((2, len(self.units), position.max() + 1), np.nan)
-        padded[:, unit, position] = self.time, self.value
-        return padded[0], padded[1]
+        padded = np.full((len(tags_of(self)), position.max() + 1), np.nan)
+        padded[unit, position] = column
+        return padded
+
+    def _fleet(self, typos: np.ndarray | bool = False) -> Fleet:
+        kelvin = None if self.temperature is None else self._by_unit(self.temperature)
+        return Fleet(self, *self.histories(), kelvin, ~np.any(self._by_unit(typos) > 0, axis=-1))
+
+    def _warn_of_typos(self) -> np.ndarray | bool:
+        """Name the readings that look mistyped, and return which they are."""
+        if not self._is_one_table:
+            return False
+        unit, time, value, row = map(np.asarray, (self.unit, self.time, self.value, self._row))
+        typos = find_typos(unit, time, value)
+        found = [
+            f"{value[i]:g} in row {row[i]} (unit {tags_of(self)[unit[i]]}, time {time[i]:g})"
+            for i in np.flatnonzero(typos)
+        ]
+        if found:
+            warn(
+                f"perhaps a typo: {first_few(np.array(found))}. Such a reading lies far from its "
+                "unit's others. Correct or drop it, or the result may be far off"
+            )
+        return typos
+
+
+def _with_tags(life: Law, readings: Readings) -> Law:
+    """The law, marked so that whatever is paired with it is matched by the units' tags."""
+    tags = tags_of(readings)
+    for leaf, shape in zip(jax.tree.leaves(life), batch_shapes(life), strict=True):
+        if len(tags) > 1 and shape[-1:] == (len(tags),):
+            tagged(leaf, tags, len(shape))
+    return life
 
 
 def _with_replicates(table: Table) -> Table:

@@ -1,24 +1,75 @@
-"""From each unit's readings to the law of its remaining life."""
+"""From each unit's readings to the law of its remaining life: the checks, and the choice of law."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import ndtri
 
-from .._base.module import unchecked
-from .._base.tracing import as_float, float_info, is_traced
-from .._runtime.batching import Batched, map_batch
-from .._runtime.programs import compiled
+from .._base.input_warnings import warn
+from .._base.tracing import by_precision, is_traced
+from .._base.unknown import Unknown
+from .._runtime.batching import Batched, batch_shape
 from ..decisions.errors import as_reading_error
-from ..degradation import LinearPath, Process, WienerProcess
-from ..degradation.unit_life import LineLife, Moments, UnitLife, WanderingLife
+from ..degradation import LinearPath, NormalTrend, WienerProcess
+from ..degradation.jumps import JumpProcess
 from ..laws import Law, Normal
-from ..laws.edges import regular
+from .columns import on_host
+from .life_alone import Path, life_alone
+from .life_in_fleet import Heated, History, Wear, clocks_in_fleet, life_in_fleet
+from .matching import Units, name_units
+from .trends import Trends, critical_score, merged, warn_of_bends
 
-# A scatter below this many roundings of the readings is none.
-_ROUNDINGS = 8
+# A trend that noise alone would give more often than this shows no direction,
+_UNSHOWN = 0.05
+# and one that it would give more often than this earns a warning.
+_DOUBTFUL = 0.01
+
+
+class Fleet(NamedTuple):
+    """Tables with a row for each of `units`, padded with NaN, and which units have no typo."""
+
+    units: Units
+    times: np.ndarray
+    values: np.ndarray
+    kelvin: np.ndarray | None
+    sound: np.ndarray
+
+    @property
+    def ages(self) -> np.ndarray:
+        """At how many different ages each unit was read."""
+        return 1 + np.sum(np.diff(self.times) > 0, axis=-1)
+
+    def batched(self, tables: Any) -> Batched:
+        """Tables as a batch, or as one element if there is one unit."""
+        if len(self.times) == 1:
+            return Batched(jax.tree.map(lambda table: table[0], tables), 0)
+        return Batched(tables, 1)
+
+    def each(self, value: Any, otherwise: float | None = None) -> Any:
+        """A number for each unit, from a parameter that may be traced or hold several cases."""
+        if value is None or is_traced(value):
+            return None if otherwise is None else np.full(len(self.times), otherwise)
+        cases = np.asarray(value, float)
+        cases = cases[..., None] if len(self.times) == 1 else cases
+        return np.median((cases * np.ones(len(self.times))).reshape(-1, len(self.times)), axis=0)
+
+    def clocks(self, power: Any) -> np.ndarray:
+        """Clock times relative to each unit's last one."""
+        last = np.nanmax(self.times, axis=-1, keepdims=True)
+        return (self.times / np.where(last > 0, last, 1.0)) ** self.each(power, 1.0)[:, None]
+
+    def trends(
+        self, clocks: np.ndarray, is_line: bool, noise: Normal | None, *, fitted: bool = False
+    ) -> Trends:
+        """The regressions of the units without a typo."""
+        values = np.where(self.sound[:, None], self.values, np.nan)
+        if is_line:
+            error = None if noise is None else self.each(noise.scale)
+            return Trends(clocks, values, error, fitted=fitted)
+        clocks, values = merged(self.times, clocks, values)
+        return Trends(clocks, values, steps=np.diff(clocks), fitted=fitted)
 
 
 def as_noise(noise: Any) -> Normal | None:
@@ -29,123 +80,162 @@ def as_noise(noise: Any) -> Normal | None:
     return noise
 
 
-def life_in_fleet(
-    wear: Process, noise: Normal | None, level: Array, times: Any, values: Any
-) -> Law:
-    """For units that follow a known process. The last axis holds the readings, padded with NaN."""
-    is_line = isinstance(wear, LinearPath)
-    if is_line != (noise is not None) or (is_line and type(wear.slope) is not Normal):
-        raise TypeError(
-            "remaining_life takes a LinearPath with a Normal slope and noise=, which "
-            "fit(LinearPath, readings) gives, or any other process without noise"
+def by_process(fleet: Fleet, wear: Wear | Heated, noise: Normal | None, level: Array) -> Law:
+    """The laws of units that follow a known process."""
+    if isinstance(wear, Heated) != (fleet.kelvin is not None):
+        raise ValueError(
+            "readings with a temperature need an Arrhenius model, and vice versa. For one "
+            "temperature throughout, pass model.at(kelvin)"
         )
-    if noise is None or not isinstance(wear, LinearPath):
+    times, values = fleet.times, fleet.values
+    process = wear.process if isinstance(wear, Heated) else wear
+    process.first_passage(level)  # Checks the level.
+    is_line, gauge = isinstance(process, LinearPath | NormalTrend), noise
+    if is_line and noise is None and np.any(np.sum(times > 0, axis=-1) > 1):
+        raise TypeError(
+            f"a {type(process).__name__} cannot meet several exact readings of one unit. Give the "
+            "gauge's error, as in noise=fitted.noise"
+        )
+    if gauge is None:
+        # Exact readings are the limit of a good gauge.
+        gauge = Normal(0.0, by_precision(1e-9, 1e-5) * (np.nanmax(np.abs(values)) or 1.0))
+    histories = fleet.batched(History(times, values, fleet.kelvin))
+    if noise is None and not is_line:
         age = np.nanmax(times, axis=-1)
-        return wear.remaining_life(level, age, values.mean(-1, where=times == age[..., None]))
-    wear.first_passage(level)  # Checks the level.
-    table = np.nan_to_num(times, nan=np.inf), np.nan_to_num(values)
-    return _in_fleet(wear, noise, level, Batched(table, times.ndim - 1))
-
-
-@compiled
-def _in_fleet(path: LinearPath, noise: Normal, level: Array, table: Batched) -> LineLife:
-    return map_batch(
-        lambda *unit: LineLife.in_fleet(*unit[:3], *unit[3]), path, noise, level, table
-    )
-
-
-def life_alone(
-    family: type,
-    noise: Normal | None,
-    level: Array,
-    power: Array | None,
-    toward: float,
-    table: tuple[np.ndarray, np.ndarray],
-    units: tuple[Any, ...],
-) -> Law:
-    """For units of which nothing is known but their own readings, and the kind of their wear."""
-    if family is not LinearPath and (family is not WienerProcess or noise is not None):
-        raise TypeError(
-            "wear must be a fitted process, the class LinearPath for steady wear, or the class "
-            f"WienerProcess, with no noise=, for wear that comes in bursts, got {family!r}"
+        last = times == age[:, None]
+        kelvin = None if fleet.kelvin is None else fleet.kelvin.mean(axis=-1, where=last)
+        age, reading, kelvin = fleet.batched((age, values.mean(axis=-1, where=last), kelvin)).tree
+        life = (wear.at(kelvin) if isinstance(wear, Heated) else wear).remaining_life(
+            level, age, reading
         )
-
-    def refuse(bad: Any, cause: str) -> None:
-        if not is_traced(bad) and np.any(bad):
-            unit = units[np.argwhere(np.atleast_1d(bad))[0, -1] % len(units)]
-            raise ValueError(f"unit {unit} {cause}, or pass the fitted process of its fleet")
-
-    times, values = table
-    count, ages = np.sum(times >= 0, axis=-1), 1 + np.sum(np.diff(times) > 0, axis=-1)
-    refuse(ages < 2, "was read at one age only, which shows no trend. Read it again")
-    is_line = family is LinearPath
-    remedy = "Give the gauge's error as noise=" if is_line else "Read it again"
-    if noise is None:
-        refuse(
-            (count if is_line else ages) < 3, f"has too few readings to show a scatter. {remedy}"
-        )
-    wear = toward * (values - values[..., :1])
-    own = Batched((times, wear, values[..., 0]), times.ndim - 1)
-    life, scatter = _alone(own, toward, level, power, noise, is_line=is_line)
-    if noise is None:
-        least = _ROUNDINGS * float_info().eps * np.nanmax(np.abs(values), axis=-1)
-        refuse(scatter <= least, f"reads exactly on one line, which shows no scatter. {remedy}")
+    else:
+        life = life_in_fleet(wear, gauge, level, histories)
+    if not is_traced(noise) and batch_shape((wear, noise)) in ((), (1,), times.shape[:1]):
+        process, clocks = clocks_in_fleet(wear, histories)
+        # Under jit even the clock of a concrete process is traced.
+        if not is_traced(clocks):
+            _check_process(fleet, on_host(process), np.asarray(clocks), noise, level)
     return life
 
 
-@compiled
-def _alone(
-    own: Batched, toward: float, level: Array, power: Any, noise: Any, *, is_line: bool
-) -> tuple[UnitLife, Array]:
-    """The laws, and the scatter of each unit's readings."""
-
-    def element(own: Any, level: Array, power: Any, noise: Any) -> tuple[UnitLife, Array]:
-        times, wear, first = own
-        used = times >= 0
-        times, wear = jnp.where(used, times, 0.0), jnp.where(used, wear, 0.0)
-        clocks = jnp.where(times > 0, regular(times) ** (1.0 if power is None else power), 0.0)
-        distance = toward * (level - first + (0.0 if noise is None else noise.loc))
-        fields, scatter = (_line if is_line else _walk)(clocks, wear, used, distance, noise)
-        kind = LineLife if is_line else WanderingLife
-        return unchecked(kind, time=times.max(), power=power, **fields), scatter
-
-    return map_batch(element, own, level, power, noise)
-
-
-def _line(
-    clocks: Array, wear: Array, used: Array, distance: Array, noise: Normal | None
-) -> tuple[dict[str, Any], Array]:
-    """The least-squares line, and its errors."""
-    own = Moments.of(clocks, wear, used)
-    slope, lag, freedom = own.trend / own.leverage, clocks.max() - own.clock, own.size - 2
-    misses = jnp.where(used, wear - own.wear - slope * (clocks - own.clock), 0.0)
-    scatter = jnp.sqrt(misses @ misses / freedom) if noise is None else noise.scale
-    return {
-        "gap": distance - own.wear - slope * lag,
-        "slope": slope,
-        "slope_error": scatter / jnp.sqrt(own.leverage),
-        "freedom": freedom if noise is None else None,
-        "level_error": scatter / jnp.sqrt(own.size),
-        "lag": lag,
-    }, scatter
+def _check_process(
+    fleet: Fleet, process: Wear, clocks: np.ndarray, noise: Normal | None, level: Array
+) -> None:
+    """Warn of units whose wear is not steady on the clock of the process."""
+    clocks = np.where(np.isnan(fleet.times), np.nan, clocks.astype(float))
+    toward, advice = 1.0, "Fit the process with power=Unknown()"
+    if isinstance(process, NormalTrend):
+        advice = "Fit another trend"
+    elif is_traced(level):
+        toward = process._sign
+    else:
+        toward = np.sign(fleet.each(level) - fleet.each(process._mean_initial))
+    if isinstance(process, WienerProcess | JumpProcess):
+        clocks, values = merged(fleet.times, clocks, fleet.values)
+        spans, skew = np.diff(clocks), None
+        if isinstance(process, JumpProcess):
+            shapes = fleet.each(process._pace())[:, None] * np.maximum(spans, np.finfo(float).tiny)
+            # This is the skewness of inverse Gaussian wear, and more than that of gamma wear.
+            steps, skew = shapes / fleet.each(process.rate)[:, None] ** 2, 3 / np.sqrt(shapes)
+        else:
+            steps = fleet.each(process.sigma)[:, None] ** 2 * spans
+        steps += 0.0 if noise is None else 2 * fleet.each(noise.scale)[:, None] ** 2
+        values = np.where(fleet.sound[:, None], values, np.nan)
+        trends = Trends(clocks, values, np.ones(1), steps, skew)
+    else:
+        trends = fleet.trends(clocks, isinstance(process, LinearPath | NormalTrend), noise)
+    advice += ", or judge each unit alone by its latest readings"
+    warn_of_bends(trends, toward, fleet.units, advice)
 
 
-def _walk(
-    clocks: Array, wear: Array, used: Array, distance: Array, noise: None
-) -> tuple[dict[str, Any], Array]:
-    """The drift from the first reading to the last, and the scatter of the steps about it."""
-    # Replicates count as their mean, and places that pad as copies of the last age.
-    clocks = jnp.where(used, clocks, clocks.max())
-    group = jnp.cumsum(jnp.diff(clocks, prepend=clocks[0]) > 0)
-    total, count = (jax.ops.segment_sum(x, group, len(group)) for x in (wear, as_float(used)))
-    wear = total[group] / count[group]
-    spans, elapsed = jnp.diff(clocks), clocks[-1] - clocks[0]
-    slope, freedom = (wear[-1] - wear[0]) / elapsed, as_float(group[-1] - 1)
-    variance = jnp.sum((jnp.diff(wear) - slope * spans) ** 2 / regular(spans)) / freedom
-    return {
-        "gap": distance - wear[-1],
-        "slope": slope,
-        "slope_error": jnp.sqrt(variance / elapsed),
-        "freedom": freedom,
-        "elapsed": elapsed,
-    }, jnp.sqrt(variance * elapsed)
+def by_own_readings(
+    fleet: Fleet,
+    family: type,
+    noise: Normal | None,
+    level: Array,
+    power: Array | Unknown | None,
+    falling: bool | None,
+) -> Law:
+    """The laws of units of which only the kind of wear is known. An awkward unit's is NaN."""
+    if family is not LinearPath and (family is not WienerProcess or noise is not None):
+        got = family.__name__ if isinstance(family, type) else f"a {type(family).__name__}"
+        raise TypeError(
+            "wear must be a fitted process, the class LinearPath for steady wear, or the class "
+            f"WienerProcess, with no noise=, for wear that comes in bursts, got {got}"
+        )
+    if fleet.kelvin is not None:
+        raise ValueError("Readings with a temperature need the fitted Arrhenius model as wear")
+    is_line, fits_power = family is LinearPath, isinstance(power, Unknown)
+    held = None if isinstance(power, Unknown) else power
+    usable = np.ones(len(fleet.times), bool)
+
+    def set_aside(awkward: np.ndarray, cause: str) -> None:
+        """Raise if no unit is left, and otherwise warn."""
+        if np.any(awkward := awkward & usable):
+            usable[awkward] = False
+            named = name_units(fleet.units, awkward)
+            message = f"{'each of ' * int(awkward.sum() > 1)}{named} {cause}"
+            if not usable.any():
+                raise ValueError(message)
+            warn(f"{message}. Until then its remaining life is NaN")
+
+    fleets = "or pass the fitted process of its fleet"
+    remedy = (
+        f"Give the gauge's error as noise=, {fleets}" if is_line else f"Read it again, {fleets}"
+    )
+    set_aside(
+        fleet.ages < 2, f"was read at one age only, which shows no trend. Read it again, {fleets}"
+    )
+    if fits_power:
+        set_aside(fleet.ages < 3, "was read at two ages only, which show no power. Read it again")
+    if noise is None:
+        count = np.sum(fleet.times >= 0, axis=-1) if is_line else fleet.ages
+        set_aside(count < 3 + fits_power, f"has too few readings to show a scatter. {remedy}")
+
+    if falling is None:
+        toward, contrary = _direction(fleet, held, noise, fleet.each(level))
+        cause = "moves against the other units. Judge it apart from them, or pass falling="
+        set_aside(contrary, cause)
+    else:
+        toward = -1.0 if falling else 1.0
+
+    # A unit that is set aside borrows another's readings, so that no derivative is NaN.
+    rows = np.where(usable, np.arange(len(usable)), np.argmax(usable))
+    times, values = fleet.times[rows], fleet.values[rows]
+    paths = fleet.batched(Path(times, toward * (values - values[:, :1]), values[:, 0], usable))
+    life, exact, found = life_alone(
+        paths, toward, level, held, noise, is_line=is_line, fits_power=fits_power
+    )
+    if not is_traced(exact):
+        cause = f"reads exactly on one line, which shows no scatter. {remedy}"
+        set_aside(fleet.each(exact) > 0, cause)
+    # Under jit every result is traced, but a power that was given may still be concrete.
+    if not is_traced(clock := found if fits_power else held):
+        advice = "Judge by the latest readings alone"
+        advice += "" if fits_power else ", or pass power=Unknown() to fit the curve"
+        trends = fleet.trends(fleet.clocks(clock), is_line, noise, fitted=fits_power)
+        warn_of_bends(trends, toward, fleet.units, advice)
+    return life
+
+
+def _direction(
+    fleet: Fleet, power: Array | None, noise: Normal | None, level: np.ndarray | None
+) -> tuple[float, np.ndarray]:
+    """1 if wear raises the readings or else -1, and which units plainly move the other way."""
+    trends = fleet.trends(fleet.clocks(power), True, noise)
+    units, score = trends.rising()
+    toward = 1.0 if score > 0 else -1.0
+    ask = "say which way wear goes, with falling=True or falling=False"
+    # Three readings seldom pass a test against their own scatter, even if each moves on.
+    moves = toward * np.diff(merged(fleet.times, fleet.values)[0])
+    steady = trends.noise is None and np.sum(moves > 0) > 1 and not np.any(moves <= 0)
+    if abs(score) < -ndtri(_UNSHOWN) and not steady:
+        raise ValueError(f"the readings show no clear trend beside their scatter, so {ask}")
+    if level is not None and np.all(toward * (level - fleet.values[:, 0]) <= 0):
+        raise ValueError(f"remaining_life: level must be ahead of the readings, or else {ask}")
+    if abs(score) < -ndtri(_DOUBTFUL):
+        warn(
+            f"wear is taken to {'raise' if toward > 0 else 'lower'} the readings, but their trend "
+            f"could be chance. If it goes the other way, the level is passed already: {ask}"
+        )
+    return toward, -toward * units > critical_score(len(units))

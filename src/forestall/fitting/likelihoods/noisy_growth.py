@@ -9,24 +9,18 @@ its relative accuracy even at a reading that falls by many standard deviations.
 A Gaussian filter and smoother only say where to put the nodes. Derivatives do not move them.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
 from ..._base.tracing import as_float
 from ..._base.trees import select
-from ..._numerics.elementary import log
-from ...degradation import GammaProcess
+from ...degradation.gains import NODES, Gain, gain_given, gain_rule, log_sum
 from ...records.readings import Readings
 from .steps import Increments, log_normal
-
-_NEGLIGIBLE = 21.0
-_SCOUTS = 24
 
 
 class Resolution(NamedTuple):
@@ -37,33 +31,7 @@ class Resolution(NamedTuple):
     width: float
 
 
-STANDARD, FINE = Resolution(20, 44, 1.0), Resolution(36, 72, 1.3)
-
-
-class _Gain(NamedTuple):
-    """One gain's moments, and its log-density as a combination of 1, log x, x and 1 / x.
-
-    The nodes have no derivatives, so in this form only four numbers carry any.
-    """
-
-    mean: Array
-    variance: Array
-    factors: tuple[Any, ...]
-
-    @classmethod
-    def of(cls, process: Any, span: Array) -> "_Gain":
-        rate, mean = process.rate, process._mean_wear() * span
-        shape = mean * rate
-        if isinstance(process, GammaProcess):
-            factors = shape * jnp.log(rate) - gammaln(shape), shape - 1, -rate, 0.0
-        else:
-            constant = shape + jnp.log(shape * mean / (2 * np.pi)) / 2
-            factors = constant, -1.5, -rate / 2, -shape * mean / 2
-        return cls(mean, mean / rate, factors)
-
-    def logpdf(self, x: Array) -> Array:
-        constant, power, linear, inverse = self.factors
-        return constant + power * log(x) + linear * x + inverse * (1 / x)
+STANDARD, FINE = Resolution(20, NODES, 1.0), Resolution(36, 72, 1.3)
 
 
 class _Filtered(NamedTuple):
@@ -80,11 +48,13 @@ def from_scattered_start(process: Any, steps: Increments, resolution: Resolution
     """The log-density of each exact first reading: of a gain plus the unit's unknown start."""
 
     def step(span: Array, seen: Array, variance: Array) -> Array:
-        fixed, still, blur = jax.lax.stop_gradient((_Gain.of(process, span), seen, variance))
+        fixed, still, blur = jax.lax.stop_gradient((Gain.of(process, span), seen, variance))
         top = jnp.maximum(still, 0.0) + 7 * jnp.sqrt(blur)
-        gains, weights = _rule(fixed, lambda x: log_normal(x - still, blur), top, resolution.nodes)
-        density = _Gain.of(process, span).logpdf(gains) + log_normal(gains - seen, variance)
-        return _log_sum(weights + density)
+        gains, weights = gain_rule(
+            fixed, lambda x: log_normal(x - still, blur), top, resolution.nodes
+        )
+        density = Gain.of(process, span).logpdf(gains) + log_normal(gains - seen, variance)
+        return log_sum(weights + density)
 
     return jax.vmap(step)(steps.span, steps.gain - steps.start_mean, steps.start_variance)
 
@@ -134,8 +104,8 @@ def noisy_growth(
             return _clenshaw(frozen, (e - centre) / half) - e**2 / (2 * blur)
 
         top = jnp.maximum(centre + half - shift[:, 0], 0.0) + 7 * sigma
-        gains, weights = _rule(_Gain.of(fixed, span), evidence, top, resolution.nodes)
-        weights += _Gain.of(process, step.span).logpdf(gains)
+        gains, weights = gain_rule(Gain.of(fixed, span), evidence, top, resolution.nodes)
+        weights += Gain.of(process, step.span).logpdf(gains)
         # A unit's own level at age 0 has a flat prior, and takes the place of a gain.
         levels, spacing = even_rule(centre, variance, blur)
         # This moves the mean of the error's density, below, to `start_mean`.
@@ -143,7 +113,7 @@ def noisy_growth(
         weights = jnp.where(step.counted, weights, spacing + tilt)
         e = jnp.where(step.counted, gains + offset, levels)
         ahead = jnp.tensordot(series, _basis((e - centre) / half, terms), 1)
-        values = _log_sum(weights + ahead - e**2 * (0.5 / step.variance))
+        values = log_sum(weights + ahead - e**2 * (0.5 / step.variance))
         values -= jnp.log(2 * np.pi * step.variance) / 2
         series, term = to_series @ values, values[0]
         if scatter is not None:
@@ -164,17 +134,7 @@ def _filter(process: Any, steps: Increments, records: Readings) -> _Filtered:
     def forward(state: tuple[Array, Array], step: Increments) -> tuple[Any, float, _Filtered]:
         mean, variance = select(step.from_nominal, (0.0, step.start_variance), state)
         seen, blur = step.gain - mean, step.variance + variance
-        gain = _Gain.of(process, step.span)
-
-        def evidence(x: Array) -> Array:
-            return -((x - seen) ** 2) / (2 * blur)
-
-        top = jnp.maximum(seen, 0.0) + 7 * jnp.sqrt(blur)
-        gains, weights = _rule(gain, evidence, top, STANDARD.nodes)
-        terms = weights + gain.logpdf(gains) + evidence(gains)
-        chances = jnp.exp(terms - _log_sum(terms))
-        gained = chances @ gains
-        spread = chances @ (gains - gained) ** 2 + jnp.maximum(1 - chances.sum(), 0) * gained**2
+        gained, spread = gain_given(process, step.span, seen, blur)
         share, surprise = step.variance / blur, gained - seen
         filtered = _Filtered(
             mean=jnp.where(step.counted, share * surprise, 0.0),
@@ -208,47 +168,3 @@ def _clenshaw(series: Array, x: Array) -> Array:
     slope = jnp.where(x > 0, series @ orders**2, series @ (orders**2 * (-1) ** orders))
     beyond = jnp.abs(x - inside)
     return series[0] + inside * near - far + beyond * (slope + 2 * series[2] * beyond)
-
-
-def _nodes(low: Array, high: Array, count: int) -> tuple[Array, Array]:
-    """A trapezoid rule, even in the gain's logarithm near 0 and in the gain itself further out."""
-    knee = high[..., None] / 10
-    first, last = (jnp.log(jnp.expm1(end[..., None] / knee)) for end in (low, high))
-    u = first + (last - first) * jnp.linspace(0, 1, count)
-    rise = jnp.exp(u)
-    softplus = jnp.where(rise < 1e-3, rise * (1 - rise * (1 / 2 - rise / 3)), log(1 + rise))
-    return knee * softplus, jnp.log(knee * (last - first) / (count - 1)) + u - softplus
-
-
-def _rule(
-    gain: _Gain, evidence: Callable[[Array], Array], top: Array, count: int
-) -> tuple[Array, Array]:
-    """Nodes and log-weights on the range where density times evidence is not negligible."""
-
-    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, _ = state
-        gains, weights = _nodes(low, high, _SCOUTS)
-        terms = weights + gain.logpdf(gains) + evidence(gains)
-        kept = terms >= terms.max(axis=-1, keepdims=True) - _NEGLIGIBLE
-        before = jnp.maximum(jnp.argmax(kept, axis=-1) - 1, 0)
-        after = jnp.minimum(_SCOUTS - jnp.argmax(kept[..., ::-1], axis=-1), _SCOUTS - 1)
-        ends = jnp.take_along_axis(gains, jnp.stack([before, after], axis=-1), axis=-1)
-        new_low, new_high = ends[..., 0], ends[..., 1]
-        return new_low, new_high, jnp.any(new_high - new_low < 0.5 * (high - low))
-
-    # Below this, a gamma density is a pure power, and an inverse Gaussian one has vanished.
-    bottom = 1e-5 * jnp.minimum(top, gain.mean * jnp.minimum(gain.mean**2 / gain.variance, 1.0))
-    top = jnp.maximum(top, gain.mean + 8 * jnp.sqrt(gain.variance))
-    low, high, _ = jax.lax.while_loop(
-        lambda state: state[2], narrow, (bottom, top, jnp.asarray(True))
-    )
-    return _nodes(low, high, count)
-
-
-def _log_sum(terms: Array) -> Array:
-    """The log of the rule's sum, continued as a geometric series towards a gain of 0."""
-    peak = jax.lax.stop_gradient(terms.max(axis=-1))
-    slope = terms[..., 1] - terms[..., 0]
-    falls = slope > 1e-9
-    tail = jnp.exp(terms[..., 0] - peak) / jnp.expm1(jnp.clip(jnp.where(falls, slope, 1.0), max=30))
-    return peak + jnp.log(jnp.exp(terms - peak[..., None]).sum(axis=-1) + jnp.where(falls, tail, 0))
