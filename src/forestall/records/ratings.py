@@ -17,6 +17,7 @@ from ..degradation.grades.names import Grade, as_order, key_of, position
 from .columns import Column, align, as_index, check_rows, namespace, refuse_negative
 from .covariates import as_given, covariate_columns, design_matrix, named_columns
 from .dates import earliest_date, origin_by_row, read_ages
+from .foreign import declared_order
 from .histories import Histories, Table, following, previous
 
 _BLANK, _UNKNOWN = -1, -2
@@ -226,9 +227,8 @@ def _grades(column: Column, order: Any) -> tuple[tuple[Grade, ...], Any]:
 
 
 def _natural_order(column: Column, words: list[Any]) -> Iterable[Any]:
-    kind: Any = getattr(column.source, "dtype", None)
-    if getattr(kind, "ordered", False) or type(kind).__name__ == "Enum":
-        return list(kind.categories)
+    if (declared := declared_order(column.source)) is not None:
+        return declared
     keys = set(map(key_of, words))
     whole = sorted(int(key) for key in keys if isinstance(key, float) and key.is_integer())
     # A gap may be a grade that nobody gave, or a code such as 99 for "not rated".
