@@ -37,6 +37,7 @@ from ...records.logs import CLEAR, DEFECT, FAILURE, RUNNING, MaintenanceLog
 from ..templates import Unknown, Whole, begin, is_unknown, template
 from .base import Likelihood, average, in_blocks
 from .law_starts import Pilot, law_starts
+from .log_starts import warn_of_old_units
 
 _BLOCK = 256
 # A singular density with more mass than this in the margin is no longer a pure power there.
@@ -103,6 +104,9 @@ class DelayTimeLikelihood(Likelihood):
     def check(self, whole: Whole, records: MaintenanceLog) -> None:
         super().check(whole, records)
         require_known(whole.model, "discount_rate")
+
+    def review(self, model: Any, records: MaintenanceLog, undetermined: tuple[str, ...]) -> None:
+        warn_of_old_units(records)
 
     def accepts(self, whole: Whole, records: MaintenanceLog) -> Array:
         return ~jnp.any(at_birth(records) | (records.count != 1))

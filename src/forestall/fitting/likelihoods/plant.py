@@ -29,6 +29,7 @@ from ..templates import Unknown, Whole, begin, is_unknown, template
 from .base import Likelihood, in_blocks
 from .delay_time import FIRST_MISS, at_birth, delay_pilot, require_known
 from .law_starts import law_starts
+from .log_starts import warn_of_late_rows
 
 _BLOCK = 1 << 10
 
@@ -48,6 +49,9 @@ class PlantLikelihood(Likelihood):
         require_known(whole.model, "inspection_time", "discount_rate")
         if not (is_constant(whole.model.miss) or is_unknown(whole.model.miss)):
             raise TypeError("the likelihood of a Plant needs a constant miss probability")
+
+    def review(self, model: Any, records: MaintenanceLog, undetermined: tuple[str, ...]) -> None:
+        warn_of_late_rows(records, "Count time from the start of the log")
 
     def accepts(self, whole: Whole, records: MaintenanceLog) -> Array:
         replaced = records._used & (records.event == REPLACED)
