@@ -2,14 +2,21 @@
 
 import decimal
 import numbers
+import unicodedata
+from collections.abc import Iterable
 from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.input_warnings import first_few, warn
 from .._base.labelled import axes_of, check_axes
 from .._base.tracing import is_traced
+from .foreign import whole_cells
+
+# Dates in these units span 292 years at most, and NumPy wraps those that lie beyond.
+_TOO_FINE = ("ns", "ps", "fs", "as")
 
 
 class Column(NamedTuple):
@@ -48,6 +55,8 @@ class Column(NamedTuple):
                 'method, write frame["name"]'
             )
         source = self.source
+        if (cells := whole_cells(source)) is not None:
+            return cells
         rows = self.source if isinstance(self.source, list | tuple) else [source]
         masked = any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, rows)))
         try:
@@ -56,13 +65,14 @@ class Column(NamedTuple):
             raise ValueError(f"{self.title}: its rows differ in length") from None
         if isinstance(cells, np.ma.MaskedArray):
             if cells.dtype.kind in "mM":
-                return cells.filled(cells.dtype.type("NaT"))
+                return coarse(cells.filled(np.array("NaT", cells.dtype)))
             return np.where(np.ma.getmaskarray(cells), None, cells.data.astype(object))  # pyright: ignore
-        if getattr(getattr(source, "dtype", None), "time_zone", None):
-            return np.array(source.to_list(), object)  # Polars gives NumPy no time zone.
+        if cells.dtype.kind == "M":
+            # The cells of a list may differ in their units, so each is converted by itself.
+            return np.array(source, coarse(cells).dtype) if rows is source else coarse(cells)
         if cells.dtype.kind == "V" and jnp.issubdtype(cells.dtype, jnp.floating):
             return cells.astype(np.float32)
-        return np.asarray(source, dtype=object) if cells.dtype.kind in "US" else cells
+        return np.asarray(source, dtype=object) if cells.dtype.kind in "UST" else cells
 
     def row_labels(self) -> list[Any] | None:
         """The index of a pandas column, or the coordinates of an xarray one."""
@@ -102,9 +112,24 @@ class Column(NamedTuple):
         else:
             blank = cells != cells
         names, inverse = np.unique(cells[~blank], return_inverse=True)
+        if self.argument == "unit":
+            self.warn_of_spellings(names.tolist())
         codes = np.full(cells.shape, -1)
         codes[~blank] = inverse
         return codes, _whole(names) if names.dtype.kind in "fO" else names
+
+    def warn_of_spellings(self, names: Iterable[Any]) -> None:
+        """Warn of distinct names that differ only in case or spacing."""
+        spellings: dict[str, list[str]] = {}
+        for name in names:
+            if isinstance(name, str):
+                key = "".join(unicodedata.normalize("NFKC", name).casefold().split())
+                spellings.setdefault(key, []).append(repr(name))
+        if alike := [" and ".join(same) for same in spellings.values() if len(same) > 1]:
+            warn(
+                f"{self.title} holds names that differ only in case or spacing, and count as "
+                f"different: {first_few(np.array(alike))}. If they are one, spell them alike"
+            )
 
     def _with_all_digits(self, cells: np.ndarray) -> np.ndarray:
         """The cells as they were before a blank made floats of them, if that dropped digits."""
@@ -119,6 +144,12 @@ class Column(NamedTuple):
             cells,
         )
         return own
+
+
+def coarse(times: Any) -> Any:
+    """NumPy dates or durations, in microseconds if their unit is finer."""
+    is_fine = np.datetime_data(times.dtype)[0] in _TOO_FINE
+    return times.astype(f"{times.dtype.kind}8[us]") if is_fine else times
 
 
 def check_rows(*sources: Any) -> None:

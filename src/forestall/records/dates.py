@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .._base.input_warnings import warn
 from .._base.labelled import axes_of
 from .._base.tracing import is_traced
-from .columns import Column, align, each, is_blank
+from .columns import Column, align, coarse, each, is_blank
+from .matching import name_units, tag_key
 
 _SECONDS = {
     "second": 1.0,
@@ -21,6 +23,10 @@ _SECONDS = {
     "year": 365.25 * 86400.0,
 }
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+# No record or plan reaches this year. Databases write such dates for "not yet".
+_FAR_OFF = np.datetime64("2200")
+# For these arguments, a date that is far off does mean "not yet".
+_OPEN_ENDED = ("upper", "right_truncation")
 
 
 def read_ages(column: Column, time_unit: str | None, origin: Any) -> Any:
@@ -42,14 +48,28 @@ def read_ages(column: Column, time_unit: str | None, origin: Any) -> Any:
         )
     if cells.dtype.kind != "m":
         dates, start = _on_one_clock(column, cells, _start(column, origin))
-        dates, start = align({column.argument: dates, "origin": start})
+        if dates.ndim or start.ndim:
+            dates, start = align({column.argument: dates, "origin": start})
+        _warn_of_placeholders(column, dates)
         # From one month to another is a whole number of months, or else the days between them.
         if unit not in ("month", "year") and _counts_months(dates):
             dates = dates.astype("datetime64[D]")
-        cells = dates - start
+        if column.argument == "entry":
+            # A unit that was new after the records began is observed from new.
+            dates = np.maximum(dates, start)
+        cells = np.asarray(dates - start)
     if _counts_months(cells):
-        return cells / np.timedelta64(1, "M") / (_SECONDS[unit] / _SECONDS["month"])
-    return cells / np.timedelta64(1, "s") / _SECONDS[unit]
+        return np.asarray(cells / np.timedelta64(1, "M") / (_SECONDS[unit] / _SECONDS["month"]))
+    return np.asarray(cells / np.timedelta64(1, "s") / _SECONDS[unit])
+
+
+def _warn_of_placeholders(column: Column, dates: np.ndarray) -> None:
+    far = dates[dates >= _FAR_OFF]
+    if far.size and column.argument not in _OPEN_ENDED:
+        warn(
+            f"{column.title} holds the date {far[0].astype('datetime64[D]')}, which counts as "
+            'written. If it stands for "still in service", give the date on which the records end'
+        )
 
 
 def earliest_date(column: Column) -> Any:
@@ -62,22 +82,36 @@ def earliest_date(column: Column) -> Any:
     return cells.flat[np.argsort(dates, axis=None)[0]]
 
 
-def origin_by_row(origin: Any, time: Column, unit: Column | None = None) -> Any:
-    """Each row's origin, from a mapping or a Series by unit, or a Series by row label."""
+def origin_by_row(
+    origin: Any, time: Column, unit: Column | None = None, argument: str = "origin"
+) -> Any:
+    """Each row's origin, or other `argument`: by unit from a mapping, or by a Series' labels."""
     if len(axes := axes_of(origin)) == 1 and axes[0].labels is not None:
-        origin = _by_labels(origin, axes[0].labels, time, unit)
+        origin = _by_labels(Column(argument, origin), axes[0].labels, time, unit)
     if not isinstance(origin, Mapping) or unit is None:
         return origin
-    cells = unit.cells()
-    missing = each(lambda name: name not in origin and not is_blank(name), cells)
-    unit.refuse(missing, "origin= has no date for unit {}", cells)
+    cells, by_tag = unit.cells(), {tag_key(name): date for name, date in origin.items()}
+    missing = each(lambda name: tag_key(name) not in by_tag and not is_blank(name), cells)
+    unit.refuse(missing, f"{argument}= has no date for unit {{}}", cells)
+    if argument == "end":
+        _warn_of_absent_units(list(by_tag), cells)
     spare = next(iter(origin.values()))
-    return np.frompyfunc(lambda name: origin.get(name, spare), 1, 1)(cells)
+    return np.frompyfunc(lambda name: by_tag.get(tag_key(name), spare), 1, 1)(cells)
 
 
-def _by_labels(origin: Any, labels: np.ndarray, time: Column, unit: Column | None) -> Any:
+def _warn_of_absent_units(observed: list[str], cells: np.ndarray) -> None:
+    present = set(map(tag_key, set(cells.flat)))
+    if any(absent := [tag not in present for tag in observed]):
+        warn(
+            f"end= names {name_units(observed, absent)} with no row, which the records leave out. "
+            "A system that never failed needs a row in which failed is false, or the rate of "
+            "failures is overstated"
+        )
+
+
+def _by_labels(given: Column, labels: np.ndarray, time: Column, unit: Column | None) -> Any:
     """A labelled origin, as a mapping if it names units, and otherwise in the order of the rows."""
-    dates, names = Column("origin", origin).cells(), labels.tolist()
+    origin, dates, names = given.source, given.cells(), labels.tolist()
     place = {name: position for position, name in enumerate(names)}
     rows = time.row_labels()
     rows = unit.row_labels() if rows is None and unit is not None else rows
@@ -115,8 +149,9 @@ def _by_labels(origin: Any, labels: np.ndarray, time: Column, unit: Column | Non
         is_column = same_table or (len(names) == len(rows) > len(set(owners)))
     if not is_column:
         raise ValueError(
-            "the index of origin= could name either units or rows. Pass origin.to_dict() if it "
-            "names units, or origin.to_numpy() if the dates stand in the order of the rows"
+            f"the index of {given.argument}= could name either units or rows. Pass "
+            f"{given.argument}.to_dict() if it names units, or {given.argument}.to_numpy() if the "
+            "dates stand in the order of the rows"
         )
     return by_row
 
@@ -178,9 +213,11 @@ def _on_one_clock(column: Column, *columns: np.ndarray) -> list[np.ndarray]:
                 )
             (zone,) = zones.values()
             local: Any = np.datetime64(cell, "us").item()
-            # A zone of pytz, which pandas uses, gives a wrong offset to `replace`.
-            cell = zone.localize(local) if hasattr(zone, "localize") else local.replace(tzinfo=zone)
-        return cell.astimezone(datetime.UTC).replace(tzinfo=None)
+            offset = _offset(zone, local)
+        else:
+            local, offset = cell.replace(tzinfo=None), cell.utcoffset()
+        # Python's own dates would overflow at the end of the year 9999.
+        return np.datetime64(local, "us") - np.timedelta64(offset, "us")
 
     if zones:
         naive = (c if c.dtype.kind == "O" else c.astype("datetime64[us]") for c in columns)
@@ -190,8 +227,23 @@ def _on_one_clock(column: Column, *columns: np.ndarray) -> list[np.ndarray]:
     ]
 
 
+def _offset(zone: Any, local: datetime.datetime) -> datetime.timedelta:
+    """How far a zone's clocks are ahead of UTC when they show `local`."""
+    if not hasattr(zone, "localize"):
+        return zone.utcoffset(local)
+    # A zone of pytz has to be asked this way. It looks a day to either side.
+    margin = datetime.timedelta(days=2)
+    local = min(max(local, datetime.datetime.min + margin), datetime.datetime.max - margin)
+    return zone.localize(local).utcoffset()
+
+
 def _packed(cells: np.ndarray, kind: type) -> np.ndarray:
-    return np.array([kind(cell) for cell in cells.flat]).reshape(cells.shape)
+    """Objects as NumPy's dates or durations, with NaT for None."""
+    filled = each(lambda cell: cell is not None, cells)
+    known = np.array([coarse(kind(cell)) for cell in cells[filled]] or [kind(0, "us")])
+    packed = np.full(cells.shape, "NaT", known.dtype)
+    packed[filled] = known
+    return packed
 
 
 def _counts_months(cells: np.ndarray) -> bool:

@@ -62,6 +62,7 @@ class Lifetimes(Module):
         upper: The first age at which it was known to have failed. A blank stands for `inf`.
         count: How many units share the row. Rows with count 0 are ignored.
         entry: The age at which observation began, if units that failed earlier went unrecorded.
+            As a date, it may lie before a unit was new.
         right_truncation: The age after which a failure would have gone unrecorded, if units are
             known only through their failures. A blank stands for `inf`.
         mode: What each unit failed of, as the name of a component of `CompetingRisks`. A blank
@@ -226,8 +227,9 @@ class Lifetimes(Module):
             time: Its age at the event, counted from new and not from the last repair.
             failed: Whether the event is a failure, as in `censored`. By default, all are.
             entry: The age at which the system's observation began. By default, 0.
-            end: The age at which it ended: one for all systems, or a column.
-            origin: The date of age 0: one date, a column, or a mapping from unit to date.
+            end: The age at which it ended.
+            origin: The date of age 0. Like `entry` and `end`, it may be one for all systems, a
+                column, or a mapping or a Series by unit.
 
         Returns:
             One record for each stretch between events. The other arguments are those of
@@ -237,7 +239,10 @@ class Lifetimes(Module):
             >>> Lifetimes.repairable(["a", "a", "a", "b"], [410, 780, 950, 620], end=1000)
         """
         owner = Column("unit", unit)
-        origin = origin_by_row(origin, Column("time", time), owner)
+        origin, entry, end = (
+            origin_by_row(given, Column("time", time), owner, name)
+            for name, given in (("origin", origin), ("entry", entry), ("end", end))
+        )
         check_rows(unit, time, failed, entry, end)
         calendar = {"time_unit": time_unit, "origin": origin}
         records = cls.censored(

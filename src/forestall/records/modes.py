@@ -46,6 +46,7 @@ def read_modes(column: Column, failed: Any) -> tuple[Any, Suspects | None]:
     suspects = tuple(sorted(set(entries), key=repr))
     if not any(suspects):
         return None, None
+    column.warn_of_spellings(sorted({name for names in suspects for name in names}, key=repr))
     codes = np.zeros(cells.shape, int)
     codes[failed] = np.array([suspects.index(entry) for entry in entries])[positions]
     return codes, suspects
