@@ -38,6 +38,13 @@ def test_each_unit_is_held_to_its_own_level(minimum):
     np.testing.assert_allclose(risk, expected, rtol=1e-6)
 
 
+def test_levels_may_be_mappings():
+    minimum, limit = MINIMUM.to_dict(), (MINIMUM + 0.5).to_dict()
+    assert fs.ConditionBased(WALL, minimum, COSTS).advise(RULE, READINGS).wait.tolist() == [4, 0, 4]
+    fleet = fs.WearMonitoring(WALL, limit, minimum, COSTS).given(READINGS)
+    assert fleet.defect_level.tolist() == [8.5, 10.5, 9]
+
+
 def test_a_wide_table_names_its_units_too():
     wide = TABLE.pivot(index="tag", columns="age", values="wall").loc[list("cab")]
     fleet = fs.WearMonitoring(WALL, MINIMUM + 0.1, MINIMUM, COSTS).given([4, 8], wide)

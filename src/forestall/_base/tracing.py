@@ -1,5 +1,6 @@
 """The working precision, and telling traced values from concrete ones."""
 
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .labelled import note_axes
+from .labelled import Axis, note_axes, with_axes
 
 T = TypeVar("T")
 
@@ -40,6 +41,13 @@ def as_float(value: Any) -> Array:
     host = as_numpy(value).astype(dtype)
     with jax.ensure_compile_time_eval():
         return note_axes(jax.device_put(host), value)
+
+
+def as_float_by_tag(value: Any) -> Array:
+    """`as_float`, which also takes a mapping from each unit's tag to its number."""
+    if not isinstance(value, Mapping):
+        return as_float(value)
+    return with_axes(as_float(list(value.values())), (Axis(None, np.fromiter(value, object)),))
 
 
 def as_numpy(value: Any) -> np.ndarray:

@@ -146,8 +146,10 @@ def _chosen(units: Units, chosen: Any) -> np.ndarray:
 
 def tag_key(tag: Any) -> str:
     """What is equal for the same tag from two files: 7, 7.0 and "7", or "P1" and "P1 "."""
+    if isinstance(tag, str):
+        return tag.strip()
     is_whole = isinstance(tag, numbers.Real) and float(tag).is_integer()
-    return str(int(tag) if is_whole else tag).strip()  # pyright: ignore[reportArgumentType]
+    return str(int(tag) if is_whole else tag)  # pyright: ignore[reportArgumentType]
 
 
 def note_rows(row: Any, owners: Any, columns: Sequence[Any]) -> Array:

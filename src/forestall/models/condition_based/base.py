@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base.module import FINITE, NON_NEGATIVE, Condition, expecting
-from ..._base.tracing import as_float, as_optional_float, by_precision
+from ..._base.tracing import as_float, as_float_by_tag, as_optional_float, by_precision
 from ...decisions.costs import PRICE, Costs, RepairTimes, annuity
 from ...decisions.errors import as_reading_error
 from ...decisions.model import Model
@@ -29,7 +29,7 @@ class Monitored(Model[ConditionBasedOutcome]):
             "a GammaProcess, an InverseGaussianProcess, a WienerProcess or a LinearPath"
         )
     )
-    failure_level: Array = eqx.field(converter=as_float, metadata=FINITE)
+    failure_level: Array = eqx.field(converter=as_float_by_tag, metadata=FINITE)
     costs: Costs = eqx.field(metadata=PRICE)
     hidden_failure: bool = eqx.field(default=False, converter=bool, static=True, kw_only=True)
     noise: Law | None = eqx.field(default=None, converter=as_reading_error, kw_only=True)

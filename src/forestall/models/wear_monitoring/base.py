@@ -14,7 +14,7 @@ from ..._base.module import (
     replace,
 )
 from ..._base.status import Status, first_status
-from ..._base.tracing import as_float
+from ..._base.tracing import as_float, as_float_by_tag
 from ...decisions.costs import PRICE, Costs, RepairTimes, priced
 from ...decisions.errors import as_reading_error
 from ...decisions.model import Model
@@ -38,8 +38,8 @@ class WearBase(Model[WearOutcome]):
     wear: WeibullWear | Process = eqx.field(
         metadata=expecting("a WeibullWear or a process such as GammaProcess")
     )
-    defect_level: Array = eqx.field(converter=as_float, metadata=FINITE)
-    failure_level: Array = eqx.field(converter=as_float, metadata=FINITE)
+    defect_level: Array = eqx.field(converter=as_float_by_tag, metadata=FINITE)
+    failure_level: Array = eqx.field(converter=as_float_by_tag, metadata=FINITE)
     costs: Costs = eqx.field(metadata=PRICE)
     repair_times: RepairTimes = eqx.field(default_factory=RepairTimes, metadata=PRICE, kw_only=True)
     inspection_time: Array = eqx.field(
