@@ -112,7 +112,7 @@ def labelled_like(result: T, inputs: Any) -> T:
     axes = [axis for leaf, shape in leaves for axis in noted_axes(leaf)[: len(shape)][-1:]]
     for axis in sorted((axis for axis in axes if axis.labels is not None), key=is_numbered)[:1]:
         for leaf, shape in zip(jax.tree.leaves(result), batch_shapes(result), strict=True):
-            if shape[-1:] == np.shape(axis.labels):
+            if axis.labels is not None and shape[-1:] == axis.labels.shape:
                 with_axes(leaf, (*[_UNLABELLED] * (len(shape) - 1), axis))
     return result
 
@@ -271,23 +271,19 @@ def _counts_rows(labels: np.ndarray, by_tag: np.ndarray, tags: Sequence[Hashable
 def _gather(name: str, array: Any, axis: int, owners: np.ndarray, tags: Sequence[Hashable]) -> Any:
     """One entry along `axis` for each unit: the first of its own that is not blank."""
     known = np.flatnonzero(owners >= 0)
-    repeats = len(known) > len(tags) and not is_traced(array)
-    array = array if is_traced(array) else np.asarray(array)
-    cells = np.moveaxis(array, axis, 0).reshape(len(owners), -1) if repeats else None
-    if cells is not None:
-        blank = (each(is_blank, cells) if cells.dtype.kind == "O" else cells != cells).all(axis=1)
-        known = known[np.argsort(blank[known], kind="stable")]
-    found, first = np.unique(owners[known], return_index=True)
-    if len(found) < len(tags):
-        missing = ~np.isin(np.arange(len(tags)), found)
+    if np.any(missing := ~np.isin(np.arange(len(tags)), owners)):
         raise ValueError(f"{name} has no value for {name_units(tags, missing)}")
-    source = known[first]
-    if cells is not None:
-        filled = known[~blank[known]]  # pyright: ignore[reportPossiblyUnbound]
-        differs = (cells[filled] != cells[source[owners[filled]]]).any(axis=1)
-        if differs.any():
-            unsure = np.isin(np.arange(len(tags)), owners[filled[differs]])
-            raise ValueError(
-                f"{name} has different values for {name_units(tags, unsure)}. Give one for each"
-            )
+    array = array if is_traced(array) else np.asarray(array)
+    if len(known) == len(tags) or is_traced(array):
+        return array.take(known[np.unique(owners[known], return_index=True)[1]], axis=axis)
+
+    cells = np.moveaxis(array, axis, 0).reshape(len(owners), -1)
+    is_empty = each(is_blank, cells) if cells.dtype.kind == "O" else cells != cells
+    blank = np.asarray(is_empty.all(axis=1))
+    known, filled = known[np.argsort(blank[known], kind="stable")], known[~blank[known]]
+    source = known[np.unique(owners[known], return_index=True)[1]]
+    differs = (cells[filled] != cells[source[owners[filled]]]).any(axis=1)
+    if differs.any():
+        unsure = name_units(tags, np.isin(np.arange(len(tags)), owners[filled[differs]]))
+        raise ValueError(f"{name} has different values for {unsure}. Give one for each")
     return array.take(source, axis=axis)

@@ -13,7 +13,7 @@ from ..._numerics.special import ndtr, saturate
 from ..._numerics.special.bivariate import normal_rise
 from ..._runtime.programs import compiled
 from ...degradation import LinearPath
-from ...degradation.unit_life import REACH, LineLife
+from ...degradation.unit_life import REACH, Evidence, LineLife
 from ...laws import Normal
 from ...laws.edges import clamp, regular
 from .curve import latest
@@ -64,8 +64,14 @@ class LineOutlook(SlopeOutlook):
     ) -> "LineOutlook":
         defect_level, failure_level = levels
         toward, times = wear._toward(failure_level), history.times
-        line = LineLife.in_fleet(wear, noise, failure_level, times, history.readings)
-        new = LineLife.in_fleet(wear, noise, failure_level, as_float([jnp.inf]), as_float([0.0]))
+
+        def line_of(times: Array, readings: Array) -> LineLife:
+            used = times < jnp.inf
+            ages = jnp.where(used, times, 0.0)
+            seen = Evidence.of(wear, noise, failure_level, wear._clock(ages), readings, used)
+            return LineLife.in_fleet(wear, seen, failure_level, ages.max())
+
+        line, new = line_of(times, history.readings), line_of(as_float([jnp.inf]), as_float([0.0]))
         moved = toward * (history.readings - noise.loc - wear._mean_initial)
         gap = jnp.minimum(line.gap, new.gap - latest(times, moved, times < jnp.inf)[1])
         shift = jnp.where((times < jnp.inf).any(), unexplained(line.gap - gap, noise), 0.0)
