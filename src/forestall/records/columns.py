@@ -65,7 +65,7 @@ class Column(NamedTuple):
             raise ValueError(f"{self.title}: its rows differ in length") from None
         if isinstance(cells, np.ma.MaskedArray):
             if cells.dtype.kind in "mM":
-                return coarse(cells.filled(np.array("NaT", cells.dtype)[()]))
+                return coarse(np.where(cells.mask, np.array("NaT", cells.dtype), cells.data))
             return np.where(np.ma.getmaskarray(cells), None, cells.data.astype(object))  # pyright: ignore
         if cells.dtype.kind == "M":
             # The cells of a list may differ in their units, so each is converted by itself.
