@@ -26,6 +26,8 @@ _MOST_POINTS, _POINTS_BY_WORK = 4, 20
 _PIVOTS = 7
 # The shares of the cost that the iterations of the informed bound and of the points may give away.
 _ROUGH, _FINE = 1e-3, 1e-7
+# The same for the quick bound, and the steps after which it reveals a waiting asset's grade.
+_QUICK, _LONGEST_WAIT = 1e-2, 12
 _CACHED = 1 << 16
 
 
@@ -104,6 +106,30 @@ def lower_bound(problem: Problem, values: Array, spread: float, passes: int) -> 
     claims = roots[:, None] * promise(problem, values, points)
     state = points, roots, jnp.zeros(size, int), roots, claims, jnp.asarray(grades + 1)
     return Bound(informed, *jax.lax.fori_loop(0, passes, refine, state)[:4])
+
+
+def quick_bound(problem: Problem, values: Array) -> Array:
+    """Costs by grade, whose least mean under any belief is a lower bound. It is cheap but loose.
+
+    It is the fast informed bound, except that waiting teaches nothing: the grade is revealed only
+    when something is done, or after a long wait. `values` serve as a first guess.
+    """
+    corners, idle = jnp.eye(len(problem.start)), jnp.argmin(problem.prices.max(axis=1))
+    is_blind = jnp.asarray(problem.reports)[idle] == 1
+    cost, move = problem.costs[idle], problem.discount * problem.moves[idle]
+
+    def wait(later: Array, _: None) -> tuple[Array, Array]:
+        return jnp.where(is_blind, cost + later @ move.T, later), later
+
+    def after_waits(informed: Array) -> Array:
+        longest, shorter = jax.lax.scan(wait, informed, length=_LONGEST_WAIT)
+        others = (idle + np.arange(1, len(informed))) % len(informed)
+        return jnp.vstack([jnp.concatenate(shorter[:, others]), longest])
+
+    def backup(informed: Array) -> Array:
+        return problem.look_ahead(corners, after_waits(informed)).T
+
+    return after_waits(_from_below(problem, backup, problem.look_ahead(corners, values).T, _QUICK))
 
 
 def _from_below(

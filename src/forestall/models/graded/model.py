@@ -47,7 +47,7 @@ from .histories import from_lists, from_ratings, probabilities
 from .outcome import GradedOutcome, as_outcome, expected_steps
 from .portfolio import Portfolio
 from .problem import Problem, rate_condition
-from .results import BudgetForecast, GradeAdvice, WorkList
+from .results import BudgetForecast, GradeAdvice, WorkList, with_bound
 from .solver import default_nodes, solve
 from .stacking import Stacks, stack
 
@@ -192,7 +192,8 @@ class GradedAsset(Model[GradedOutcome]):
                 afresh, as after an unrecorded repair. By default it is an error.
 
         Returns:
-            A table with the columns `unit`, `action`, `present_cost` and `probabilities`.
+            A table with the columns `unit`, `action`, `present_cost` and `probabilities`. With no
+                `policy`, it also has each asset's `lower_bound` and `gap`.
         """
         require_concrete((self, policy), "advise", "Call it outside.")
         if policy is not None:
@@ -206,21 +207,25 @@ class GradedAsset(Model[GradedOutcome]):
         require_one_each((self, policy), len(past.units))
         beliefs = probabilities(past, self.transitions, self.actions, self.start, restart)
         if policy is None:
-            portfolio = self._portfolio(beliefs)
-            totals = portfolio.totals(portfolio.values(0.0), beliefs[None])[0, :, :-1]
+            totals, bound = self._portfolio(beliefs).advice()
         else:
-            totals = np.asarray(_action_costs(self, policy, Batched(beliefs, 1)), float)
+            totals, bound = (
+                np.asarray(_action_costs(self, policy, Batched(beliefs, 1)), float),
+                None,
+            )
         if np.isnan(totals).any():
             unit = past.units[np.argmax(np.isnan(totals).any(axis=1))]
             raise ValueError(f"the model or the policy of asset {unit!r} is not valid")
         action = np.array(sorted(self.actions), object)[np.argmin(totals, axis=1)]
-        return GradeAdvice(past.units, action, totals.min(axis=1), beliefs)
+        advice = GradeAdvice(past.units, action, totals.min(axis=1), beliefs)
+        return advice if bound is None else with_bound(advice, bound)
 
     def work_list(self, assets: GradeAdvice | ArrayLike, budget: float) -> WorkList:
         """This step's jobs for a portfolio that may spend `budget` in every step.
 
-        The budget gets a price, as in `allocate`, at which each asset plans its future alone. Jobs
-        are then funded in the order of their benefit for the money. The list never overspends.
+        The budget gets a price, as in `allocate`, at which each asset plans its future alone. The
+        jobs with the most benefit in all are then funded, and a large job that would keep losing
+        to small ones gets priority. The list never overspends.
 
         Args:
             assets: The result of `advise`, or a row of grade probabilities for each asset. The

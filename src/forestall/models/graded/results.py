@@ -6,9 +6,13 @@ from typing import Any
 import numpy as np
 
 from ..._base.display import Table, Tabular, show
+from ..._base.input_warnings import first_few, warn
 from ...decisions.outcomes import split_entries
+from .kinds import gap_of
 
 _PRINTED_ROWS = 10
+# A loose bound alone seldom explains a wider gap than this.
+_WIDE = 0.25
 
 
 def _rows(*columns: Any) -> list[tuple[Any, ...]]:
@@ -26,25 +30,49 @@ class GradeAdvice(Tabular):
         action: The name of each one's next action.
         present_cost: Its expected present cost from now on.
         probabilities: The chance of each grade (columns) for each asset (rows).
+        lower_bound: No policy gives the asset a lower present cost. None if a policy was given.
+        gap: The most that a better action or policy could save, as a share of the present cost.
+            None if a policy was given.
     """
 
     unit: np.ndarray
     action: np.ndarray
     present_cost: np.ndarray
     probabilities: np.ndarray
+    lower_bound: np.ndarray | None = None
+    gap: np.ndarray | None = None
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """Columns for a data frame, with a row for each asset.
 
         Returns:
-            The columns `unit`, `action` and `present_cost`, and one for each grade's probability.
+            The columns `unit`, `action` and `present_cost`, one for each grade's probability, and
+                `lower_bound` and `gap` if there are any.
         """
         columns = {name: getattr(self, name) for name in ("unit", "action", "present_cost")}
-        return columns | split_entries("probabilities", self.probabilities, 1)
+        bounds = {} if self.gap is None else {"lower_bound": self.lower_bound, "gap": self.gap}
+        return columns | split_entries("probabilities", self.probabilities, 1) | bounds
 
     def _table(self) -> Table:
-        rows = _rows(self.unit, self.action, self.present_cost, self.probabilities.round(3))
-        return Table(f"Advice for {len(self.unit):,} assets", rows, tuple(vars(self)))
+        title = f"Advice for {len(self.unit):,} assets"
+        columns = {name: getattr(self, name) for name in ("unit", "action", "present_cost")}
+        columns["probabilities"] = self.probabilities.round(3)
+        if self.gap is not None:
+            title += f", with gaps of up to {self.gap.max():.1%}"
+            columns["gap"] = self.gap.round(3)
+        return Table(title, _rows(*columns.values()), tuple(columns))
+
+
+def with_bound(advice: GradeAdvice, bound: np.ndarray) -> GradeAdvice:
+    """The advice with each asset's lower bound and gap, and a warning of wide gaps."""
+    gap = gap_of(advice.present_cost, bound)
+    if (wide := np.count_nonzero(gap > _WIDE)) > 0:
+        warn(
+            f"the present cost of {wide:,} assets may be more than {_WIDE:.0%} above their least, "
+            f"and their actions not the best: {first_few(advice.unit[np.argsort(-gap)[:wide]])}. "
+            "See the column gap. For those assets, pass the policy from optimize"
+        )
+    return dataclasses.replace(advice, lower_bound=advice.present_cost * (1 - gap), gap=gap)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -56,13 +84,13 @@ class WorkList(Tabular):
         action: The job's name.
         cost: The money set aside for it: the most that it can cost in a grade that is possible.
         benefit: The later costs that it saves, against leaving the asset alone in this step. Later
-            spending counts `1 + shadow_price` times.
+            spending counts `1 + shadow_price` times, or less if some jobs can never be afforded.
         shadow_price: What a further unit of money would save, if money could move between steps.
             It is 0 if the budget is enough in the long run, even while there is a backlog.
         present_cost: The portfolio's, if such a list is made in every step. It is simulated.
         standard_error: That of the present cost.
         lower_bound: No plan within the budget has a lower present cost, even if it may save up
-            and borrow at the discount rate.
+            and borrow at the discount rate for jobs that each fit into one step's budget.
         gap: The share of the present cost that lies above that bound.
     """
 
