@@ -14,6 +14,9 @@ from .forward import Model, process_of
 from .transforms import least_ratio
 from .visits import NEW, sources
 
+# A message lists so many parameters.
+_NAMED = 12
+
 
 def check_match(model: Model, ratings: Ratings) -> None:
     """Raise unless the model and the ratings speak of the same grades and covariates."""
@@ -54,8 +57,8 @@ def check_histories(process: GradeProcess, ratings: Ratings) -> None:
         return
     size, source = len(process.order), sources(process, ratings).ravel()
     grade, time = np.ravel(ratings.grade), np.ravel(ratings.time)
-    reaches = np.linalg.matrix_power(_links(process, process.moves), size)
-    explains = _links(process, process.misreadings).T
+    reaches = np.linalg.matrix_power(links(process, process.moves), size)
+    explains = links(process, process.misreadings).T
     possible = explains[grade]
     if process.start is not None and not is_traced(process.start):
         new = np.reshape(process.start, (-1, size)).any(axis=0)
@@ -92,7 +95,7 @@ def check_histories(process: GradeProcess, ratings: Ratings) -> None:
     ratings._refuse("grade", bad.reshape(ratings.grade.shape), cause)
 
 
-def _links(process: GradeProcess, pairs: Pairs) -> np.ndarray:
+def links(process: GradeProcess, pairs: Pairs) -> np.ndarray:
     """Whether two grades are the same, or one of these pairs."""
     return process._places(pairs).any(axis=0) | np.eye(len(process.order), dtype=bool)
 
@@ -117,7 +120,8 @@ def explain_undetermined(model: Model, ratings: Ratings, names: tuple[str, ...])
             if any(name.endswith(f"rates[{label}]") for name in names):
                 advice = _about_move(process, move, source, np.asarray(ratings.grade)) or advice
                 break
-    raise ValueError(f"the ratings cannot determine {', '.join(names)}. {advice}")
+    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
+    raise ValueError(f"the ratings cannot determine {', '.join(names[:_NAMED])}{more}. {advice}")
 
 
 def _about_move(

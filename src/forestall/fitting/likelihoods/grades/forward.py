@@ -30,6 +30,9 @@ Model = GradeProcess | ProportionalRates
 # A block's matrices and their derivatives have about this many entries, which stay in the cache.
 _BLOCK_ENTRIES = 1 << 17
 _FEWEST_LANES = 8
+# Each block makes the powers of a shared rate matrix anew. That takes about as long as so many
+# visits for each grade, so a block holds no fewer, unless it would pass the most entries.
+_VISITS_PER_GRADE, _MOST_ENTRIES = 16, 1 << 24
 # A lane holds this many of the longest histories, so that little of it is left empty.
 _HISTORIES_PER_LANE = 4
 
@@ -98,7 +101,11 @@ def _sum_blocks(function: Callable[[Visits], Any], model: Model, visits: Visits)
         index = jnp.where(index < cuts[1:], index, size)
     steps, lanes = index.shape
     entries = steps * len(process_of(model).order) ** 2 * (1 + sum(map(len, _parameters(model))))
-    blocks = -(-lanes // max(_FEWEST_LANES, _BLOCK_ENTRIES // entries))
+    fewest = _FEWEST_LANES
+    if isinstance(model, GradeProcess) or model._acts().all():
+        fewest = max(fewest, _VISITS_PER_GRADE * len(process_of(model).order) // steps)
+    fewest = max(1, min(fewest, _MOST_ENTRIES // entries))
+    blocks = -(-lanes // max(fewest, _BLOCK_ENTRIES // entries))
     index = jnp.pad(index, ((0, 0), (0, -lanes % blocks)), constant_values=size)
 
     def one(index: Array) -> Any:

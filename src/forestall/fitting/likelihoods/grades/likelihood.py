@@ -24,6 +24,7 @@ from ...transforms import Logarithmic
 from ..base import Likelihood, average
 from . import checks
 from .forward import log_likelihood, log_likelihood_to_second_order, process_of
+from .limits import check_covariates, check_size
 from .transforms import Contrasts, PooledRates, Shares
 from .visits import NEW, UNKNOWN, Visits, visits_of
 
@@ -40,7 +41,11 @@ class GradeLikelihood(Likelihood):
         fields = dict(fields)
         names = ("coefficients", "reference", "effects")
         regression = {name: fields.pop(name) for name in names if name in fields}
+        check_size(len(records.order))
         process = _process_template(records, fields)
+        own = len(process.moves) + len(process.misreadings)
+        own += len(process.order) * (process.p_first is not None)
+        check_size(len(process.order), own)
         checks.warn_of_hidden_mistakes(process, records)
         if records.covariates is None:
             if regression or issubclass(family, ProportionalRates):
@@ -50,6 +55,7 @@ class GradeLikelihood(Likelihood):
             return Whole(process)
         size = records.covariates.shape[-1]
         effects = as_effects(process, records._names, size, regression.get("effects", "each"))
+        check_size(len(process.order), own + len(effects), len(effects))
         coefficients = regression.get("coefficients", Unknown())
         model = ProportionalRates(
             GradeProcess(np.ones(len(process.moves)), process.order, process.moves),
@@ -63,11 +69,17 @@ class GradeLikelihood(Likelihood):
 
     def check(self, whole: Whole, records: Ratings) -> None:
         super().check(whole, records)
+        check_size(len(records.order))
         checks.check_match(whole.model, records)
         process = process_of(whole.model)
         if process.start is not None and not is_traced(records):
             warn_of_calendar_years(np.asarray(records.time)[records._used])
         checks.check_histories(process, records)
+        model = whole.model
+        if isinstance(model, ProportionalRates) and is_unknown(model.coefficients):
+            is_single = not batch_shape(records) and np.ndim(model.reference) == 1
+            if is_single and not is_traced((model, records)):
+                check_covariates(model, records)
 
     def condensed(self, whole: Whole, records: Ratings | Visits) -> Visits:
         return (
