@@ -133,7 +133,7 @@ def test_a_job_is_ruled_out_only_where_it_can_never_fit():
     beliefs = np.array([[0.5, 0.3, 0.2], [0.5, 0.5, 0]])
 
     def too_dear(model, budget):
-        problems = model._portfolio(beliefs).problems
+        problems = model._portfolio_of(beliefs)[0].problems
         return affordable.too_dear(problems, beliefs, budget)[:, 1].tolist()
 
     by_grade, blurred = [10, 20, 60], 0.9 * READING + 0.1 / 3

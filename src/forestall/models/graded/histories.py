@@ -6,8 +6,12 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from ..._base.input_warnings import warn
+from ..._base.labelled import axes_of
 from ..._base.tracing import as_float
+from ...records.matching import _rows_of, is_numbered, per_unit, tag_key, tags_of
+from ...records.ratings import Ratings
 from .action import Action
+from .fleet import beside
 
 _NO_REPORT = -1
 # No register that is in use goes without a record for so many steps.
@@ -18,7 +22,7 @@ class Histories(NamedTuple):
     """Events in any order, each the effect of an action or a report from it.
 
     Attributes:
-        units: The assets' names.
+        units: The assets' names, or their positions if they have none.
         since: For each asset, the time at which its grade followed `start`, or None if unknown.
         unit: Each event's position in `units`.
         time: Its time in steps. Now is 0, so the past is negative.
@@ -59,13 +63,20 @@ def from_lists(lists: Any, actions: dict[str, Action]) -> Histories:
                 events.append((unit, time + 1, places[name], report))
     since = -np.array([len(steps) for steps in named.values()])
     columns = np.array(events, int).reshape(-1, 4).T
-    return Histories(_labels(named), since, *columns, np.zeros(len(events), bool))  # pyright: ignore
+    units = _labels(named) if isinstance(lists, Mapping) else np.arange(len(named))
+    return Histories(units, since, *columns, np.zeros(len(events), bool))  # pyright: ignore
 
 
 def from_ratings(
-    ratings: Any, actions: dict[str, Action], work: Any, now: Any, step: float, since: Any, by: Any
+    ratings: Ratings,
+    actions: dict[str, Action],
+    work: Any,
+    now: Any,
+    step: float,
+    since: Any,
+    by: Any,
 ) -> Histories:
-    """Histories from `Ratings`, which belong to a layer above, and from a log of work."""
+    """Histories from `Ratings` and from a log of work."""
     if np.ndim(ratings.unit) != 1 or ratings.units is None:
         raise ValueError("advise takes one concrete set of ratings, not a batch")
     if now is None:
@@ -147,7 +158,7 @@ def probabilities(
                 afresh = (repaired[read] & ~worked[seen]) | (restart & ~known.any(axis=1))
                 known = np.where(afresh[:, None], chance, known)
                 for event in read[~known.any(axis=1)]:
-                    _refuse(histories.units[unit[event]], name, report[event], time[event])
+                    _refuse(histories.units.tolist()[unit[event]], name, report[event], time[event])
                 belief[seen], worked[seen] = known / known.sum(axis=1, keepdims=True), False
     age(np.arange(count), 0)
     return belief / belief.sum(axis=1, keepdims=True)
@@ -173,14 +184,11 @@ def _labels(names: Any) -> np.ndarray:
     return np.fromiter(names, object, len(names))
 
 
-def _for_each(name: str, value: Any, ratings: Any) -> np.ndarray:
+def _for_each(name: str, value: Any, ratings: Ratings) -> np.ndarray:
     """A time for each asset, from one time, a list, or a mapping or a Series by name."""
-    units = _labels(ratings.units)
-    given = value.to_dict() if hasattr(value, "iloc") else value
-    if isinstance(given, Mapping):
-        if missing := [unit for unit in units if unit not in given]:
-            raise ValueError(f"{name}= has no time for asset {missing[0]!r}")
-        given = [given[unit] for unit in units]
+    units, given = _labels(tags_of(ratings)), per_unit(name, value, ratings)
+    if isinstance(given, np.ndarray) and given.dtype == object:
+        given = given.tolist()
     times = np.asarray(ratings._on_scale(name, given, np.arange(len(units))))
     if times.dtype.kind not in "fiu" or times.shape not in ((), units.shape):
         raise ValueError(
@@ -193,15 +201,14 @@ def _for_each(name: str, value: Any, ratings: Any) -> np.ndarray:
 
 
 def _positions(title: str, cells: Any, names: Sequence[Any], expected: str) -> np.ndarray:
-    places = {name: place for place, name in enumerate(names)}
-    cells = [cell.strip() if isinstance(cell, str) else cell for cell in _labels(cells)]
-    for row, cell in enumerate(cells):
-        if cell not in places:
-            raise ValueError(f"{title}, row {row}: {cell!r} is not {expected}")
-    return np.array([places[cell] for cell in cells], int)
+    places = {tag_key(name): place for place, name in enumerate(names)}
+    found = np.array([places.get(tag_key(cell), -1) for cell in _labels(cells)], int)
+    for row in np.flatnonzero(found < 0):
+        raise ValueError(f"{title}, row {row}: {_labels(cells)[row]!r} is not {expected}")
+    return found
 
 
-def _raters(ratings: Any, actions: dict[str, Action], by: Any) -> np.ndarray:
+def _raters(ratings: Ratings, actions: dict[str, Action], by: Any) -> np.ndarray:
     """The position of the action whose reading gave each rating."""
     names, reports = list(actions), len(ratings.order)
     able = [name for name in names if _reports(actions[name]) == reports]
@@ -213,7 +220,9 @@ def _raters(ratings: Any, actions: dict[str, Action], by: Any) -> np.ndarray:
         raise ValueError(f"rated_by must be {expected}, got {by!r}")
     if isinstance(by, str):
         return np.full(ratings.unit.shape, names.index(by))
-    rows = np.asarray(ratings._row)
+    rows, table = np.asarray(ratings._row), _rows_of(ratings)
+    if table is not None:
+        by = beside("rated_by", by, table.axis, _labels(tags_of(ratings))[table.owners])
     if len(by) <= rows.max():
         raise ValueError(f"rated_by must have a name for each row of the ratings, got {len(by)}")
     # The rows that were dropped may be blank.
@@ -222,11 +231,15 @@ def _raters(ratings: Any, actions: dict[str, Action], by: Any) -> np.ndarray:
     return places[_positions("rated_by", cells, able, expected)[rows]]
 
 
-def _work(work: Any, ratings: Any, actions: dict[str, Action]) -> list[np.ndarray]:
+def _work(work: Any, ratings: Ratings, actions: dict[str, Action]) -> list[np.ndarray]:
     """The events of a log of work."""
+    if isinstance(work, tuple | list) and len(work) == 3 and np.ndim(work[0]) == 1:
+        rows = next((axes[0] for axes in map(axes_of, work) if axes), None)
+        rows = rows if axes_of(work[0]) or rows is None or is_numbered(rows) else None
+        work = [work[0], *(beside("work", column, rows, _labels(work[0])) for column in work[1:])]
     if not isinstance(work, tuple | list) or len(work) != 3 or len({*map(np.shape, work)}) != 1:
         raise ValueError("work must be three columns of one length: (unit, time, action)")
-    unit = _positions("the units of work", work[0], ratings.units, "one of the rated units")
+    unit = _positions("the units of work", work[0], tags_of(ratings), "one of the rated units")
     action = _positions("the actions of work", work[2], [*actions], f"one of {[*actions]}")
     time = np.asarray(ratings._on_scale("the times of work", work[1], unit))
     if time.dtype.kind not in "fiu":

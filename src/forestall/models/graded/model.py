@@ -32,6 +32,8 @@ from ...decisions.outcomes import Optimum, blank_failures, within_range
 from ...decisions.policies import Policy
 from ...decisions.spaces import AnySchedule
 from ...decisions.tuning import Tuning
+from ...records.matching import labelled_like
+from ...records.ratings import Ratings
 from . import simulator
 from .action import Action, distributions
 from .checks import (
@@ -40,9 +42,9 @@ from .checks import (
     as_budgets,
     check_controller,
     check_shapes,
-    require_one_each,
 )
 from .controller import Controller
+from .fleet import for_assets, in_order, note_source
 from .histories import from_lists, from_ratings, probabilities
 from .outcome import GradedOutcome, as_outcome, expected_steps
 from .portfolio import Portfolio
@@ -154,7 +156,8 @@ class GradedAsset(Model[GradedOutcome]):
                 "only nodes. Put a price on a grade to avoid it, or use work_list for a budget"
             )
         nodes = default_nodes(self.transitions.shape[-1]) if nodes is None else nodes
-        return _optimum(self, nodes=as_count("nodes", nodes, 8, MAX_NODES))
+        best = _optimum(self, nodes=as_count("nodes", nodes, 8, MAX_NODES))
+        return replace(best, policy=labelled_like(best.policy, self))
 
     def advise(
         self,
@@ -171,7 +174,8 @@ class GradedAsset(Model[GradedOutcome]):
         """Each asset's grade probabilities now, and its next action.
 
         The action is the cheapest one, given that the best node of `policy` takes over after it.
-        The model and the policy are one for all assets, or a batch with one for each.
+        The model and the policy are one for all assets, or a batch with one for each. A
+        parameter that came as a data frame or a Series is matched with the assets by its index.
 
         Args:
             policy: A controller, usually from `optimize`. With None, controllers are found as in
@@ -198,26 +202,30 @@ class GradedAsset(Model[GradedOutcome]):
         require_concrete((self, policy), "advise", "Call it outside.")
         if policy is not None:
             self._check_policy(policy)
-        if hasattr(histories, "order") and hasattr(histories, "units"):
-            past = from_ratings(histories, self.actions, work, now, step, since, rated_by)
+        ratings = histories if isinstance(histories, Ratings) else None
+        if ratings is not None:
+            past = from_ratings(ratings, self.actions, work, now, step, since, rated_by)
         elif step == 1 and all(value is None for value in (now, work, since, rated_by)):
             past = from_lists(histories, self.actions)
         else:
             raise ValueError("now, work, step, since and rated_by go with Ratings, not with lists")
-        require_one_each((self, policy), len(past.units))
-        beliefs = probabilities(past, self.transitions, self.actions, self.start, restart)
+        model, policy = in_order((self, policy), past.units, ratings)
+        actions = {name: model.actions[name] for name in self.actions}
+        beliefs = probabilities(past, model.transitions, actions, model.start, restart)
         if policy is None:
-            totals, bound = self._portfolio(beliefs).advice()
+            totals, bound = model._portfolio(beliefs, past.units).advice()
         else:
             totals, bound = (
-                np.asarray(_action_costs(self, policy, Batched(beliefs, 1)), float),
+                np.asarray(_action_costs(model, policy, Batched(beliefs, 1)), float),
                 None,
             )
         if np.isnan(totals).any():
-            unit = past.units[np.argmax(np.isnan(totals).any(axis=1))]
+            unit = past.units.tolist()[np.argmax(np.isnan(totals).any(axis=1))]
             raise ValueError(f"the model or the policy of asset {unit!r} is not valid")
         action = np.array(sorted(self.actions), object)[np.argmin(totals, axis=1)]
         advice = GradeAdvice(past.units, action, totals.min(axis=1), beliefs)
+        if ratings is not None:
+            note_source(advice, ratings)
         return advice if bound is None else with_bound(advice, bound)
 
     def work_list(self, assets: GradeAdvice | ArrayLike, budget: float) -> WorkList:
@@ -237,9 +245,8 @@ class GradedAsset(Model[GradedOutcome]):
                 portfolio's `shadow_price`, `present_cost` with its `standard_error`, `lower_bound`
                 and `gap`.
         """
-        portfolio = self._portfolio(assets)
+        portfolio, units = self._portfolio_of(assets)
         course = portfolio.follow(as_budgets(budget, 0)[0], 1)
-        units = assets.unit if isinstance(assets, GradeAdvice) else np.arange(len(course.choice))
         return portfolio.work_list(course, units, self.actions)
 
     def forecast(
@@ -257,11 +264,11 @@ class GradedAsset(Model[GradedOutcome]):
                 `budget` it also has the figures of a work list, from `shadow_price` to `gap`.
         """
         amounts, steps = as_budgets(budgets, 1), as_count("steps", steps, 1, _MAX_STEPS)
-        portfolio = self._portfolio(assets)
+        portfolio = self._portfolio_of(assets)[0]
         courses = [portfolio.follow(budget, steps)[2:] for budget in amounts]
         return BudgetForecast(amounts, *map(np.array, zip(*courses, strict=True)))
 
-    def _portfolio(self, assets: GradeAdvice | ArrayLike) -> Portfolio:
+    def _portfolio_of(self, assets: GradeAdvice | ArrayLike) -> tuple[Portfolio, np.ndarray]:
         require_concrete((self, assets), "a portfolio", "Call work_list or forecast outside.")
         beliefs = as_numpy(assets.probabilities if isinstance(assets, GradeAdvice) else assets)
         grades = self.transitions.shape[-1]
@@ -272,12 +279,17 @@ class GradedAsset(Model[GradedOutcome]):
             )
         for condition in distributions("assets", beliefs.astype(float)):
             self._require(condition)
-        require_one_each(self, len(beliefs))
+        model, units = for_assets(self, assets, len(beliefs))
+        return model._portfolio(beliefs, units), units
+
+    def _portfolio(self, beliefs: np.ndarray, units: np.ndarray) -> Portfolio:
         if np.ptp(np.asarray(self.discount_rate)) > 0:
             raise ValueError(f"a portfolio must have one discount_rate, got {self.discount_rate}")
         problems, valid = _problems(self)
         if not np.all(valid):
-            raise ValueError(f"the model of asset {np.argmin(valid)} is not valid")
+            raise ValueError(
+                f"the model of asset {units.tolist()[np.argmin(valid)]!r} is not valid"
+            )
         beliefs = np.maximum(beliefs, 0.0, dtype=float)
         return Portfolio(problems, beliefs / beliefs.sum(axis=1, keepdims=True))
 
