@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import forestall as fs
+from forestall.fitting.likelihoods.catalogue import likelihood_for
 from forestall.records.trends import warn_of_bends
 from forestall.records.typos import find_typos
 
@@ -75,6 +76,25 @@ def test_noise_is_not_read_as_a_direction(options):
     with pytest.raises(ValueError, match=r"no clear trend.*falling=True"):
         thin.remaining_life(5.0, **options)
     assert thin.remaining_life(5.0, falling=True, **options).ppf(0.5) == 0
+
+
+def test_fit_says_if_noise_set_its_direction():
+    flat = fleet([20, 24, 28], [[4.6, 4.8, 4.7], [4.9, 4.7, 4.9], [4.7, 4.6, 4.7]])
+    with pytest.warns(UserWarning, match="no clear trend.*falling=True"):
+        likelihood_for(fs.LinearPath, flat).template(fs.LinearPath, flat, {})
+
+
+def test_long_histories_are_thinned_for_the_tests(monkeypatch):
+    monkeypatch.setattr("forestall.records.remaining_life._MOST_CELLS", 64)
+    ages = np.r_[np.arange(1000.0), AGES]
+    both = fs.Readings(
+        ["long"] * 1000 + ["pipe"] * 4, ages, np.r_[12 - ages[:1000] ** 2 / 1e6, WALLS]
+    )
+    assert both._fleet().thinned().times[:, [0, 3, -1]] == pytest.approx(
+        np.array([[0, 97, 999], [0, 15, np.nan]]), nan_ok=True
+    )
+    with pytest.warns(UserWarning, match="unit long speeds up"):
+        both.remaining_life(8.0)
 
 
 def test_a_weak_trend_gives_a_warning():

@@ -75,7 +75,9 @@ def fit(
         likelihood.explain_failure(whole, host)
     if not is_traced(fitted):
         likelihood.review(fitted.model, host, fitted.undetermined)
-    return replace(fitted, _records=with_whole_batch(records))
+    fitted = replace(fitted, _records=with_whole_batch(records))
+    fitted._note_repairs(fitted.model)
+    return fitted
 
 
 def log_likelihood(

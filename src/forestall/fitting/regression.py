@@ -36,6 +36,7 @@ from ..laws import (
 )
 from ..laws.edges import cumulative_hazard_at
 from ..records.covariates import covariate_values
+from ..records.repairs import is_of_repairs, note_repairs
 
 
 class Regression(Module):
@@ -67,7 +68,8 @@ class Regression(Module):
         Returns:
             A batch of laws, with one for each row.
         """
-        return self._at(covariate_values(self.names, self.coefficients.shape[-1], covariates))
+        law = self._at(covariate_values(self.names, self.coefficients.shape[-1], covariates))
+        return note_repairs(law, is_of_repairs(self))
 
 
 class AcceleratedLife(Regression):

@@ -10,7 +10,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy.special import ndtri
 
 from .._base.display import Table, Tabular
-from .._base.module import MATRIX, VECTOR, Module, as_count, require_concrete
+from .._base.module import MATRIX, VECTOR, Module, as_count, replace, require_concrete
 from .._base.status import Status
 from .._base.tracing import as_float, is_traced
 from .._runtime.batching import Batched
@@ -18,13 +18,16 @@ from .._runtime.programs import compiled
 from ..laws import Law
 from ..records.columns import on_host
 from ..records.lifetimes import Lifetimes
+from ..records.repairs import note_repairs
 from . import threshold, weibayes
 from .draws import draw
 from .likelihoods.lifetimes import thresholds
+from .likelihoods.unfailed import unfailed_levels
 from .templates import Peak, Whole, without_starts
 from .transforms import limits, transforms_of
 
 ModelT = TypeVar("ModelT", covariant=True)
+M = TypeVar("M")
 _MAX_DRAWS = 10**9
 _limits = compiled(limits)
 
@@ -56,6 +59,9 @@ class Fit(Tabular, Module, Generic[ModelT]):
     _point: Array = eqx.field(metadata=VECTOR)
     _point_covariance: Array = eqx.field(metadata=MATRIX)
     _records: Any
+
+    def __check_init__(self) -> None:
+        self._note_repairs(self.model)
 
     @property
     def aic(self) -> Array:
@@ -113,7 +119,7 @@ class Fit(Tabular, Module, Generic[ModelT]):
             >>> lives = fitted.sample(jax.random.key(0), 1000)
             >>> jnp.quantile(lives.mean(), jnp.array([0.025, 0.975]))
         """
-        return self._draw(key, n).model
+        return self._note_repairs(self._draw(key, n).model)
 
     def sample_noise(self, key: Array, n: int) -> Law | None:
         """The noise laws that go with the models that `sample` draws from the same key.
@@ -167,7 +173,13 @@ class Fit(Tabular, Module, Generic[ModelT]):
         """The model with `Unknown` in the estimated fields, and the maximum of each data set."""
         transforms = [transform for _, transform, _ in transforms_of(self._transformed)]
         peak = Peak(transforms, self._point, self._point_covariance, self.log_likelihood)
-        return without_starts(self._transformed), Batched(peak, self.log_likelihood.ndim)
+        whole = without_starts(self._transformed)
+        # A saved fit has only its records to tell these levels by.
+        unfailed = whole.unfailed or unfailed_levels(whole.model, self._records)
+        return replace(whole, unfailed=unfailed), Batched(peak, self.log_likelihood.ndim)
+
+    def _note_repairs(self, model: M) -> M:
+        return note_repairs(model, isinstance(self._records, Lifetimes) and self._records._repaired)
 
     def _draw(self, key: Array, n: int) -> Whole:
         whole, peak = self._template_and_peak()

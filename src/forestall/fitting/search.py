@@ -17,7 +17,7 @@ from .._runtime.derivatives import isolate
 from .._runtime.programs import library_settings
 from .compass_search import maximise_by_values
 from .likelihoods.catalogue import likelihood_for
-from .likelihoods.law_starts import has_spikes
+from .likelihoods.law_starts import has_sliver, has_spikes
 from .likelihoods.levels import has_unread_start, later_readings
 from .newton import Maximum, Objective, maximise, refine, slack
 from .templates import Whole, with_transforms, without_starts
@@ -25,6 +25,9 @@ from .transforms import Transform, entries, place, transforms_of
 
 # Log-likelihoods closer than this are as good as equal.
 _TIE = 0.01
+# A few failures that lie close by chance give a mixture a sliver. In 250 seeded samples of two
+# broad Weibull laws, that raised the log-likelihood by less than this.
+_BY_CHANCE = 12.0
 # At most this share of the fleets that do start from one level is taken not to.
 _SIGNIFICANCE = 0.05
 
@@ -75,7 +78,8 @@ def _best_start(whole: Whole, records: Any) -> Found:
     ]
     size, noise = sum(transform.size for transform in starts[0]), likelihood.error(whole, records)
 
-    def climb(transforms: list[Transform]) -> Maximum:
+    def climb(transforms: list[Transform]) -> tuple[Maximum, Array]:
+        """A maximum, and the height at which it competes with others."""
         objective = _objective(likelihood.value, whole, records, transforms)
         if likelihood.is_smooth(whole):
             maximum = maximise(objective, size, noise, checked=by_precision(False, True))
@@ -83,26 +87,32 @@ def _best_start(whole: Whole, records: Any) -> Found:
             maximum = maximise_by_values(
                 objective, size, noise, functools.partial(entries, transforms)
             )
-        proper = is_valid(place(with_transforms(whole, transforms), maximum.point))
+        fitted = place(with_transforms(whole, transforms), maximum.point)
         poles = jnp.concatenate(
             [each.is_at_pole(maximum.point[own]) for _, each, own in transforms_of(transforms)]
         )
         status = first_status(
             (poles.any(), Status.NO_MAXIMUM),
             (~maximum.status.ok, maximum.status),
-            (~proper, Status.NO_MAXIMUM),
+            (~is_valid(fitted), Status.NO_MAXIMUM),
         )
-        return maximum._replace(status=status, undetermined=maximum.undetermined | poles)
+        height = maximum.value - _BY_CHANCE * has_sliver(whole, fitted)
+        return maximum._replace(status=status, undetermined=maximum.undetermined | poles), height
 
     if len(starts) == 1:
-        return Found(starts[0], climb(starts[0]), whole.own_levels)
+        return Found(starts[0], climb(starts[0])[0], whole.own_levels)
     stacked = stack(starts)
-    maxima = jax.lax.map(climb, stacked)
+    maxima, heights = jax.lax.map(climb, stacked)
     ok, usual = maxima.status.ok, len(starts) // (1 + suggested)
     # A search that ran away must be clearly higher to overrule a proper maximum.
-    best = jnp.argmax((maxima.value + (1e6 if has_spikes(whole) else _TIE) * ok)[:usual])
+    ranked = (heights + _TIE * ok)[:usual]
+    if has_spikes(whole):
+        ranked = jnp.where(ok[:usual] | ~ok[:usual].any(), ranked, -jnp.inf)
+        # The first of equal maxima wins, so that rounding does not reorder the components.
+        ranked = jnp.minimum(ranked, ranked.max() - slack(noise, ranked.max()))
+    best = jnp.argmax(ranked)
     if suggested:
-        heights = jnp.where(ok, maxima.value, -jnp.inf)
+        heights = jnp.where(ok, heights, -jnp.inf)
         theirs = usual + jnp.argmax(heights[usual:])
         # In a tie the user's start wins, since it may fix the order of a mixture's components.
         tie = slack(noise, heights[best])

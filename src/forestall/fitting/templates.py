@@ -26,13 +26,15 @@ class Whole(Module):
 
     `own_levels` says whether each unit starts from a level of its own, so that only the changes
     after its first reading count. It is None where the start is known. `mean_level` says that
-    `initial` is estimated, and is then the mean of those levels.
+    `initial` is estimated, and is then the mean of those levels. `unfailed` holds the levels of
+    covariates that get a bound in place of an estimate.
     """
 
     model: Any
     noise: Any = None
     own_levels: Any = None
     mean_level: bool = eqx.field(default=False, static=True)
+    unfailed: tuple[Any, ...] = eqx.field(default=(), static=True)
 
 
 class Peak(NamedTuple):

@@ -19,12 +19,16 @@ from .columns import on_host
 from .life_alone import Path, life_alone
 from .life_in_fleet import Heated, History, Wear, clocks_in_fleet, life_in_fleet
 from .matching import Units, name_units
-from .trends import Trends, critical_score, merged, warn_of_bends
+from .trends import Scores, Trends, critical_score, merged, warn_of_bends
 
 # A trend that noise alone would give more often than this shows no direction,
 _UNSHOWN = 0.05
 # and one that it would give more often than this earns a warning.
 _DOUBTFUL = 0.01
+# The tests hold a dozen tables at once, so long histories are thinned to about this many cells,
+# but to no fewer than this many readings of a unit.
+_MOST_CELLS, _FEWEST_KEPT = 1 << 21, 32
+ASK_DIRECTION = "say which way wear goes, with falling=True or falling=False"
 
 
 class Fleet(NamedTuple):
@@ -54,6 +58,28 @@ class Fleet(NamedTuple):
         cases = np.asarray(value, float)
         cases = cases[..., None] if len(self.times) == 1 else cases
         return np.median((cases * np.ones(len(self.times))).reshape(-1, len(self.times)), axis=0)
+
+    def thinned(self) -> "Fleet":
+        """With evenly spaced readings in place of all, of the units that have too many to test."""
+        kept = max(_MOST_CELLS // len(self.times), _FEWEST_KEPT)
+        if self.times.shape[-1] <= kept:
+            return self
+        count = np.sum(self.times >= 0, axis=-1)
+        places = np.linspace(0, np.maximum(count, kept) - 1, kept, axis=-1).round().astype(int)
+        times, values, kelvin = jax.tree.map(
+            lambda table: np.take_along_axis(table, places, axis=-1),
+            (self.times, self.values, self.kelvin),
+        )
+        return self._replace(times=times, values=values, kelvin=kelvin)
+
+    def direction(self, power: Any = None, noise: Normal | None = None) -> tuple[Scores, bool]:
+        """The scores of a rise in the readings, and whether they show a direction."""
+        trends = self.trends(self.clocks(power), True, noise)
+        scores = trends.rising()
+        # Three readings seldom pass a test against their own scatter, even if each moves on.
+        moves = np.sign(scores.fleet) * np.diff(merged(self.times, self.values)[0])
+        steady = trends.noise is None and np.sum(moves > 0) > 1 and not np.any(moves <= 0)
+        return scores, bool(steady or abs(scores.fleet) >= -ndtri(_UNSHOWN))
 
     def clocks(self, power: Any) -> np.ndarray:
         """Clock times relative to each unit's last one."""
@@ -99,7 +125,6 @@ def by_process(fleet: Fleet, wear: Wear | Heated, noise: Normal | None, level: A
     if gauge is None:
         # Exact readings are the limit of a good gauge.
         gauge = Normal(0.0, by_precision(1e-9, 1e-5) * (np.nanmax(np.abs(values)) or 1.0))
-    histories = fleet.batched(History(times, values, fleet.kelvin))
     if noise is None and not is_line:
         age = np.nanmax(times, axis=-1)
         last = times == age[:, None]
@@ -109,8 +134,12 @@ def by_process(fleet: Fleet, wear: Wear | Heated, noise: Normal | None, level: A
             level, age, reading
         )
     else:
-        life = life_in_fleet(wear, gauge, level, histories)
+        life = life_in_fleet(
+            wear, gauge, level, fleet.batched(History(times, values, fleet.kelvin))
+        )
     if not is_traced(noise) and batch_shape((wear, noise)) in ((), (1,), times.shape[:1]):
+        fleet = fleet.thinned()
+        histories = fleet.batched(History(fleet.times, fleet.values, fleet.kelvin))
         process, clocks = clocks_in_fleet(wear, histories)
         # Under jit even the clock of a concrete process is traced.
         if not is_traced(clocks):
@@ -167,7 +196,7 @@ def by_own_readings(
         raise ValueError("Readings with a temperature need the fitted Arrhenius model as wear")
     is_line, fits_power = family is LinearPath, isinstance(power, Unknown)
     held = None if isinstance(power, Unknown) else power
-    usable = np.ones(len(fleet.times), bool)
+    usable, tested = np.ones(len(fleet.times), bool), fleet.thinned()
 
     def set_aside(awkward: np.ndarray, cause: str) -> None:
         """Raise if no unit is left, and otherwise warn."""
@@ -193,7 +222,7 @@ def by_own_readings(
         set_aside(count < 3 + fits_power, f"has too few readings to show a scatter. {remedy}")
 
     if falling is None:
-        toward, contrary = _direction(fleet, held, noise, fleet.each(level))
+        toward, contrary = _direction(tested, held, noise, fleet.each(level))
         cause = "moves against the other units. Judge it apart from them, or pass falling="
         set_aside(contrary, cause)
     else:
@@ -213,7 +242,7 @@ def by_own_readings(
     if not is_traced(clock := found if fits_power else held):
         advice = "Judge by the latest readings alone"
         advice += "" if fits_power else ", or pass power=Unknown() to fit the curve"
-        trends = fleet.trends(fleet.clocks(clock), is_line, noise, fitted=fits_power)
+        trends = tested.trends(tested.clocks(clock), is_line, noise, fitted=fits_power)
         warn_of_bends(trends, toward, fleet.units, advice)
     return life
 
@@ -222,14 +251,9 @@ def _direction(
     fleet: Fleet, power: Array | None, noise: Normal | None, level: np.ndarray | None
 ) -> tuple[float, np.ndarray]:
     """1 if wear raises the readings or else -1, and which units plainly move the other way."""
-    trends = fleet.trends(fleet.clocks(power), True, noise)
-    units, score = trends.rising()
-    toward = 1.0 if score > 0 else -1.0
-    ask = "say which way wear goes, with falling=True or falling=False"
-    # Three readings seldom pass a test against their own scatter, even if each moves on.
-    moves = toward * np.diff(merged(fleet.times, fleet.values)[0])
-    steady = trends.noise is None and np.sum(moves > 0) > 1 and not np.any(moves <= 0)
-    if abs(score) < -ndtri(_UNSHOWN) and not steady:
+    (units, score), shown = fleet.direction(power, noise)
+    toward, ask = 1.0 if score > 0 else -1.0, ASK_DIRECTION
+    if not shown:
         raise ValueError(f"the readings show no clear trend beside their scatter, so {ask}")
     if level is not None and np.all(toward * (level - fleet.values[:, 0]) <= 0):
         raise ValueError(f"remaining_life: level must be ahead of the readings, or else {ask}")

@@ -22,6 +22,9 @@ from ..transforms import Simplex, Undeclared, place, transforms_of
 from .base import average
 
 _CANDIDATES = 4096
+# A sliver's quartiles are closer than this share of its age, as with a Weibull shape above 50,
+# and it is this many times narrower than another component.
+_SLIVER, _NARROWER = 0.03, 10.0
 
 
 class Pilot(NamedTuple):
@@ -149,14 +152,15 @@ def _mixture_starts(law: laws.Mixture, pilot: Pilot) -> list[Any]:
     layouts.append([(pilot._replace(shape=pilot.shape * k), 1 / count) for k in sharpness])
     if len({jax.tree.structure(part) for part in law.components}) > 1:
         layouts += [layout[::-1] for layout in layouts]
+    return [mixture_start(law, layout) for layout in layouts]
 
-    def started(layout: list[tuple[Pilot, Any]]) -> Any:
-        pilots, weights = zip(*layout, strict=True)
-        parts = (law_starts(*pair)[0] for pair in zip(law.components, pilots, strict=True))
-        shares = transform(Simplex, jnp.array(weights), vector=True)
-        return begin(replace(law, components=tuple(parts)), weights=shares)
 
-    return [started(layout) for layout in layouts]
+def mixture_start(law: laws.Mixture, layout: list[tuple[Pilot, Any]]) -> Any:
+    """One start, from a pilot and a weight for each component."""
+    pilots, weights = zip(*layout, strict=True)
+    parts = (law_starts(*pair)[0] for pair in zip(law.components, pilots, strict=True))
+    shares = transform(Simplex, jnp.array(weights), vector=True)
+    return begin(replace(law, components=tuple(parts)), weights=shares)
 
 
 def _competing_starts(law: laws.CompetingRisks, pilot: Pilot) -> list[Any]:
@@ -187,6 +191,19 @@ def estimated(tree: Any, kinds: Any) -> list[Any]:
 def has_spikes(tree: Any) -> bool:
     """Whether a density can pile up on an exact value, so that only local maxima are estimates."""
     return bool(estimated(tree, laws.Mixture | laws.CompetingRisks | laws.Shifted))
+
+
+def has_sliver(whole: Any, fitted: Any) -> Array:
+    """Whether a mixture that `whole` estimates has a component that is next to a spike."""
+    if not estimated(whole, laws.Mixture):
+        return jnp.asarray(False)
+    slivers = []
+    for node in jax.tree.leaves(fitted, is_leaf=lambda node: isinstance(node, laws.Mixture)):
+        if isinstance(node, laws.Mixture):
+            low, high = jnp.stack([law.ppf(as_float([0.25, 0.75])) for law in node.components]).T
+            widths = (high - low) / jnp.abs(high)
+            slivers.append(widths.min() < jnp.minimum(_SLIVER, widths.max() / _NARROWER))
+    return jnp.stack(slivers).any()
 
 
 def _closest(law: Any, pilot: Pilot) -> Any:

@@ -1,24 +1,35 @@
 """Starting values for the laws that need more of the lifetimes than one pilot shows."""
 
+import itertools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._base.module import replace
-from ..._base.tracing import by_precision
-from ...laws import CompetingRisks, Exponential, LimitedFailure, Shifted, Uniform
+from ..._base.tracing import as_float, by_precision
+from ..._base.trees import take
+from ...laws import CompetingRisks, Exponential, LimitedFailure, Mixture, Shifted, Uniform
 from ...laws.edges import regular
 from ..templates import begin, has_unknown, is_unknown, transform
 from ..transforms import Bounded, Folded, LogBounded
 from .base import average
-from .law_starts import Pilot, law_starts, with_pilots
+from .law_starts import Pilot, law_starts, mixture_start, with_pilots
 
 # A threshold this close to the first failure, as a share of the way to the second, has run into
 # it. At a proper maximum that share is about the shape less 1, or larger.
 _CLOSEST = 1e-4
 # A share that fails below exp(−this) is taken for none.
 _RAREST = 28.0
+# Shares of the failures at which one component of a mixture may end and the next begin,
+_CUTS = (0.03, 0.1, 0.5, 0.94)
+# and between which a narrow one may stand on a wide one. In seeded samples these are the starts
+# that find most of the maxima that others miss.
+_WINDOWS = ((0.0, 0.05), (0.1, 0.3), (0.25, 0.45), (0.4, 0.6), (0.6, 0.8), (0.9, 1.0))
+# Of each of those two kinds. Every one costs a search.
+_MOST_LAYOUTS = 12
 
 
 class Lives(NamedTuple):
@@ -60,7 +71,47 @@ def life_starts(law: Any, lives: Lives, *, capped: bool) -> list[Any]:
         return _shifted_starts(law, lives, capped)
     if has_unknown(law) and isinstance(law, LimitedFailure):
         return _limited_starts(law, lives, capped)
+    if has_unknown(law) and isinstance(law, Mixture):
+        return law_starts(law, lives.pilot()) + _clustered_starts(law, lives)
     return law_starts(law, lives.pilot())
+
+
+def _clustered_starts(law: Mixture, lives: Lives) -> list[Any]:
+    """Each component starts from the failures between two ranks, so that it finds a cluster."""
+    count = len(law.components)
+    side_by_side = [
+        list(itertools.pairwise((0.0, *cuts, 1.0)))
+        for cuts in itertools.combinations(_CUTS, count - 1)
+    ]
+    on_a_background = [[*each, (0.0, 1.0)] for each in itertools.combinations(_WINDOWS, count - 1)]
+    layouts = [
+        layout
+        for kind in (side_by_side, on_a_background)
+        for layout in kind[:: 1 + len(kind) // _MOST_LAYOUTS]
+    ]
+    if len({jax.tree.structure(part) for part in law.components}) > 1:
+        layouts += [layout[::-1] for layout in layouts]
+    if count < 2 or not layouts:
+        return []
+
+    ages = jnp.where(lives.upper < jnp.inf, (lives.lower + lives.upper) / 2, lives.lower)
+    order = jnp.argsort(ages)
+    failures = (lives.failures / regular(lives.failures.sum()))[order]
+    # The ranks that each row's failures cover. A unit that still runs goes with the last failures.
+    top = jnp.zeros_like(failures).at[order].set(jnp.cumsum(failures))
+    width = jnp.zeros_like(failures).at[order].set(failures)
+
+    def started(windows: Array) -> Any:
+        low, high = windows[:, :1], windows[:, 1:]
+        inside = jnp.clip(top, low, high) - jnp.clip(top - width, low, high)
+        shares = jnp.where(width > 0, inside / regular(width), high == 1)
+        units = lives.units * shares / regular(shares.sum(axis=0))
+        pilots = jax.vmap(lambda own: lives._replace(units=own).pilot())(units)
+        weights = units.sum(axis=1) / regular(units.sum())
+        return mixture_start(law, [(take(pilots, k), weights[k]) for k in range(count)])
+
+    starts = jax.vmap(started)(as_float(np.array(layouts)))
+    return [take(starts, k) for k in range(len(layouts))]
 
 
 def _shifted_starts(law: Shifted, lives: Lives, capped: bool) -> list[Any]:

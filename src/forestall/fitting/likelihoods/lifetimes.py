@@ -23,6 +23,7 @@ from ..templates import Whole, begin, is_unknown, template
 from .base import Likelihood, average, in_blocks
 from .law_starts import estimated
 from .life_starts import Lives, life_starts, mode_starts, uniform_start
+from .unfailed import bound_term, unfailed_levels
 
 _BLOCK = 1 << 12
 
@@ -109,7 +110,14 @@ class LifetimeLikelihood(Likelihood):
             raise ValueError(f"{family.__name__} needs Lifetimes with covariates=")
         weights = records.count[..., None]
         centre = (weights * records.covariates).sum(axis=-2) / weights.sum(axis=-2)
-        return Whole(template(family, fields, reference=centre, names=records._names))
+        model = template(family, fields, reference=centre, names=records._names)
+        if unfailed := unfailed_levels(model, records):
+            warn(
+                f"nothing failed with {' or '.join(level.name for level in unfailed)}, so the life "
+                "there has no estimate. The fit gives it the 63 % lower bound (Weibayes), which is "
+                "short if those units are few or young. The other levels' laws are not affected"
+            )
+        return Whole(model, unfailed=unfailed)
 
     def check(self, whole: Whole, records: Lifetimes) -> None:
         super().check(whole, records)
@@ -183,7 +191,10 @@ class LifetimeLikelihood(Likelihood):
             law = whole.model if rows.covariates is None else whole.model._at(rows.covariates)
             return _log_probabilities(law, rows)
 
-        return in_blocks(terms, records, _BLOCK, weights=records.count)
+        if not whole.unfailed:
+            return in_blocks(terms, records, _BLOCK, weights=records.count)
+        each = records.count * jnp.where(records.count > 0, in_blocks(terms, records, _BLOCK), 0.0)
+        return each.sum() + bound_term(whole.unfailed, records, each)
 
     def verified(self, whole: Whole, records: Lifetimes) -> Array:
         if _integrates(whole, records):

@@ -16,6 +16,7 @@ from ...degradation import (
     InverseGaussianProcess,
     LinearPath,
     NormalTrend,
+    Process,
     WienerProcess,
 )
 from ...degradation.starts import FEWEST_NOMINAL, as_initial
@@ -23,6 +24,7 @@ from ...laws import Law, Normal
 from ...records.columns import namespace, on_host
 from ...records.histories import previous
 from ...records.readings import Readings
+from ...records.remaining_life import ASK_DIRECTION
 from ..regression import Arrhenius
 from ..templates import Unknown, Whole, is_unknown, template, unwrap
 from .base import Likelihood, in_blocks
@@ -35,6 +37,8 @@ from .steps import Increments, Wear, log_normal, mean_origin, process_of
 _GROWING = GammaProcess | InverseGaussianProcess
 _LINES = LinearPath | NormalTrend
 _BLOCK = 1 << 12
+# A table of readings with more cells than this is too costly to build for a warning.
+_PLENTY = 1 << 20
 
 
 class ProcessLikelihood(Likelihood):
@@ -62,6 +66,8 @@ class ProcessLikelihood(Likelihood):
         }
         if issubclass(family, _GROWING) and noise is None:
             _refuse_reversals(process, records, is_open)
+        elif issubclass(family, Process) and not {"falling", "initial"} & fields.keys():
+            _warn_of_direction(process, records)
         if records.temperature is None and not heat:
             return Whole(process, noise, **levels)
         if records.temperature is None:
@@ -232,6 +238,18 @@ def _refuse_reversals(process: Any, records: Readings, own_levels: bool) -> None
         f"reads no {way} than before, but a {type(process).__name__} always moves on. Pass "
         "noise=Normal to take that as measurement error, or initial= if the level at age 0 is off",
     )
+
+
+def _warn_of_direction(process: Process, records: Readings) -> None:
+    """Warn if noise may have set the direction, and with it the default level at age 0."""
+    if not records._is_one_table or records._sizes.units * records._sizes.longest > _PLENTY:
+        return
+    fleet = records._fleet()
+    if np.any(fleet.ages > 2) and not fleet.direction()[1]:
+        warn(
+            f"wear is taken to {'lower' if process.falling else 'raise'} the readings, but they "
+            f"show no clear trend beside their scatter, so {ASK_DIRECTION}"
+        )
 
 
 def _harmonic_mean(records: Any) -> Array:

@@ -1,5 +1,6 @@
 """The replacement model's public face."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.input_warnings import warn
 from ..._base.module import NON_NEGATIVE, Condition
 from ..._base.status import Status
 from ..._base.tracing import as_float
@@ -14,10 +16,11 @@ from ..._runtime.jacobians import any_mode
 from ...decisions.costs import PRICE, Costs, priced
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints, Solver
-from ...decisions.outcomes import Outcome, per_time
+from ...decisions.outcomes import Optimum, Outcome, per_time
 from ...decisions.spaces import Between
 from ...decisions.tuning import Tuning
-from ...laws import Law
+from ...laws import Exponential, Law
+from ...records.repairs import is_of_repairs
 from .._lives import age_span, is_plain, scan_points
 from .cycle import Cycle, expected_cycle
 from .policies import AtAge, Block, MinimalRepair, planned_time
@@ -115,6 +118,27 @@ class Replacement(Model[ReplacementOutcome]):
         inspection, downtime = self.costs.inspection, self.costs.downtime
         yield Condition("costs.inspection", inspection, inspection == 0, "0: nothing is inspected")
         yield Condition("costs.downtime", downtime, downtime == 0, "0: add it to the other costs")
+
+    @functools.wraps(Model.optimize)
+    def optimize(self, space: Any = None, **options: Any) -> Optimum[ReplacementOutcome]:
+        if space is None:
+            self._warn_of_repairs(AtAge)
+        return super().optimize(space, **options)
+
+    def _check_kind(self, policy: Any) -> None:
+        super()._check_kind(policy)
+        self._warn_of_repairs(type(policy))
+
+    def _warn_of_repairs(self, policy: type) -> None:
+        # Without ageing, a repair is as good as a renewal.
+        renews = not issubclass(policy, MinimalRepair) and not isinstance(self.life, Exponential)
+        if renews and is_of_repairs(self.life):
+            warn(
+                "this life was fitted to Lifetimes.repairable, where a repair leaves a system as "
+                f"old as it was, but {policy.__name__} takes each failure to renew it. That can "
+                "understate the cost many times over. Use MinimalRepair, as in "
+                "optimize(MinimalRepair(Between(low, high)))"
+            )
 
     def expectations(self, policy: Any) -> tuple[Cycle, Status]:
         return any_mode(expected_cycle, self.life, self.discount_rate, policy)
