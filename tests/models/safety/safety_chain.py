@@ -43,7 +43,9 @@ class Group:
             change[kind] = common[kind] * (self.moves(tuple(range(n)), FREE, struck) @ law - law)
             for i, one in enumerate(self.channels):
                 change[kind] += single[i, kind] * (self.moves((i,), FREE, struck) @ law - law)
-                change[kind] += (self.moves((i,), REPAIR, FREE) @ law - law) / one["repair_time"]
+                own = kind == DIAGNOSIS and "detected_repair_time" in one
+                time = one["detected_repair_time" if own else "repair_time"]
+                change[kind] += (self.moves((i,), REPAIR, FREE) @ law - law) / time
         sets, union = np.arange(2**n), np.eye(2**n)[0]
         for law in laws:
             union = np.bincount((sets[:, None] | self.down).ravel(), np.outer(union, law).ravel())

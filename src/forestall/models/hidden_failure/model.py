@@ -4,17 +4,20 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ..._base.input_warnings import warn
 from ..._base.module import NON_NEGATIVE, PROBABILITY, recast, replace
 from ..._base.status import Status
-from ..._base.tracing import as_optional_float, by_precision, is_exactly
+from ..._base.tracing import as_optional_float, by_precision, is_exactly, is_traced
 from ..._base.trees import select
 from ..._runtime.jacobians import any_mode
+from ...decisions.constraints import Constraint, Objective
 from ...decisions.costs import PRICE, Costs, RepairTimes, annuity, discount
 from ...decisions.errors import FadingMiss, as_false_alarm, as_miss
 from ...decisions.model import Model
-from ...decisions.optimiser import Hints, Solver
+from ...decisions.optimiser import Hints, Solver, Subject
 from ...decisions.outcomes import Optimum, Outcome, per_time
 from ...decisions.policies import Periodic, Schedule
 from ...decisions.spaces import AnySchedule, Between
@@ -37,6 +40,11 @@ from .cycle import expected_cycle
 from .simulator import draw_cycle
 from .timetable import RepeatingSchedule, Timetable
 from .unit import Cycle, Unit
+
+# Limits on how often a unit fails, which say nothing of how long it then stays failed.
+_FAILURE_COUNTS = ("failure_rate", "p_failure", "p_detected")
+# A unit that is down for more than this share of the time protects nothing.
+_MOSTLY_FAILED = 0.5
 
 
 class HiddenFailureOutcome(Outcome):
@@ -78,6 +86,25 @@ class HiddenFailureOutcome(Outcome):
 class _Tuning(Tuning):
     _optional_fields = ("miss", "false_alarm", "discount_rate")
     _optional_replacement = True
+
+    def _optimize(
+        self,
+        subject: Subject,
+        space: Any,
+        objective: Objective,
+        constraints: tuple[Constraint, ...],
+        never: bool,
+    ) -> Optimum[Any]:
+        best = super()._optimize(subject, space, objective, constraints, never)
+        names = [limit.quantity for limit in constraints if limit.quantity in _FAILURE_COUNTS]
+        down = best.outcome.unavailability
+        if names and not is_traced(down) and np.any(np.asarray(down) > _MOSTLY_FAILED):
+            warn(
+                f"the best policy meets the limit on {names[0]}, but leaves the unit failed for "
+                f"{np.nanmax(down):.0%} of the time. Give costs.downtime its true price, or add a "
+                'limit such as AtMost("unavailability", 0.01)'
+            )
+        return best
 
     def _search_problem(self, model: "HiddenFailure", space: Any) -> tuple[Any, Any]:
         repeats = isinstance(space, AnySchedule) and not space.replace

@@ -6,7 +6,6 @@ shorter panel. These are `while_loop`s: differentiate them under `any_mode`.
 """
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._base.module import replace
 from ..._base.tracing import as_float, by_precision, float_info
-from ..._base.trees import frozen, stack, take
+from ..._base.trees import frozen, take
 from ..._numerics.polynomials import apply_rule, gauss_legendre, to_integrals, to_legendre
-from ..._runtime.programs import compiled
 from ...decisions.costs import annuity, discount
 from ...laws import Exponential, Law
 from . import faults
@@ -30,8 +27,8 @@ from .plan import Timetable
 _EXPOSURE = 2.0
 # After a short panel, each one is at most this many times as long as the last.
 _GROWTH = 8.0
-# With more panels or periods than these, the result is NaN.
-_MOST_PANELS, _MOST_PERIODS = 200_000, 20_000
+# With more panels than these, the result is NaN.
+_MOST_PANELS = 200_000
 # A life's first panel crowds its nodes into this share of its width, where hazards are singular.
 _FIRST_LAYER = 1e-4
 
@@ -71,12 +68,12 @@ class Course(NamedTuple):
         return cls(groups, tuple(finite), overhaul, ticks, discount_rate, False)
 
     def lives(self) -> list[Law]:
-        return [channel.life for group in self.groups for channel in group._channels()]
+        return [channel._law() for group in self.groups for channel in group._channels()]
 
     def has_layers(self) -> bool:
         """Whether anything changes fast just after a test, or just after age 0."""
         ageing = any(type(life) is not Exponential for life in self.lives())
-        return ageing or any(group._has("repair_time") for group in self.groups)
+        return ageing or any(group._restoration_times() is not None for group in self.groups)
 
     def step(self) -> Array:
         """About the time between tests."""
@@ -126,7 +123,10 @@ def start(course: Course, states: tuple[Array, ...] | None = None) -> Progress:
 
 
 def advance(course: Course, at: Progress) -> tuple[Progress, tuple[Array, Array, Array]]:
-    """Work one block. Also give its times, the chance of being down then, and what was accepted."""
+    """Work one block. Also give its times, the chances of being down then, and what was accepted.
+
+    The chances are those of each group and then of the function.
+    """
     edges, ticks = _next_edges(course, at)
     starts, widths, step = edges[:-1], jnp.diff(edges), course.step()
     panels = _panels(course, starts, widths)
@@ -138,12 +138,12 @@ def advance(course: Course, at: Progress) -> tuple[Progress, tuple[Array, Array,
 
     risks, states, spent, exposure, resolved = [], [], [], jnp.zeros_like(widths), True
     for index, (group, table) in enumerate(zip(course.groups, course.timetables, strict=True)):
-        hazards = [_hazard(channel.life, inside) for channel in group._channels()]
+        hazards = [_hazard(channel._law(), inside) for channel in group._channels()]
         rates = faults.hidden_rates(group, jnp.stack(hazards, axis=1))
         for channel, hazard in zip(group._channels(), hazards, strict=True):
             integral = jax.lax.stop_gradient(jnp.sum(weights * hazard, axis=1))
             exposure += integral * (group._size / len(hazards))
-            resolved &= _matches(course, channel.life, edges, integral)
+            resolved &= _matches(course, channel._law(), edges, integral)
         if len(hazards) > 1 and rates[1] is not None:
             resolved &= _is_smooth(course, panels, rates[1].sum(axis=(1, 2)))
 
@@ -161,7 +161,8 @@ def advance(course: Course, at: Progress) -> tuple[Progress, tuple[Array, Array,
     count = jnp.argmin(jnp.append(resolved & (exposure <= _EXPOSURE), False))
     accepted, last = jnp.arange(size) < count, jnp.minimum(count, size - 1)
     spent = jnp.stack(spent) * discount(course.discount_rate, edges[1:])
-    totals = jnp.sum(jnp.stack([jnp.stack(risk) for risk in risks]) * weights, axis=-1)
+    curves = jnp.stack([jnp.stack(risk) for risk in risks])
+    totals = jnp.sum(curves * weights, axis=-1)
     down = jnp.where(accepted[:, None], risks[-1].down, 0.0).ravel()
     highest = jnp.stack([down, times.ravel()])[:, jnp.argmax(down)]
 
@@ -182,7 +183,7 @@ def advance(course: Course, at: Progress) -> tuple[Progress, tuple[Array, Array,
         pace=jnp.where((width > 0) & (count == size), exposure / width, 0.0),
         panels=at.panels + size,
     )
-    return after, (times, risks[-1].down, accepted)
+    return after, (times, curves[:, 0], accepted)
 
 
 def _next_edges(course: Course, at: Progress) -> tuple[Array, Array]:
@@ -245,7 +246,10 @@ def _panels(course: Course, starts: Array, widths: Array) -> faults.Panels:
         speed = 1 / jnp.maximum(starts, _FIRST_LAYER * fixed + float_info().tiny)
     for group in course.groups:
         if group._has("repair_time"):
-            rates = 1 / faults.repair_times(group, course.step()) + group._each("detected_rate")
+            rates = 1 / faults.never_instant(group._each("repair_time"), course.step())
+            speed = jnp.maximum(speed, rates.max())
+        if (times := group._restoration_times()) is not None:
+            rates = 1 / faults.never_instant(times, course.step()) + group._each("detected_rate")
             speed = jnp.maximum(speed, rates.max())
     span = jnp.arcsinh(jnp.maximum(speed * fixed, 1e-2))[:, None]
     unit = widths[:, None] / jnp.sinh(span)
@@ -254,7 +258,7 @@ def _panels(course: Course, starts: Array, widths: Array) -> faults.Panels:
 
 
 def _settling_time(course: Course) -> Array:
-    return jax.lax.stop_gradient(course.groups[0]._each("repair_time").max() + course.horizon)
+    return jax.lax.stop_gradient(course.groups[0]._slowest_repair() + course.horizon)
 
 
 def _hazard(life: Law, ages: Array) -> Array:
@@ -293,7 +297,8 @@ def _tests(group: Voted, table: Timetable, ticks: Array) -> tuple[Array, Array]:
     return jnp.stack([shows[kind] for kind in faults.hidden_kinds(group)], axis=1), cost
 
 
-def _follow(course: Course, states: tuple[Array, ...] | None = None) -> Progress:
+def follow(course: Course, states: tuple[Array, ...] | None = None) -> Progress:
+    """The progress at the horizon, with means in place of the totals."""
     end = jax.lax.while_loop(
         lambda at: at.time < course.horizon,
         lambda at: advance(course, at)[0],
@@ -309,91 +314,7 @@ def between_overhauls(
     discount_rate: Array | None,
 ) -> tuple[Means, Array]:
     """The means from new to the overhaul, and the time of the peak."""
-    end = _follow(Course.to_overhaul(groups, timetables, overhaul, discount_rate))
+    end = follow(Course.to_overhaul(groups, timetables, overhaul, discount_rate))
     costs = end.spent / annuity(discount_rate, overhaul)
     costs += jnp.stack([faults.diagnosed_cost_rate(g, overhaul, discount_rate) for g in groups])
     return Means(Risk(*end.totals[-1]), end.peak[0], Risk(*end.totals[:-1].T), costs), end.peak[1]
-
-
-def history(
-    groups: tuple[Voted, ...], timetables: tuple[Timetable, ...], end: Array
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rule's times from new to `end`, and the chance of being down at each."""
-    at, parts = None, []
-    while at is None or at.time < end:
-        at, (times, down, accepted) = _next_block(groups, timetables, end, at)
-        parts.append(np.stack([times, down])[:, np.asarray(accepted)].reshape(2, -1))
-    times, down = np.hstack(parts)
-    return times, down
-
-
-@compiled
-def _next_block(
-    groups: tuple[Voted, ...], timetables: tuple[Timetable, ...], end: Array, at: Progress | None
-) -> tuple[Progress, tuple[Array, Array, Array]]:
-    course = Course.to_overhaul(groups, timetables, end, None)
-    return advance(course, start(course) if at is None else at)
-
-
-class _Periods(NamedTuple):
-    periods: Array
-    last: Progress
-    # The mean of the periods' costs, weighted by their discount factors, if all further periods
-    # are like the last.
-    spent: Array
-    change: Array
-
-
-def long_run(
-    group: Voted, table: Timetable, discount_rate: Array | None
-) -> tuple[tuple[Risk, Array, Array], Array]:
-    """One group's mean risk, peak and cost rate with no overhaul, and the peak's time in a period.
-
-    Its hazards must be constant. Periods of one interval are followed from new until they repeat.
-    """
-    group = group._with_channels([replace(one, coverage=None) for one in group._channels()])
-    tested = table.interval < jnp.inf
-    period = jnp.where(
-        tested, table.interval, jax.lax.stop_gradient(group._channels()[0].life.mean())
-    )
-    course = Course(
-        (group,), (table._replace(interval=period),), period, table.ticks[None], discount_rate, True
-    )
-    # Slow repairs carry a period's state into so many further ones.
-    memory = jax.lax.stop_gradient(1 + group._each("repair_time").max() / period)
-
-    def add_period(past: _Periods) -> _Periods:
-        new = _follow(course, past.last.states)
-        weight = discount(discount_rate, past.periods * period)
-        spent = past.spent + weight * (new.spent[0] - past.last.spent[0])
-        now, before = (jnp.append(one.totals[0], one.spent) for one in frozen((new, past.last)))
-        change = jnp.max(jnp.abs(now - before) / (now + float_info().tiny))
-        if not group._has("repair_time"):
-            # Once every channel has had a proof test, nothing is left of the start.
-            change *= (past.periods == 0) & (table.shifts is not None)
-        return _Periods(past.periods + 1, new, spent, change)
-
-    def unsettled(past: _Periods) -> Array:
-        allowed = jnp.maximum(by_precision(3e-8, 1e-4) / memory, 4 * float_info().eps)
-        return past.change > allowed
-
-    most = jnp.where(30 * memory < _MOST_PERIODS, 200 + 30 * memory, 0.0)
-    zero = jnp.zeros(())
-    end = jax.lax.while_loop(
-        lambda past: unsettled(past) & (past.periods < most),
-        add_period,
-        _Periods(zero, start(course), zero, zero + jnp.inf),
-    )
-    totals = jnp.where(unsettled(end), jnp.nan, end.last.totals[0])
-    risk = Risk(*jnp.where(tested, totals, as_float([1.0, 0.0, 0.0])))
-    cost = jnp.where(tested, end.spent / annuity(discount_rate, period), 0.0)
-    cost += faults.diagnosed_cost_rate(group, None, discount_rate)
-    return (risk, jnp.where(tested, end.last.peak[0], 1.0), cost), end.last.peak[1]
-
-
-def independent(groups: Sequence[tuple[Risk, Array, Array]]) -> Means:
-    """A function's means from each group's own long run. At worst, their peaks coincide."""
-    risks, peaks, _ = zip(*groups, strict=True)
-    each, _, costs = stack(groups)
-    peak = functools.reduce(lambda first, second: first + (1 - first) * second, peaks)
-    return Means(functools.reduce(Risk.in_series, risks), peak, each, costs)

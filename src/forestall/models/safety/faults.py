@@ -74,12 +74,18 @@ def new_state(group: Voted) -> Array:
     return as_float(np.tile(np.eye(states, 1), (len(hidden_kinds(group)), 1, 1)))
 
 
-def repair_times(group: Voted, step: Array) -> Array:
-    """The mean repair times, where tests are about `step` apart.
+def neglected_state(group: Voted) -> Array:
+    """The laws long after the last test, when every channel that can have a hidden fault has."""
+    new, digits = new_state(group), _digits(3 if group._has("repair_time") else 2, group._size)
+    return new.at[0, :, 0].set(as_float(np.all(group._hides_faults() == digits.T, axis=1)))
+
+
+def never_instant(times: Array, step: Array) -> Array:
+    """Mean repair times, where tests are about `step` apart.
 
     An instant repair among slower ones takes a moment, which keeps its derivative right.
     """
-    times, moment = group._each("repair_time"), by_precision(1e-8, 1e-5) * step
+    moment = by_precision(1e-8, 1e-5) * step
     return times + jax.lax.stop_gradient(jnp.maximum(moment - times, 0.0))
 
 
@@ -106,14 +112,14 @@ def follow_hidden(
         panels: The panels.
         rates: From `hidden_rates`.
         shown: For each panel, kind and channel, 1 if a test at the end shows that kind, or else 0.
-        step: As in `repair_times`.
+        step: As in `never_instant`.
     """
     (single, common), size, shown = rates, group._size, shown[..., None]
     exposure = panels.running(single)
     spared, struck = jnp.exp(-exposure), -jnp.expm1(-exposure)
     strike = None
     if group._has("repair_time"):
-        rate = 1 / repair_times(group, step)[:, None]
+        rate = 1 / never_instant(group._each("repair_time"), step)[:, None]
         decay = -rate * panels.elapsed[:, None, None]
         waiting, mended = jnp.exp(decay), -jnp.expm1(decay)
         # A channel under repair escapes the faults that would have struck it meanwhile.
@@ -155,16 +161,17 @@ def hidden_chances(group: Voted, law: Array) -> Array:
     return apply_rule(digits == 1, law)
 
 
-def diagnosed_law(group: Voted, age: Array, step: Array) -> Array:
+def diagnosed_law(group: Voted, times: Array, age: Array, step: Array) -> Array:
     """The law of the set of channels with a diagnosed fault, at some ages since all were new.
 
     After the last common fault, or else from new, each channel relaxes to its own steady state.
     A set of channels relaxes at the sum of their rates, so the time of that fault integrates out.
+    The channels are mended in these mean `times`.
     """
-    size, time = group._size, group._each("repair_time")[:, None]
+    size, time = group._size, times[:, None]
     single, common = _split(group._each("detected_rate")[:, None], group.beta_detected, size)
     up = 1 / (1 + single * time)
-    down, rate = single * time * up, single + 1 / repair_times(group, step)[:, None]
+    down, rate = single * time * up, single + 1 / never_instant(time, step)
     fresh = -down * jnp.expm1(-rate * age[:, None])
     law = _each_channel(_matrix([[1 - fresh], [fresh]]), jnp.ones((1, 1, 1)), size)
     if common is None:
@@ -179,7 +186,8 @@ def diagnosed_law(group: Voted, age: Array, step: Array) -> Array:
 
 def diagnosed_cost_rate(group: Voted, horizon: Array | None, discount_rate: Array | None) -> Array:
     """The cost rate of mending diagnosed faults, from new up to the `horizon` or for ever."""
-    rate, time = group._each("detected_rate"), group._each("repair_time")
+    rate, time = group._each("detected_rate"), group._restoration_times()
+    time = as_float(0.0) if time is None else time
     # A new channel is up, and its chance of being so falls to 1 / (1 + rate × time).
     delta = 0.0 if discount_rate is None else discount_rate
     settling = time / (1 + (rate + delta) * time)
@@ -200,8 +208,8 @@ def group_risk(
     if group._has("repair_time"):
         laws = _constant_map(size, [[1, 0, 0], [0, 1, 1]])(laws)
     kinds = [laws[:, kind] for kind in range(laws.shape[1])]
-    if group._has("repair_time") and group._has("detected_rate"):
-        kinds.append(diagnosed_law(group, age, step))
+    if group._has("detected_rate") and (times := group._restoration_times()) is not None:
+        kinds.append(diagnosed_law(group, times, age, step))
     law = functools.reduce(functools.partial(_union, size), kinds)
 
     working = (_digits(2, size) == 0) & group._present()[:, None]

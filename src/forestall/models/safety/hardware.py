@@ -1,5 +1,6 @@
 """Channels, and the voted groups that they form."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,8 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..._base.input_warnings import warn
-from ..._base.module import NON_NEGATIVE, PROBABILITY, Condition, Module, replace
-from ..._base.tracing import as_float, as_numpy, is_exactly, is_traced
+from ..._base.module import NON_NEGATIVE, PROBABILITY, Condition, Module, replace, unchecked
+from ..._base.tracing import as_float, as_numpy, as_optional_float, is_exactly, is_traced
 from ...laws import Exponential, Law
 
 # A group's chain has up to 3 ** channels states.
@@ -26,22 +27,25 @@ class Channel(Module):
 
     Attributes:
         life: Hidden faults arise at this law's hazard, at the time since the last overhaul. For a
-            data sheet's rate λDU it is `Exponential(1 / λDU)`.
+            data sheet's rate λDU it is `Exponential(1 / λDU)`. Leave it out if diagnostics show
+            every fault.
         detected_rate: The rate λDD of the faults that diagnostics show at once.
-        repair_time: The mean time to mend a fault that has shown.
+        repair_time: The mean time to mend a fault that a test has shown (MRT).
         coverage: The share of hidden faults that a proof test shows. The rest stay until the
             overhaul.
         partial_coverage: The share that a partial test shows. It is a part of `coverage`.
         test_cost: The price of one proof test of this channel.
         partial_test_cost: The price of one partial test.
         repair_cost: The price of mending one fault, paid when it shows.
+        detected_repair_time: The mean time from a diagnosed fault until the channel works again
+            (MTTR). By default it is `repair_time`.
 
     Examples:
         >>> import forestall as fs
         >>> valve = fs.Channel(fs.Exponential(1 / 2.5e-6), repair_time=24, test_cost=900)
     """
 
-    life: Law
+    life: Law | None = None
     detected_rate: Array = eqx.field(default=0.0, converter=as_float, metadata=NON_NEGATIVE)
     repair_time: Array = eqx.field(default=0.0, converter=as_float, metadata=NON_NEGATIVE)
     coverage: Array = eqx.field(default=1.0, converter=as_float, metadata=PROBABILITY)
@@ -55,8 +59,15 @@ class Channel(Module):
     repair_cost: Array = eqx.field(
         default=0.0, converter=as_float, metadata=NON_NEGATIVE, kw_only=True
     )
+    detected_repair_time: Array | None = eqx.field(
+        default=None, converter=as_optional_float, metadata=NON_NEGATIVE, kw_only=True
+    )
 
     def _conditions(self) -> Iterator[Condition]:
+        if self.life is None:
+            # A forgotten life must not make a channel that never fails.
+            rate = 0.0 if self.detected_rate is None else self.detected_rate
+            yield Condition("detected_rate", rate, rate > 0, "positive when there is no life")
         if self.partial_coverage is not None and self.coverage is not None:
             holds = self.partial_coverage <= self.coverage
             yield Condition("partial_coverage", self.partial_coverage, holds, "at most coverage")
@@ -67,6 +78,21 @@ class Channel(Module):
                 f"this channel's mean life is only {np.min(self.life.scale):g}. If that is the "
                 "failure rate of a data sheet, write Exponential(1 / rate)"
             )
+
+    def _law(self) -> Law:
+        """The life, which is endless if there are no hidden faults."""
+        return unchecked(Exponential, scale=as_float(math.inf)) if self.life is None else self.life
+
+    def _time_scale(self) -> Array:
+        """A typical time to a hidden fault, or else to a diagnosed one."""
+        if self.life is None:
+            return as_float(1.0) if self.detected_rate is None else 1 / self.detected_rate
+        return typical_life(self.life)
+
+
+def typical_life(life: Law) -> Array:
+    """The age by which one fault is expected. Under a constant hazard it is the mean life."""
+    return life.scale if type(life) is Exponential else life.isf(math.exp(-1))
 
 
 # The value at which each field is switched off. The formulas then see None, and skip its code.
@@ -154,6 +180,25 @@ class Voted(Module):
         if not self._has(name):
             return as_float([SWITCHED_OFF[name]])
         return jnp.stack([getattr(channel, name) for channel in self._channels()])
+
+    def _restoration_times(self) -> Array | None:
+        """Like `_each`, the mean times to mend a diagnosed fault. None if all are switched off."""
+        times = [
+            one.repair_time if one.detected_repair_time is None else one.detected_repair_time
+            for one in self._channels()
+        ]
+        if all(time is None for time in times):
+            return None
+        return jnp.stack([as_float(0.0) if time is None else time for time in times])
+
+    def _slowest_repair(self) -> Array:
+        """The longest mean time to mend a fault of any kind."""
+        hidden, diagnosed = self._each("repair_time").max(), self._restoration_times()
+        return hidden if diagnosed is None else jnp.maximum(hidden, diagnosed.max())
+
+    def _hides_faults(self) -> np.ndarray:
+        """Whether each of the `_size` channels has hidden faults."""
+        return np.resize([one.life is not None for one in self._channels()], self._size)
 
     def _present(self) -> Any:
         """Which of the `_size` channels this element has."""

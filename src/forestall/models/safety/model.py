@@ -24,8 +24,10 @@ from ...decisions.outcomes import Optimum
 from ...decisions.spaces import Between
 from ...decisions.tuning import Tuning
 from ...laws import Exponential, Law
-from .cycle import between_overhauls, history, independent, long_run
-from .hardware import Channel, Voted
+from .curves import history
+from .cycle import between_overhauls
+from .hardware import Channel, Voted, typical_life
+from .long_run import independent, long_run
 from .outcome import Means, SafetyOutcome, as_outcome
 from .plan import ProofTests
 from .search import LONGEST_LIVES, cheapest_plan
@@ -123,11 +125,10 @@ class SafetyFunction(Model[SafetyOutcome]):
                 if coverage is not None:
                     coverage = coverage if is_traced(coverage) else np.asarray(coverage)
                     yield Condition(f"{name}.coverage", coverage, coverage == 1, f"1 {reason}")
-                if type(life) is not Exponential:
+                if life is not None and type(life) is not Exponential:
                     kind, expected = type(life).__name__, f"a law of constant hazard {reason}"
-                    yield Condition(
-                        f"{name}.life", f"an ageing {kind}", _is_memoryless(life), expected
-                    )
+                    holds = _is_memoryless(life)
+                    yield Condition(f"{name}.life", f"an ageing {kind}", holds, expected)
 
     def expectations(self, policy: ProofTests) -> tuple[Means, Status]:
         means = self._means_and_peak_times(policy)[0]
@@ -139,7 +140,7 @@ class SafetyFunction(Model[SafetyOutcome]):
         tables, rate = policy._timetables(self.groups), self.discount_rate
         if policy.overhaul is not None:
             return any_mode(between_overhauls, self.groups, tables, policy.overhaul, rate)
-        pairs = zip(map(_with_constant_hazards, self.groups), tables, strict=True)
+        pairs = zip(self.groups, tables, strict=True)
         groups, times = zip(*(any_mode(long_run, *pair, rate) for pair in pairs), strict=True)
         return independent(groups), times
 
@@ -167,14 +168,15 @@ class SafetyFunction(Model[SafetyOutcome]):
         tables, end = policy._timetables(groups), policy.overhaul
         if end is None:
             finite = [table.interval for table in tables if table.interval < math.inf]
-            end = 3 * max(finite, default=_mean_life(groups[0]._channels()[0].life))
+            end = 3 * max(finite, default=groups[0]._channels()[0]._time_scale())
         return history(groups, tables, end)
 
     def default_space(self) -> ProofTests:
         # Beyond these ends, tests are so rare or so frequent that the risk all but stops changing.
-        groups = [_with_constant_hazards(group) for group in self.groups]
-        lives = jnp.stack([one.life.mean() for group in groups for one in group._channels()])
-        repair = jnp.concatenate([group._each("repair_time") for group in groups]).max()
+        channels = [one for group in self.groups for one in group._channels()]
+        channels = [one for one in channels if one.life is not None] or channels
+        lives = jnp.stack([one._time_scale() for one in channels])
+        repair = jnp.concatenate([group._each("repair_time") for group in self.groups]).max()
         least, overhaul = 1e-10, None
         if self.overhaul_cost is not None:
             # Every test up to the overhaul is followed, which limits their number.
@@ -184,22 +186,11 @@ class SafetyFunction(Model[SafetyOutcome]):
         return replace(ProofTests(1.0), interval=ends, overhaul=overhaul)
 
 
-def _mean_life(life: Law) -> Array:
-    """The mean of a life of constant hazard."""
-    return life.scale if type(life) is Exponential else life.isf(math.exp(-1))
-
-
-def _with_constant_hazards(group: Voted) -> Voted:
-    lives = [unchecked(Exponential, scale=_mean_life(one.life)) for one in group._channels()]
-    pairs = zip(group._channels(), lives, strict=True)
-    return group._with_channels([replace(one, life=life) for one, life in pairs])
-
-
 @compiled
 def _is_memoryless(life: Law) -> Array:
     def element(life: Law) -> Array:
         hazards = as_float([1e-2, 0.1, 0.5, 3.0, 10.0])
-        found = -life.logsf(hazards * _mean_life(life))
+        found = -life.logsf(hazards * typical_life(life))
         return jnp.all(jnp.abs(found / hazards - 1) < by_precision(1e-8, 1e-4))
 
     return map_batch(element, jax.lax.stop_gradient(life))

@@ -1,6 +1,5 @@
 """The best plan: a global search of tables, and then a descent with the numbers of tests fixed."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,19 +14,29 @@ from ..._base.trees import frozen, select, take
 from ..._runtime.batching import map_batch
 from ..._runtime.derivatives import isolate
 from ..._runtime.programs import compiled
-from ...decisions.constraints import AtLeast, AtMost, Constraint, Objective, objective_value
+from ...decisions.constraints import Constraint, Objective
 from ...decisions.optimiser import Subject, as_optimum, known_outcome
 from ...decisions.optimiser.descent import Descent, descend
 from ...decisions.optimiser.implicit import track_optimum
 from ...decisions.optimiser.score import Score, score, tie
 from ...decisions.outcomes import Optimum, blank_failures
 from ...decisions.spaces import Between, OneOf, is_searched, is_space
-from .outcome import SIL_LIMITS, SafetyOutcome
+from ...laws import Exponential
+from .checks import Found, best_intervals
+from .curves import profiles
+from .goal import Goal
+from .outcome import SafetyOutcome
 from .plan import ProofTests
-from .tables import FAR_FROM_FEASIBLE, Found, Problem, best_intervals
+from .tables import Problem
 
-# A range of overhaul times is scanned at so many points, and again around the best, so many times.
-_OVERHAULS, _ZOOMS = 10, 4
+# Ranges are tabulated until no plan in them can be better by this share of the objective. Where the
+# cost has no steps, the descent needs only a rough start.
+_TOLERANCE, _SMOOTH_TOLERANCE = 2e-3, 0.1
+# A range of overhaul times is scanned at so many points, and again around the best. Each scan has
+# its own tolerance.
+_OVERHAULS, _ZOOM_TOLERANCES = 10, (0.2, 0.05, 0.02, 0.01)
+# No descent mends a limit that the best of a whole range breaks by this share.
+_FAR_FROM_FEASIBLE = 1.0
 # An ensemble's worst draws differ from plan to plan, so its tables may be off by this share.
 _TAIL_DOUBT = 0.25
 # The default range stops at so many mean lives, and a little short of the least possible risk.
@@ -57,15 +66,6 @@ def _optimize(subject: Any, space: Any, constraints: Any, objective: Any, *, nev
     return blank_failures(map_batch(element, *inputs, chunk=chunk), inputs)
 
 
-def _as_smooth(limit: Constraint) -> Constraint:
-    """A limit on the SIL, which is a staircase, as the limit on PFDavg that it stands for."""
-    if not (isinstance(limit, AtLeast) and limit.quantity == "sil"):
-        return limit
-    caps = jnp.array([2.0, *SIL_LIMITS, -1.0]) * (1 - by_precision(1e-7, 5e-5))
-    cap = caps[jnp.clip(jnp.ceil(limit.limit), 0, caps.size - 1).astype(int)]
-    return unchecked(AtMost, quantity="unavailability", limit=cap, _rounding=None)
-
-
 class _Search(NamedTuple):
     """One element's question. A plan's `times` are each group's interval and then any overhaul."""
 
@@ -79,7 +79,7 @@ class _Search(NamedTuple):
 
     def lives(self) -> Array:
         """The longest typical life in each group."""
-        ages = [[one.life.isf(math.exp(-1)) for one in g._channels()] for g in self.groups()]
+        ages = [[one._time_scale() for one in g._channels()] for g in self.groups()]
         return jnp.stack([jnp.stack(each).max() for each in ages])
 
     def space(self) -> ProofTests:
@@ -87,7 +87,12 @@ class _Search(NamedTuple):
             return self.given
         space = self.subject.default_space()
         highs = jnp.clip(LONGEST_LIVES * self.lives(), space.interval.low, space.interval.high)
-        ranges = [replace(space.interval, high=high) for high in highs]
+        # A test can find nothing in a group that has no hidden faults.
+        never = unchecked(OneOf, values=jnp.full(1, jnp.inf, float))
+        ranges = [
+            replace(space.interval, high=high) if group._hides_faults().any() else never
+            for group, high in zip(self.groups(), highs, strict=True)
+        ]
         return replace(space, interval=tuple(ranges) if len(ranges) > 1 else ranges[0])
 
     def entries(self) -> tuple[Any, ...]:
@@ -108,59 +113,79 @@ class _Search(NamedTuple):
         """The ticks in each group's interval."""
         return jnp.stack([table.ticks for table in self.space()._timetables(self.groups())])
 
-    def judge(self, outcome: SafetyOutcome) -> Array:
-        value = objective_value(self.subject, self.objective, outcome)
-        # arcsinh tames a probability that is thousands of times its limit.
-        excesses = [jnp.arcsinh(_as_smooth(c)._excess(outcome)).ravel() for c in self.constraints]
-        return jnp.concatenate([value[None], *excesses]).astype(float)
+    def goal(self) -> Goal:
+        return Goal.of(self.subject, self.objective, self.constraints, len(self.groups()))
 
-    def at_overhaul(self, overhaul: Array | None, never: bool, active: Array) -> Found:
+    def at_overhaul(
+        self, overhaul: Array | None, never: bool, active: Array, tolerance: Array | float
+    ) -> Found:
         """The best of the tables, with the plan's `times` as its intervals."""
-        entries, model = self.entries()[: len(self.groups())], self.subject._draws()
+        groups, goal, model = self.groups(), self.goal(), self.subject._draws()
+        entries = self.entries()[: len(groups)]
+        has_ranges = any(isinstance(entry, Between) for entry in entries)
 
         def times(intervals: Array) -> Array:
             return intervals if overhaul is None else jnp.append(intervals, overhaul)
 
-        # Short intervals take long to evaluate, so the windows come down to them from above.
+        def shapes(intervals: Array) -> Array:
+            return profiles(groups, self.plan(times(intervals))._timetables(groups), overhaul)
+
         centres = jnp.ones(len(entries))
-        if any(isinstance(entry, Between) for entry in entries):
+        if has_ranges:
             centres = self.lives() / 100 if overhaul is None else centres * overhaul / 3
-        quantities = [limit.quantity for limit in self.constraints]
+        rate = model.discount_rate
+        laws = ([one._law() for one in group._channels()] for group in groups)
         problem = Problem(
             evaluate=lambda intervals: self.subject.evaluate(self.plan(times(intervals))),
-            judge=self.judge,
+            profiles=shapes if has_ranges and "peak" in goal.kinds else None,
+            goal=goal,
             entries=entries,
             centres=centres,
             reach=None if overhaul is None else overhaul * self.ticks(),
+            drift=0.0 if rate is None or overhaul is None else rate.max() * overhaul,
+            ages=np.array([any(type(law) is not Exponential for law in each) for each in laws]),
             never=never and any(map(is_searched, entries)),
-            by_pfh=bool(quantities) and all(name == "pfh" for name in quantities),
             doubt=_TAIL_DOUBT * (getattr(self.subject, "tail", 1.0) < 1),
+            tolerance=tolerance,
             chunk=model.tuning._chunk(model, self.space()) if model is self.subject else 1,
         )
+        if problem.is_smooth():
+            problem = problem._replace(tolerance=_SMOOTH_TOLERANCE)
         found = best_intervals(problem, active)
-        return found._replace(intervals=times(found.intervals))
+        proven = found.proven
+        if has_ranges and len(groups) > 1 and not problem.is_smooth():
+            # The tables bound neither how the groups' peaks meet nor which draws are the worst.
+            proven &= (overhaul is None or "peak" not in goal.kinds) & (problem.doubt == 0)
+        return found._replace(intervals=times(found.intervals), proven=proven)
 
     def scan(self, never: bool, active: Array) -> Found:
         """The best of the tables over all the overhaul times."""
         overhaul = self.space().overhaul
         if not is_searched(overhaul):
-            return self.at_overhaul(overhaul, never, active)
+            return self.at_overhaul(overhaul, never, active, _TOLERANCE)
 
-        def each(overhauls: Array) -> Found:
-            return jax.lax.map(lambda time: self.at_overhaul(time, never, active), overhauls)
+        def each(overhauls: Array, tolerance: Array | float) -> Found:
+            return jax.lax.map(
+                lambda time: self.at_overhaul(time, never, active, tolerance), overhauls
+            )
 
-        def zoom(ends: Array, _: None) -> tuple[Array, Found]:
+        def zoom(ends: Array, tolerance: Array) -> tuple[Array, Found]:
             times = ends[0] * (ends[1] / ends[0]) ** np.linspace(0, 1, _OVERHAULS)
-            found = each(times.at[-1].set(ends[1]))
+            found = each(times.at[-1].set(ends[1]), tolerance)
             around = jnp.clip(found.score.argbest() + np.array([-1, 1]), 0, _OVERHAULS - 1)
             return found.intervals[around, -1], found
 
         if isinstance(overhaul, OneOf):
-            found = each(overhaul.values)
+            found = each(overhaul.values, _TOLERANCE)
+            proven = found.proven.all()
         else:
-            found = jax.lax.scan(zoom, jnp.stack([overhaul.low, overhaul.high]), length=_ZOOMS)[1]
+            ends = jnp.stack([overhaul.low, overhaul.high])
+            found = jax.lax.scan(zoom, ends, jnp.array(_ZOOM_TOLERANCES))[1]
             found = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), found)
-        return take(found, found.score.argbest())._replace(complete=found.complete.all())
+            # The cost has a step wherever a test moves past the overhaul, and a scan may miss one.
+            proven = jnp.asarray(False)
+        best = take(found, found.score.argbest())
+        return best._replace(complete=found.complete.all(), proven=proven)
 
 
 class _Cell(NamedTuple):
@@ -198,7 +223,7 @@ class _Cell(NamedTuple):
 
     def values(self, point: Array) -> tuple[Array, SafetyOutcome]:
         outcome = self.search.subject.evaluate(self.search.plan(self.times(point)))
-        return self.search.judge(outcome), outcome
+        return self.search.goal().judge(outcome), outcome
 
     def bounds(self, point: Array) -> Array:
         """How far each time lies past either end of its range."""
@@ -232,7 +257,7 @@ class _Cell(NamedTuple):
 
 def _refine(cell: _Cell, found: Found, active: Array) -> tuple[Descent, Score]:
     """Descend from the best of the tables."""
-    origin, values = jnp.zeros(len(cell.ranges())), cell.search.judge(found.outcome)
+    origin, values = jnp.zeros(len(cell.ranges())), cell.search.goal().judge(found.outcome)
     multipliers = jnp.zeros(values.size - 1 + (cell.margins(origin).size if origin.size else 0))
     start = Descent(origin, values, found.outcome, multipliers, jnp.ones(()), jnp.asarray(True))
     if not origin.size:
@@ -254,7 +279,7 @@ def _optimize_element(search: _Search, never: bool) -> Optimum[SafetyOutcome]:
     valid, fixed = is_valid(search[:3]), frozen(search)
     found = fixed.scan(never, valid)
     cell = _Cell(fixed, found.intervals)
-    hopeful = valid & found.complete & (found.score.violation < FAR_FROM_FEASIBLE)
+    hopeful = valid & found.complete & (found.score.violation < _FAR_FROM_FEASIBLE)
     descent, best = frozen(_refine(cell, found, hopeful))
     limits, times = descent.values.size - 1, cell.times(descent.point)
 
@@ -264,7 +289,7 @@ def _optimize_element(search: _Search, never: bool) -> Optimum[SafetyOutcome]:
             on_bound |= (time == entry.values.min()) | (time == entry.values.max())
     searched = np.array([is_searched(entry) for entry in fixed.entries()[: len(fixed.groups())]])
     idle = searched.any() & jnp.all((times[: searched.size] == jnp.inf) | ~searched)
-    in_doubt = (search.given is None) & (best.violation < _NEARLY_FEASIBLE)
+    in_doubt = ((search.given is None) | ~found.proven) & (best.violation < _NEARLY_FEASIBLE)
     status = first_status(
         (~valid, Status.INVALID_INPUT),
         (~found.outcome.status.ok, found.outcome.status),
@@ -273,6 +298,7 @@ def _optimize_element(search: _Search, never: bool) -> Optimum[SafetyOutcome]:
         (best.violation > 0, Status.INFEASIBLE),
         (~descent.converged, Status.NOT_CONVERGED),
         (idle, Status.DO_NOTHING),
+        (~found.proven, Status.LOCAL_OPTIMUM),
         (jnp.any(descent.multipliers[:limits] > 0), Status.CONSTRAINED),
         (on_bound, Status.ON_BOUND),
         otherwise=Status.OPTIMAL,

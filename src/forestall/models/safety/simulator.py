@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..._base.tracing import by_precision
-from ..._base.trees import select, take
+from ..._base.trees import take
 from ...decisions.costs import annuity, discount
 from ...laws import Law
 from .hardware import Voted
@@ -56,6 +56,7 @@ class _Channels:
         self.member = self.owner == np.arange(len(groups))[:, None]
         self.place = self.row([np.arange(group._size) for group in groups])
         self.present = self.row([group._present() for group in groups])
+        self.hides_faults = np.concatenate([group._hides_faults() for group in groups])
         self.interval = self.row([table.interval for table in timetables])
         self.gap = self.interval / self.row([table.ticks / table.spacing for table in timetables])
         staggered = self.row([table.shifts is not None for table in timetables])
@@ -82,12 +83,13 @@ class _Channels:
             for life, at in self.lives()
         ]
         # Past the range of floats the age is unknown.
-        return jnp.where(left > 0, jnp.concatenate(ages), jnp.nan)
+        ages = jnp.where(left > 0, jnp.concatenate(ages), jnp.nan)
+        return jnp.where(self.hides_faults, ages, jnp.inf)
 
     def lives(self) -> list[tuple[Law, np.ndarray]]:
         """Each distinct life, and the channels that have it."""
         return [
-            (channel.life, at)
+            (channel._law(), at)
             for group, member in zip(self.groups, self.member, strict=True)
             for channel, at in zip(
                 group._channels(),
@@ -110,13 +112,24 @@ class _Channels:
 
 
 def _draw(
-    channels: _Channels, begin: Array, end: Array, probe: Array, worth: Worth, key: Array
+    channels: _Channels,
+    begin: Array,
+    end: Array,
+    probe: Array,
+    worth: Worth,
+    key: Array,
+    neglected: Array | bool = False,
 ) -> tuple[Risk, Array, Array]:
-    """From new: the mean risks from `begin` to `end`, what is down at `probe`, and the costs."""
+    """From new: the mean risks from `begin` to `end`, what is down at `probe`, and the costs.
+
+    If `neglected`, the channels that can have a hidden fault start with one that never shows.
+    """
     groups, size = channels.groups, channels.owner.size
     coverage, partial = channels.each("coverage"), channels.each("partial_coverage")
     shares = jnp.stack([partial, coverage - partial, 1 - coverage])
     detected_rate = channels.each("detected_rate")
+    restoration = (group._restoration_times() for group in groups)
+    restoration = channels.row([0.0 if times is None else times for times in restoration])
     betas = [(group.beta, group.beta_detected) for group in groups]
     beta, beta_detected = (
         channels.row([0.0 if x is None else x for x in part]) for part in zip(*betas, strict=True)
@@ -148,7 +161,8 @@ def _draw(
 
         tests = [channels.next_test(time, gap) for gap in (channels.gap, channels.interval)]
         shows = jnp.stack([*tests, jnp.full(size, jnp.inf), jnp.full(size, time)])[kind]
-        repaired = shows + channels.each("repair_time") * waits[:size]
+        repair_time = jnp.where(is_diagnosed, restoration, channels.each("repair_time"))
+        repaired = shows + repair_time * waits[:size]
         mended = past.mended.at[kind].set(jnp.where(struck, repaired, past.mended[kind]))
         failed = (restored <= time) & (channels.restored(mended) > time)
         cost = jnp.where(struck, channels.each("repair_cost") * worth(shows), 0.0)
@@ -171,7 +185,9 @@ def _draw(
         time=jnp.zeros(()),
         level=first[0] - channels.at_age("logsf", jnp.zeros(())),
         diagnosed=first[1] / detected_rate,
-        mended=jnp.zeros((4, size)),
+        mended=jnp.zeros((4, size))
+        .at[0]
+        .set(jnp.where(neglected & channels.hides_faults, jnp.inf, 0)),
         downtime=zeros,
         failures=zeros,
         down_at_probe=zeros > 0,
@@ -238,8 +254,8 @@ def draw_long_run(
 ) -> tuple[Risk, Array, Array]:
     """One group's risk, peak and cost rate in a period that comes long after it was new."""
     tested = table.interval < jnp.inf
-    period = jnp.where(tested, table.interval, group._channels()[0].life.mean())
-    begin = period * jnp.ceil(_WARM_UP * (1 + 4 * group._each("repair_time").max() / period))
+    period = jnp.where(tested, table.interval, group._channels()[0]._time_scale())
+    begin = period * jnp.ceil(_WARM_UP * (1 + 4 * group._slowest_repair() / period))
     end, late = begin + period, 1 + _rounding()
 
     def worth(time: Array) -> Array:
@@ -249,9 +265,8 @@ def draw_long_run(
         return jnp.where(time <= end * late, weight * discount(discount_rate, time), 0.0)
 
     probe = (begin + peak_time) / late
-    risk, down, costs = _draw(_Channels((group,), (table,)), begin, end, probe, worth, key)
-    lost = Risk(*jnp.array([1.0, 0.0, 0.0]))
-    return select(tested, take(risk, 0), lost), jnp.where(tested, down[0], 1.0), costs[0]
+    risk, down, costs = _draw(_Channels((group,), (table,)), begin, end, probe, worth, key, ~tested)
+    return take(risk, 0), down[0], costs[0]
 
 
 def _rounding() -> float:
