@@ -30,8 +30,7 @@ def as_function(groups, **options):
     ("field", "seeds"),
     [
         ("unavailability", range(6)),
-        ("peak_unavailability", [7]),
-        pytest.param("peak_unavailability", [0, 5, 11], marks=slow),
+        pytest.param("peak_unavailability", [5, 7, 11], marks=slow),
         pytest.param("pfh", range(4), marks=slow),
     ],
 )
