@@ -89,6 +89,7 @@ def test_a_file_cut_short_anywhere(path):
 def test_an_editor_may_change_the_layout(path, encoding):
     document = json.loads(path.read_text())
     text = json.dumps(document, indent="\t", sort_keys=True).replace("60.0", "60")
+    text = text.replace('"version": 1', '"version": 1.0')
     path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert repr(fs.load(path)) == repr(MODEL)
 

@@ -96,15 +96,17 @@ def _parse(data: bytes) -> dict[str, Any]:
     except ValueError as error:
         raise ValueError(f"it is damaged, or is not JSON ({error})") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ValueError("it was not written by forestall.save")
+        raise ValueError(f'it was not written by forestall.save: it lacks "format": "{FORMAT}"')
     version = document.get("version")
-    if type(version) is int and version > VERSION:
+    if type(version) not in (int, float) or version < 1 or version % 1:
+        raise ValueError(f"it is damaged: its version must be a whole number, got {version!r:.30}")
+    if version > VERSION:
         raise ValueError(
             f"it is in format version {version}, which is newer than the version {VERSION} that "
             "this release reads. Upgrade forestall"
         )
-    if type(version) is not int or version < 1 or "value" not in document:
-        raise ValueError("it is damaged: its version or its value is missing")
+    if "value" not in document:
+        raise ValueError("it is damaged: its value is missing")
     if document.get("precision") not in (None, 32, 64):
         raise ValueError("it is damaged: its precision must be 32 or 64")
     restore_key_orders(document["value"], document.get("key_order", {}))

@@ -37,6 +37,8 @@ class _State(NamedTuple):
     inset: Array
     step: Array
     radius: Array
+    # Whether the last trial to be rejected could not be evaluated.
+    blocked: Array
     iteration: Array
     done: Array
 
@@ -88,6 +90,7 @@ def descend(
         inset=jnp.asarray(by_precision(1e-10, 1e-6), float),
         step=jnp.zeros(size),
         radius=radius,
+        blocked=jnp.asarray(False),
         iteration=jnp.zeros((), int),
         done=~active,
     )
@@ -141,6 +144,7 @@ def _learn(old: _State, new: _State, usable: Array) -> _State:
         inverse_hessian=jnp.where(convex, inverse, flatter),
         calibrated=old.calibrated | convex,
         radius=jnp.where(accept, jnp.maximum(old.radius, 2 * length), 0.4 * length),
+        blocked=jnp.where(accept, old.blocked, jnp.isnan(new.result.values[0])),
     )
 
 
@@ -176,7 +180,9 @@ def _plan(state: _State, walls: Array, margins: Array, usable: Array) -> _State:
     short &= feasible | was_short
     flat = feasible & (jnp.abs(jnp.sum(gradient * step)) < by_precision(1e-19, 1e-10))
     done = short | flat | ~jnp.isfinite(state.jacobian).all() | ~jnp.isfinite(length)
-    result = state.result._replace(multipliers=multipliers, converged=(short | flat) & usable)
+    # Steps also grow short at the edge of what can be evaluated, with the objective still falling.
+    converged = (short | flat) & usable & ~(state.blocked & (length > state.radius))
+    result = state.result._replace(multipliers=multipliers, converged=converged)
     return state._replace(
         result=result,
         inverse_hessian=inverse,

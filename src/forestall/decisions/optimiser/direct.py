@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from jax import Array
+
 from ..._base.module import is_valid
 from ..._base.status import Status, first_status
 from ..._runtime.batching import map_batch
@@ -13,6 +15,7 @@ from .results import as_optimum
 
 # For one element's model and space, and whether doing nothing competes: the differentiable best
 # policy, and its status. A space of None stands for every value of the model's main policy.
+# A policy of NaN says that a better one may lie where the model could not be evaluated.
 # No NaN derivative may come out of an element that has no optimum.
 Solver = Callable[[Any, Any, bool], tuple[Policy, Status]]
 
@@ -20,13 +23,16 @@ Solver = Callable[[Any, Any, bool], tuple[Policy, Status]]
 @compiled
 def solve_directly(
     model: Any, space: Any, *, solver: Solver, chunk: int, never: bool
-) -> Optimum[Any]:
-    """The optimum of every element, by `solver`."""
+) -> tuple[Optimum[Any], Array]:
+    """The optimum of every element, by `solver`, and whether a gap in its range made it fail."""
 
-    def element(model: Any, space: Any) -> Optimum[Any]:
+    def element(model: Any, space: Any) -> tuple[Optimum[Any], Array]:
         valid = is_valid((model, space))
         policy, status = solver(model, space, never)
         status = first_status((~valid, Status.INVALID_INPUT), otherwise=status)
-        return as_optimum(policy, model.evaluate(policy), status)
+        outcome = model.evaluate(policy)
+        hidden = (status == Status.NOT_CONVERGED) & ~outcome.status.ok
+        return as_optimum(policy, outcome, status), hidden
 
-    return blank_failures(map_batch(element, model, space, chunk=chunk), (model, space))
+    best, hidden = map_batch(element, model, space, chunk=chunk)
+    return blank_failures(best, (model, space)), hidden

@@ -10,6 +10,7 @@ from jax import Array
 
 from ..._base.tracing import by_precision
 from ..._base.trees import join, select, take
+from .gaps import Gaps
 from .score import Score, tie, unusable
 from .widening import Widening, still_falls
 
@@ -33,12 +34,14 @@ class Scan(NamedTuple):
         lowest: The grid's best score.
         ends: The first and the last row that could be evaluated.
         cut_short: Whether it had to stop while it was coming nearer to meeting the constraints.
+        gaps: Where it could not evaluate the policies.
     """
 
     starts: Minima
     lowest: Score
     ends: Array
     cut_short: Array
+    gaps: Gaps
 
 
 class _Walk(NamedTuple):
@@ -54,6 +57,7 @@ class _Walk(NamedTuple):
     best: Minima
     ends: Array
     cut_short: Array
+    gaps: Gaps
 
 
 def scan(
@@ -88,6 +92,7 @@ def scan(
             goes_on=(start > 0) & (start < rows),
             behind=take(block, slice(-2, None)),
             best=select(lowest.score.beats(walk.best.score), lowest, walk.best),
+            gaps=walk.gaps.after(join(walk.behind, block), (row >= 0) & (row < rows)),
         )
         window = join(walk.behind, block, unusable((1, columns)))
         if widening is not None:
@@ -101,13 +106,24 @@ def scan(
     empty = Minima(unusable((keep,)), jnp.zeros(keep), jnp.zeros(keep, int), jnp.zeros(keep))
     nothing, zero, edge = take(empty, 0), jnp.zeros((), int), unusable((2, columns))
     ends = jnp.array([most, least])
-    walk = _Walk(zero, zero + 1, rows > 0, edge, edge, empty, nothing, ends, jnp.asarray(False))
+    walk = _Walk(
+        zero,
+        zero + 1,
+        rows > 0,
+        edge,
+        edge,
+        empty,
+        nothing,
+        ends,
+        jnp.asarray(False),
+        Gaps.none(columns),
+    )
     walk = jax.lax.while_loop(lambda walk: walk.goes_on, add_block, walk)
 
     # Ties along two axes can leave the lowest point without a local minimum near it.
     missed = walk.best.score.beats(take(walk.kept.score, 0), 10 * tie()) & (not first)
     spare = take(select(missed, walk.best, nothing), None)
-    return Scan(join(walk.kept, spare), walk.best.score, walk.ends, walk.cut_short)
+    return Scan(join(walk.kept, spare), walk.best.score, walk.ends, walk.cut_short, walk.gaps)
 
 
 def _widen(widening: Widening, before: _Walk, walk: _Walk, window: Score, allowed: Any) -> _Walk:

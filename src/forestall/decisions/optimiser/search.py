@@ -22,13 +22,14 @@ from ..spaces import AnySchedule, is_space
 from .descent import Descent, descend
 from .direct import solve_directly
 from .fields import FieldLayout
+from .gaps import Gaps, warn_of_gaps
 from .hints import Hints
 from .implicit import track_optimum
 from .layout import Layout
 from .results import as_optimum, known_outcome
 from .scan import Scan, scan
 from .schedules import ScheduleLayout
-from .score import Score, score, tie, unusable
+from .score import Score, accuracy, score, tie, unusable
 from .subject import Subject
 
 _LIST_CHUNK = 64
@@ -42,6 +43,16 @@ class _Found(NamedTuple):
     case: Any
     descent: Descent
     score: Score
+
+
+class _Verdict(NamedTuple):
+    found: _Found
+    # Whether `first_minimum` passed over a lower point.
+    passed_over: Array
+    # Whether a scan met the constraints, or was cut short on its way to them.
+    may_be_feasible: Array
+    # Whether a better policy may lie among those that could not be evaluated.
+    hidden: Array
 
 
 def optimize(
@@ -59,11 +70,12 @@ def optimize(
     subject = subject._with_draws(model)
     usual = objective is None and not constraints and not is_ensemble
     if usual and (own := tuning._solver(model, space)):
-        best = solve_directly(model, space, solver=own[0], chunk=own[1], never=never)
+        best, hidden = solve_directly(model, space, solver=own[0], chunk=own[1], never=never)
     else:
         space = None if space is None else tuning._simplify_policy(space)
         chunk = 1 if is_ensemble else tuning._search_chunk(model, space)
-        best = _optimize(subject, space, constraints, objective, never=never, chunk=chunk)
+        best, hidden = _optimize(subject, space, constraints, objective, never=never, chunk=chunk)
+    warn_of_gaps(hidden)
     return tuning._search_result(subject._typical(), _unpadded(best))
 
 
@@ -80,16 +92,19 @@ def _unpadded(best: Optimum[Any]) -> Optimum[Any]:
 def _optimize(
     model: Any, space: Any, constraints: Any, objective: Any, *, never: bool, chunk: int
 ) -> Any:
-    def element(model: Any, space: Any, constraints: Any) -> Optimum[Any]:
+    def element(model: Any, space: Any, constraints: Any) -> tuple[Optimum[Any], Array]:
         return _optimize_element(model, space, constraints, objective, never)
 
     inputs = (model, space, constraints)
-    return blank_failures(map_batch(element, *inputs, chunk=chunk), inputs)
+    best, hidden = map_batch(element, *inputs, chunk=chunk)
+    return blank_failures(best, inputs), hidden
 
 
 def _optimize_element(
     model: Any, space: Any, constraints: Any, objective: Any, never: bool
-) -> Optimum[Any]:
+) -> tuple[Optimum[Any], Array]:
+    """The optimum, and whether a better one may lie where the model could not be evaluated."""
+
     def pose(model: Any, space: Any, constraints: Any) -> tuple[Layout, Values, Hints]:
         given, tuning = space is not None, model._draws().tuning
         space = space if given else tuning._simplify_policy(model.default_space())
@@ -103,6 +118,12 @@ def _optimize_element(
         def values(case: Any, point: Array) -> tuple[Array, Any]:
             outcome = model.evaluate(layout.policy(case, point))
             value = objective_value(model, objective, outcome)
+            # NaN stands for an unknown objective, and infinity for a policy that is ruled out.
+            failed = outcome.status == Status.NOT_CONVERGED
+            # A user's formulas need not hold at infinity, and a default range widens towards it.
+            excused = layout.is_simple(case) & ~(failed & (given and model._draws()._is_built_in()))
+            is_out = (~outcome.status.ok & ~failed) | (excused & jnp.isnan(value))
+            value = jnp.where(is_out, jnp.inf, value)
             # arcsinh tames a probability that is thousands of times its limit.
             excesses = [jnp.arcsinh(limit._excess(outcome)).ravel() for limit in constraints]
             return jnp.concatenate([value[None], *excesses]).astype(float), outcome
@@ -112,12 +133,14 @@ def _optimize_element(
     inputs = (model, space, constraints)
     valid = is_valid(inputs)
     layout, values, hints = pose(*frozen(inputs))
-    found, passed_over, may_be_feasible = _search(layout, values, hints, valid)
+    found, passed_over, may_be_feasible, hidden = _search(layout, values, hints, valid)
     case, descent = frozen((found.case, found.descent))
+    # A default range that could not be computed leaves only the policy of doing nothing.
+    hidden |= jnp.isnan(descent.point).any()
     limits = descent.values.size - 1
     status = first_status(
         (~valid, Status.INVALID_INPUT),
-        (jnp.isinf(found.score.violation), Status.NOT_CONVERGED),
+        (hidden | jnp.isinf(found.score.violation), Status.NOT_CONVERGED),
         ((found.score.violation > 0) & may_be_feasible, Status.NOT_CONVERGED),
         (found.score.violation > 0, Status.INFEASIBLE),
         (~descent.converged, Status.NOT_CONVERGED),
@@ -150,14 +173,11 @@ def _optimize_element(
 
     if isinstance(policy, EvenlySpaced) and policy.replace_at is None:
         policy = replace(policy, replace_at=as_float(jnp.inf))
-    return as_optimum(policy, outcome, status)
+    return as_optimum(policy, outcome, status), hidden & (status == Status.NOT_CONVERGED)
 
 
-def _search(
-    layout: Layout, values: Values, hints: Hints, valid: Array
-) -> tuple[_Found, Array, Array]:
-    """The best of all cases, whether `first_minimum` passed over a lower point, and whether a scan
-    met the constraints, or was cut short on its way to them."""
+def _search(layout: Layout, values: Values, hints: Hints, valid: Array) -> _Verdict:
+    """The best of all cases, and what their scans say of it."""
     cases, origin = layout.cases(), jnp.zeros(layout.size)
     shapes = jax.eval_shape(values, take(cases, 0), origin)
     numbers, outcome = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
@@ -175,23 +195,28 @@ def _search(
         bonus = jax.vmap(layout.is_simple)(cases) * tie() * jnp.abs(scores.value)
         index = Score(scores.violation, scores.value - bonus).argbest()
         case, outcome, best = take((cases, outcomes, scores), index)
-        return (
-            _Found(case, blank._replace(outcome=outcome), best),
-            jnp.asarray(False),
-            jnp.asarray(False),
-        )
+        found, no = _Found(case, blank._replace(outcome=outcome), best), jnp.asarray(False)
+        return _Verdict(found, no, no, scores.is_unknown().any())
 
-    def try_case(best: _Found, case: Any) -> tuple[_Found, tuple[Array, Array]]:
+    def try_case(best: _Found, case: Any) -> tuple[_Found, tuple[Score, Scan]]:
         found, grid = _search_case(layout, values, hints, valid, _Found(case, blank, unusable()))
-        may_be_feasible = grid.cut_short | (grid.lowest.violation == 0)
-        return _better(layout, best, found), (
-            grid.lowest.beats(found.score, tie()),
-            may_be_feasible,
-        )
+        return _better(layout, best, found), (found.score, grid)
+
+    def hides(case: Any, gaps: Gaps) -> Array:
+        # What lies beyond a first minimum does not compete with it.
+        judge = gaps.are_most if hints.first_minimum else gaps.may_hide_better
+        return judge(best.score, layout.rows(case))
 
     start = _Found(take(cases, 0), blank, unusable())
-    best, (lower, may_be_feasible) = jax.lax.scan(try_case, start, cases)
-    return best, lower.any() & hints.first_minimum, may_be_feasible.any()
+    best, (scores, grids) = jax.lax.scan(try_case, start, cases)
+    feasible = grids.lowest.violation == 0
+    passed_over = grids.lowest.beats(scores, tie()).any() & hints.first_minimum
+    hidden = jax.vmap(hides)(cases, grids.gaps).any()
+    if not hints.first_minimum:
+        # A descent loses its scanned point if it starts in a gap that is narrower than a row.
+        lost = jnp.isinf(scores.violation) | (scores.violation == 0)
+        hidden |= jnp.any(feasible & lost & grids.lowest.beats(best.score, accuracy()))
+    return _Verdict(best, passed_over, jnp.any(grids.cut_short | feasible), hidden)
 
 
 def _better(layout: Layout, old: _Found, new: _Found) -> _Found:

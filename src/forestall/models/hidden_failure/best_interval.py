@@ -117,7 +117,10 @@ def cheapest_interval(model: Any, space: Periodic | None, never: bool) -> tuple[
         block, best = state
         share = (block + np.linspace(0, 1, _CELLS + 1)) / blocks
         grid = jnp.where(share < 1, start * (stop / start) ** share, stop)
-        new = lowest_point(tests.curve, grid, *jax.lax.map(tests.curve, grid))
+        cost_rates, trends = jax.lax.map(tests.curve, grid)
+        new = lowest_point(tests.curve, grid, cost_rates, trends)
+        # Any interval of this range may be the best, so none may be left out.
+        new = select(jnp.isnan(cost_rates).any(), Lowest(high * jnp.nan, high * jnp.nan), new)
         return block + 1, select(new.cost_rate >= best.cost_rate, best, new)
 
     def goes_on(state: tuple[Array, Lowest]) -> Array:

@@ -177,7 +177,9 @@ def cheapest_schedule(model: Any, space: AnySchedule, never: bool) -> tuple[Sche
         idle_rate *= base.table.after(jnp.zeros(()))[0]
     idle = never & mortal & (idle_rate <= best.rate * (1 + tie()))
     at_top = (counts.size > 1) & (found.rate[-1] <= best.rate * (1 + tie()))
+    hidden = jnp.isnan(uptime + grid.working).any()
     status = first_status(
+        (hidden, Status.NOT_CONVERGED),
         (idle, Status.DO_NOTHING),
         (~converged[index] | jnp.isnan(found.rate).any(), Status.NOT_CONVERGED),
         ((count == 0) & (size > 1), Status.DO_NOTHING),
@@ -194,7 +196,7 @@ def cheapest_schedule(model: Any, space: AnySchedule, never: bool) -> tuple[Sche
     multipliers = jnp.where(crowded, jnp.maximum(best.pull * typical, 0.0), 0.0)
     ages = best.ages * track_optimum(problem, jnp.ones(size), multipliers)
     times = jnp.where((jnp.arange(size - 1) < count) & ~idle, ages[:-1], jnp.inf)
-    return Schedule(times, jnp.where(idle, jnp.inf, chain.last(ages))), status
+    return Schedule(times, jnp.select([hidden, idle], [jnp.nan, jnp.inf], chain.last(ages))), status
 
 
 def _plan_on_grid(chain: _Chain, grid: _Curves, uptime: Array) -> Array:

@@ -18,7 +18,8 @@ from ..._numerics.elementary import log
 from ..._numerics.roots import follow_root
 from ..._runtime.derivatives import isolate
 from ...decisions.optimiser import widest_factor
-from ...decisions.optimiser.score import tie
+from ...decisions.optimiser.gaps import gaps_of
+from ...decisions.optimiser.score import Score, accuracy, tie
 from ...laws import Law
 from .._lives import is_plain, landmarks, populations
 from .._turning import Curve, lowest_point
@@ -42,28 +43,41 @@ def cheapest_time(model: Any, space: Any, never: bool) -> tuple[Any, Status]:
     best = lowest_point(curve, grid, cost_rates[:-1], trends[:-1])
 
     at_low, at_high = best.time <= low, best.time >= high
-    idle = jnp.asarray(False)
+    idle, least = jnp.asarray(False), best.cost_rate
     if never:
         # A steep discount hides the gain of a true minimum in rounding, but not the slope.
         margin = jnp.where((trends[-2] > tie()) & ~at_low, -tie(), tie())
         limit = cost_rates[-1] if kind is AtAge else fixed.evaluate(kind(jnp.inf)).cost_rate
         idle = limit <= best.cost_rate * (1 + margin)
+        # A default range reaches as far as never replacing matters, but the user's may not.
+        least = (jnp.fmin if widens else jnp.minimum)(least, limit)
+    hidden = gaps_of(cost_rates[:-1]).may_hide_better(Score(jnp.zeros(()), least), grid.size)
+    if not all(part._is_built_in() for part in populations(fixed.life)):
+        # A user's law may have steps. The cost jumps there, and its slope leads nowhere.
+        before, after = curve(best.time * (1 + _at_kink() * jnp.array([-1, 1])))[0]
+        hidden |= (after > before * (1 + accuracy())) & ~idle
+        hidden |= jnp.any(cost_rates[:-1] < least * (1 - accuracy()))
+    found = ~hidden & jnp.isfinite(best.cost_rate + least)
     # At a jump of the hazard the optimum moves with the jump, and no slope vanishes there.
     kinks = model.life.density_breakpoints()
-    on_kink = jnp.abs(kinks / best.time - 1) < by_precision(1e-9, 1e-5)
-    found = jnp.isfinite(best.cost_rate)
+    on_kink = jnp.abs(kinks / best.time - 1) < _at_kink()
     smooth = found & ~(at_low | at_high | idle | on_kink.any())
 
     moving = _curve(isolate(model, smooth), kind, reach)
     time = follow_root(lambda time: moving(time)[1], lambda _: best.time, best.time)
     time = jnp.where(smooth, time, jnp.max(jnp.where(on_kink, kinks, 0.0), initial=0.0))
     time = jnp.select([idle, at_low, at_high], [jnp.inf, bounds.low, bounds.high], time)
-    return kind(time), first_status(
-        (idle, Status.DO_NOTHING),
+    return kind(jnp.where(found, time, jnp.nan)), first_status(
         (~found, Status.NOT_CONVERGED),
+        (idle, Status.DO_NOTHING),
         (at_low | at_high, Status.ON_BOUND),
         otherwise=Status.OPTIMAL,
     )
+
+
+def _at_kink() -> float:
+    """The relative distance within which a root search ends at a jump."""
+    return by_precision(1e-9, 1e-5)
 
 
 def _curve(model: Any, kind: type, reach: Array) -> Curve:
