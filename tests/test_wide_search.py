@@ -3,115 +3,36 @@
 Enlarge it with `--every-case --seed 1 --draws 64`, which takes hours.
 """
 
-import operator
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import pytest
+from cases.own_model import EXAMPLE
 from harness import goal, numbers
+from scipy.special import gammaincc
+from wide_models import (
+    Draws,
+    alarm,
+    condition_based,
+    delay_time,
+    gamma_wear,
+    hidden_failure,
+    mixed_slopes,
+    multi_state,
+    normal_slopes,
+    opportunistic,
+    plant,
+    replacement,
+    two_errors,
+    wear_monitoring,
+)
 
 import forestall as fs
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* is at most 1")
-
-
-class Draws:
-    """Parameters as columns, which float32 holds exactly, so that both precisions see the same."""
-
-    def __init__(self, seed, count):
-        self.random, self.count = np.random.default_rng(seed), count
-
-    def between(self, low, high):
-        values = np.exp(self.random.uniform(np.log(low), np.log(high), (self.count, 1)))
-        return values.astype(np.float32).astype(float)
-
-    def wide(self):
-        return self.between(1e-6, 1e6)
-
-    def weibull(self):
-        return fs.Weibull(self.between(0.5, 8), self.wide())
-
-    def lognormal(self):
-        return fs.LogNormal(np.log(self.wide()).astype(np.float32), self.between(0.1, 2))
-
-    def mixture(self):
-        weight = self.between(1e-3, 0.99)
-        return fs.Mixture([self.weibull(), self.weibull()], np.stack([weight, 1 - weight], -1))
-
-    def costs(self, inspection=True, downtime=True):
-        prices = np.sort([self.wide() for _ in range(3)], axis=0)
-        return fs.Costs(prices[0] * inspection, *prices[1:], self.between(1e-3, 1e9) * downtime)
-
-
-def replacement(law, discounted=False):
-    def build(draws):
-        rate = {"discount_rate": draws.wide()} if discounted else {}
-        return fs.Replacement(law(draws), draws.costs(False, False), **rate)
-
-    return build
-
-
-def hidden_failure(law, alarms=False):
-    def build(draws):
-        errors = {"false_alarm": draws.between(1e-9, 0.1)} if alarms else {}
-        return fs.HiddenFailure(law(draws), draws.costs(), miss=draws.between(1e-3, 0.9), **errors)
-
-    return build
-
-
-def plant(law):
-    return lambda draws: fs.Plant(
-        draws.wide(), law(draws), draws.costs(downtime=False), miss=draws.between(1e-3, 0.9)
-    )
-
-
-def delay_time(onset, delay):
-    return lambda draws: fs.DelayTime(
-        onset(draws), delay(draws), draws.costs(downtime=False), miss=draws.between(1e-3, 0.9)
-    )
-
-
-def alarm(process, noise=lambda size: size):
-    def build(draws):
-        level, now = draws.wide(), draws.wide()
-        wear = process(draws, level, level / now * draws.between(0.1, 1.5))
-        error, until = noise(level * draws.between(1e-3, 1e2)), now * draws.between(1.05, 10)
-        return fs.Alarm(wear, error, level, now, until, miss_loss=draws.wide())
-
-    return build
-
-
-def normal_slopes(draws, level, pace):
-    return fs.LinearPath(0.0, fs.Normal(pace, pace * draws.between(0.1, 1)))
-
-
-def mixed_slopes(draws, level, pace):
-    laws = [fs.Weibull(draws.between(1, 6), pace * draws.between(0.1, 10)) for _ in range(2)]
-    return fs.LinearPath(0.0, fs.Mixture(laws, [0.3, 0.7]))
-
-
-def gamma_wear(draws, level, pace):
-    rate = draws.between(2, 100) / level
-    return fs.GammaProcess(pace * rate, rate)
-
-
-def two_errors(size):
-    return fs.Mixture([fs.Normal(0.0, size), fs.Normal(size, 3 * size)], [0.9, 0.1])
-
-
-def condition_based(process, hidden):
-    def build(draws):
-        level, life = draws.wide(), draws.wide()
-        preventive = draws.wide()
-        inspection, failure = (preventive * draws.between(*ends) for ends in [(1e-5, 1), (1, 1e7)])
-        costs = fs.Costs(inspection, preventive, failure, hidden * failure / life)
-        wear = process(draws, level, level / life)
-        return fs.ConditionBased(wear, level, costs, hidden_failure=hidden)
-
-    return build
-
 
 NO_LIMIT = 1e30
 TIMES = np.geomspace(1e-16, 1e14, 400)
@@ -137,34 +58,176 @@ def control_limits(model):
     return fs.ControlLimit(life * shares.ravel(), level * (1 - closeness.ravel()))
 
 
+def blocks(model):
+    return fs.Block(np.asarray(model.life.scale) * np.append(np.geomspace(1e-3, 10, 100), np.inf))
+
+
+def repairs(model):
+    return fs.MinimalRepair(np.append(TIMES[TIMES < 1e12], np.inf))
+
+
+def replaced_intervals(model):
+    shares, counts = np.meshgrid(np.geomspace(1e-2, 3, 40), np.arange(1, 9))
+    ends = np.asarray(model.life.scale) * shares.ravel()
+    return fs.Periodic(ends / counts.ravel() * (1 + 1e-9), ends)
+
+
+def schedules(model):
+    ends, bends = (grid.reshape(-1, 1) for grid in np.meshgrid(TIMES[::2], [0.5, 1.0]))
+    times = np.append(ends * (np.array([1, 2]) / 3) ** bends, [[np.inf, np.inf]], axis=0)
+    return fs.Schedule(times, np.append(ends, np.inf))
+
+
+def waits(model):
+    return fs.NextInspection(TIMES)
+
+
+def levels(model):
+    control, count, restore = np.array([*itertools.product([1, 2], range(1, 13), [0, 1])]).T
+    restore = np.minimum(restore, control - 1)[:, None]
+    return fs.MultiLevel(control, count, restore, restore_failed=0)
+
+
+def listed_waits(model):
+    life = np.asarray(model.process.first_passage(model.failure_level).ppf(0.5))
+    return life[..., None] * 2.0 ** np.arange(-5, 0)
+
+
+def one_line_rules(model):
+    wait = np.repeat(listed_waits(model)[:, 0], 8, axis=1)[..., None]
+    shares = np.tile(np.linspace(0.2, 0.9, 8), 5)[:, None]
+    return fs.Rule(np.asarray(model.failure_level)[..., None] * shares, wait)
+
+
+class Limit(NamedTuple):
+    """A kind of constraint: `risk(model, policy, outcome)` is to be at most the limit."""
+
+    arguments: Callable
+    risk: Callable
+
+
+def at_most(field, **options):
+    return Limit(
+        lambda model, limit: {"subject_to": fs.AtMost(field, limit), **options},
+        lambda model, policy, outcome: getattr(outcome, field),
+    )
+
+
+def within(space, field):
+    return at_most(field)._replace(
+        arguments=lambda model, limit: {
+            "space": space(model),
+            "subject_to": fs.AtMost(field, limit),
+        }
+    )
+
+
+def around(kind, low, high):
+    return lambda model: kind(fs.Between(low * model.life.scale, high * model.life.scale))
+
+
+def interval_and_age(model):
+    scale = model.life.scale
+    return fs.Periodic(fs.Between(scale / 800, 4 * scale), fs.Between(scale / 100, 3 * scale))
+
+
+def per_inspection(outcome):
+    return outcome.p_failure / (1 + outcome.inspections)
+
+
+def risk_of_a_wait(model, rule, outcome):
+    """The greatest chance of failure before the next inspection, under gamma wear."""
+    wear, level = jax.tree.map(np.asarray, (model.process, model.failure_level))
+    pace, rate = wear.shape_rate, wear.rate
+    gaps = rate[..., None] * np.maximum(level[..., None] - rule.levels, 0)
+    later = np.where(rule.waits > 0, gammaincc(pace[..., None] * rule.waits, gaps), 0)
+    return np.maximum(later.max(axis=-1), gammaincc(pace * rule.first_wait, rate * level))
+
+
+AT_LEAST = at_most("unavailability")._replace(
+    arguments=lambda model, limit: {"subject_to": fs.AtLeast("availability", 1 - limit)}
+)
+FUNCTION = Limit(
+    lambda model, limit: {"subject_to": fs.AtMost(per_inspection, limit)},
+    lambda model, policy, outcome: per_inspection(outcome),
+)
+# Replacing sooner meets the first limit, and only inspecting more often meets both.
+TWO_LIMITS = Limit(
+    lambda model, limit: {
+        "subject_to": [fs.AtMost("p_failure", limit), fs.AtMost("unavailability", limit / 10)]
+    },
+    lambda model, policy, outcome: np.maximum(outcome.p_failure, 10 * outcome.unavailability),
+)
+MAX_RISK = Limit(
+    lambda model, limit: {
+        "space": fs.AnyRule(fs.OneOf(listed_waits(model)), max_risk=np.minimum(limit, 0.999))
+    },
+    risk_of_a_wait,
+)
+
+
+def failure_rate(outcome):
+    return outcome.failure_rate
+
+
 class Search(NamedTuple):
     build: Callable
     grid: Callable
-    limited: str
+    limit: Limit
+    objective: Callable = goal
 
 
 weibull, lognormal, mixture = Draws.weibull, Draws.lognormal, Draws.mixture
+FAILURES, DOWNTIME = at_most("p_failure"), at_most("unavailability")
 QUICK = {
-    "replacement": Search(replacement(mixture), ages, "p_failure"),
+    "replacement": Search(replacement(mixture), ages, FAILURES),
 }
 SEARCHES = QUICK | {
-    "replacement.weibull": Search(replacement(weibull), ages, "p_failure"),
-    "replacement.lognormal": Search(replacement(lognormal), ages, "failure_rate"),
-    "replacement.discounted": Search(replacement(mixture, True), ages, "p_failure"),
-    "hidden_failure": Search(hidden_failure(weibull), intervals, "unavailability"),
-    "hidden_failure.mixture": Search(hidden_failure(mixture), intervals, "unavailability"),
-    "hidden_failure.alarms": Search(hidden_failure(lognormal, True), intervals, "unavailability"),
-    "plant": Search(plant(mixture), intervals, "p_failure"),
-    "plant.lognormal": Search(plant(lognormal), intervals, "p_failure"),
-    "delay_time": Search(delay_time(weibull, weibull), intervals, "p_failure"),
-    "delay_time.mixture": Search(delay_time(mixture, mixture), intervals, "p_failure"),
-    "alarm": Search(alarm(normal_slopes), thresholds, "p_undetected"),
-    "alarm.mixture": Search(alarm(mixed_slopes, two_errors), thresholds, "p_false_alarm"),
-    "alarm.gamma": Search(alarm(gamma_wear), thresholds, "p_undetected"),
-    "condition_based": Search(condition_based(gamma_wear, True), control_limits, "p_failure"),
-    "condition_based.mixture": Search(
-        condition_based(lambda *wear: mixed_slopes(*wear), False), control_limits, "p_failure"
+    "replacement.weibull": Search(replacement(weibull), ages, FAILURES),
+    "replacement.lognormal": Search(replacement(lognormal), ages, at_most("failure_rate")),
+    "replacement.discounted": Search(replacement(mixture, True), ages, FAILURES),
+    "replacement.block": Search(
+        replacement(weibull), blocks, within(around(fs.Block, 1e-3, 10), "p_failure")
     ),
+    "replacement.repair": Search(
+        replacement(weibull),
+        repairs,
+        within(lambda model: fs.MinimalRepair(fs.Between(1e-16, 1e12)), "failure_rate"),
+    ),
+    "replacement.objective": Search(
+        replacement(mixture), ages, at_most("cost_rate", objective=failure_rate), failure_rate
+    ),
+    "own_model": Search(opportunistic, lambda model: EXAMPLE["AtNextStop"](TIMES), FAILURES),
+    "hidden_failure": Search(hidden_failure(weibull), intervals, DOWNTIME),
+    "hidden_failure.mixture": Search(hidden_failure(mixture), intervals, DOWNTIME),
+    "hidden_failure.alarms": Search(hidden_failure(lognormal, True), intervals, DOWNTIME),
+    "hidden_failure.at_least": Search(hidden_failure(weibull), intervals, AT_LEAST),
+    "hidden_failure.replaced": Search(
+        hidden_failure(weibull), replaced_intervals, within(interval_and_age, "unavailability")
+    ),
+    "hidden_failure.schedule": Search(
+        hidden_failure(weibull),
+        schedules,
+        within(lambda model: fs.AnySchedule(2), "unavailability"),
+    ),
+    "plant": Search(plant(mixture), intervals, FAILURES),
+    "plant.lognormal": Search(plant(lognormal), intervals, FAILURES),
+    "delay_time": Search(delay_time(weibull, weibull), intervals, FAILURES),
+    "delay_time.mixture": Search(delay_time(mixture, mixture), intervals, FAILURES),
+    "delay_time.function": Search(delay_time(weibull, lognormal), intervals, FUNCTION),
+    "alarm": Search(alarm(normal_slopes), thresholds, at_most("p_undetected")),
+    "alarm.mixture": Search(alarm(mixed_slopes, two_errors), thresholds, at_most("p_false_alarm")),
+    "alarm.gamma": Search(alarm(gamma_wear), thresholds, at_most("p_undetected")),
+    "condition_based": Search(condition_based(gamma_wear, True), control_limits, FAILURES),
+    "condition_based.mixture": Search(
+        condition_based(mixed_slopes, False), control_limits, FAILURES
+    ),
+    "condition_based.two_limits": Search(
+        condition_based(gamma_wear, True), control_limits, TWO_LIMITS
+    ),
+    "condition_based.rule": Search(condition_based(gamma_wear, True), one_line_rules, MAX_RISK),
+    "wear_monitoring": Search(wear_monitoring, waits, FAILURES),
+    "multi_state": Search(multi_state, levels, DOWNTIME),
 }
 
 
@@ -173,28 +236,24 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("name", SEARCHES if metafunc.config.getoption("every_case") else QUICK)
 
 
-def joined(policies, count):
-    """Policies side by side, in a row for each draw."""
-
-    def in_rows(policy):
-        shape = np.broadcast_shapes((count, 1), *map(np.shape, jax.tree.leaves(policy)))
-        return jax.tree.map(lambda field: np.broadcast_to(field, shape).astype(float), policy)
-
-    both = jax.tree.map(lambda *fields: np.hstack(fields), *map(in_rows, policies))
-    # A search that has failed leaves NaN, in whose place any policy will do.
-    both = jax.tree.map(lambda field: np.where(np.isnan(field), 1.0, field), both)
-    return fs.Periodic(both.interval) if isinstance(both, fs.Periodic) else both
+def in_float64(policy):
+    """A search that has failed leaves NaN, for which `evaluate` gives NaN too."""
+    policy = jax.tree.map(lambda x: np.asarray(x, float if x.dtype.kind == "f" else None), policy)
+    endless = isinstance(policy, fs.Periodic) and not np.isfinite(policy.replace_at).any()
+    return (
+        fs.Periodic(np.nan_to_num(policy.interval, nan=1.0, posinf=np.inf)) if endless else policy
+    )
 
 
-def faults_of(best, truth, least, slack, floors):
+def faults_of(best, truth, cost, least, slack, floors):
     """The ways in which an optimum may be wrong, each with the draws where it is."""
     ok = np.ravel(best.status.ok)
     # float32 may own up to its limits, but must not deny that a feasible policy exists.
     excused = (np.ravel(best.status.name) == "NOT_CONVERGED") & (slack > 1e-6)
     yield "fails", ~ok & ~excused & np.isfinite(least)
-    yield "is beaten", ok & ~(goal(truth) <= least * (1 + slack) + floors.get("risk", 0))
+    yield "is beaten", ok & ~(cost <= least + slack * np.abs(least) + floors.get("risk", 0))
     for field, values in numbers(best.outcome).items():
-        found, true = (np.reshape(x, (ok.size, -1)).T for x in (values, getattr(truth, field)))
+        found, true = (np.reshape(x, (ok.size, -1)).T for x in (values, numbers(truth)[field]))
         agrees = np.isclose(found, true, rtol=slack, atol=floors.get(field, 0))
         yield f"misstates {field}", ok & ~agrees.all(axis=0)
 
@@ -207,30 +266,38 @@ def test_no_policy_of_a_far_wider_scan_beats_the_default_search(name, request):
     for double in (False, True):
         with jax.enable_x64(double):
             model = search.build(Draws(seed, count))
-            best = model.optimize(subject_to=fs.AtMost(search.limited, limits))
-            found.append((double, limits, best))
-            if model.tuning._solver(model.tuning._simplify_model(model), None):
-                found.append((double, np.full_like(limits, NO_LIMIT), model.optimize()))
-    policies = joined([*(best.policy for *_, best in found), search.grid(model)], count)
-    scan = jax.tree.map(np.asarray, model.evaluate(policies))
-    risks = getattr(scan, search.limited)
+            arguments = search.limit.arguments(model, limits)
+            found.append((double, limits, model.optimize(**arguments)))
+            space, tuning = arguments.get("space"), model.tuning
+            if search.objective is goal and tuning._solver(tuning._simplify_model(model), space):
+                found.append((double, np.full_like(limits, NO_LIMIT), model.optimize(space)))
+    grid = search.grid(model)
+    scan = jax.tree.map(np.asarray, model.evaluate(grid))
+    risks = search.limit.risk(model, grid, scan)
 
-    for column, (double, limit, best) in enumerate(found):
+    for double, limit, best in found:
         slack, floor = (1e-6, 1e-15) if double else (1e-3, 1e-11)
         # No model resolves a probability below the floor.
         floors = {field: floor for field in numbers(scan) if field.startswith(("p", "total"))}
         if isinstance(model, fs.Alarm):
             floors["risk"] = floor * (1 + np.ravel(model.miss_loss))
-        least = np.min(goal(scan), axis=1, where=risks <= limit * (1 - slack), initial=np.inf)
-        truth = jax.tree.map(operator.itemgetter((slice(None), column)), scan)
-        unsafe = np.ravel(best.status.ok) & (risks[:, column] > np.ravel(limit) * (1 + slack))
-        for fault, rows in [("is unsafe", unsafe), *faults_of(best, truth, least, slack, floors)]:
-            faults += [
-                f"float{64 if double else 32} {fault} at draw {row}: {best.status.name[row, 0]}, "
-                f"policy {[f'{field[row, 0]:.6g}' for field in jax.tree.leaves(best.policy)]}, "
-                f"limit {limit[row, 0]:.3g}, cost {goal(truth)[row]:.7g}, scan {least[row]:.7g}"
-                for row in np.flatnonzero(rows)
-            ]
+        policy = in_float64(best.policy)
+        rivals = risks <= limit * (1 - slack)
+        if isinstance(model, fs.WearMonitoring):
+            # It takes the first minimum, and only these statuses claim more.
+            rivals &= ~(grid.interval > policy.interval) | (best.status.name == "OPTIMAL")
+        least = np.min(search.objective(scan), axis=1, where=rivals, initial=np.inf)
+        truth = jax.tree.map(np.asarray, model.evaluate(policy))
+        cost, risk = np.ravel(search.objective(truth)), search.limit.risk(model, policy, truth)
+        unsafe = np.ravel(np.asarray(best.status.ok) & (risk > limit * (1 + slack)))
+        wrong = [("is unsafe", unsafe), *faults_of(best, truth, cost, least, slack, floors)]
+        faults += [
+            f"float{64 if double else 32} {fault} at draw {row}: {best.status.name[row, 0]}, "
+            f"policy {[field[row, 0].tolist() for field in jax.tree.leaves(best.policy)]}, "
+            f"limit {limit[row, 0]:.3g}, cost {cost[row]:.7g}, scan {least[row]:.7g}"
+            for fault, rows in wrong
+            for row in np.flatnonzero(rows)
+        ]
     assert not faults, "\n".join(faults)
 
 
