@@ -4,6 +4,7 @@ from ._base.status import Status
 from .decisions.constraints import AtLeast, AtMost
 from .decisions.costs import Costs, RepairTimes
 from .decisions.errors import FadingMiss, RisingFalseAlarm
+from .decisions.events import Event
 from .decisions.fields import parameter
 from .decisions.model import Model
 from .decisions.outcomes import Optimum, Outcome, Simulation
@@ -140,6 +141,7 @@ __all__ = [
     "DelayTimeOutcome",
     "Diagnosis",
     "Ensemble",
+    "Event",
     "Exponential",
     "FadingMiss",
     "Fit",

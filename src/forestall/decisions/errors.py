@@ -83,3 +83,13 @@ def _probability(error: Array | Callable[..., Any], *ages: Array) -> Array:
     # The callable sees scalars, so a network needs no batching of its own.
     values = jax.vmap(lambda *at: as_float(error(*at)).reshape(()))(*(age.ravel() for age in ages))
     return jnp.where((values >= 0) & (values <= 1), values, jnp.nan).reshape(ages[0].shape)
+
+
+def passes_before_alarm(chance: Array, luck: Array) -> Array:
+    """How many inspections in a row raise no alarm, if each does with `chance`.
+
+    It is the geometric count that a uniform `luck` in [0, 1) selects, and NaN if the chance is.
+    """
+    return jnp.where(
+        chance == 0, jnp.inf, jnp.floor(jnp.abs(jnp.log1p(-luck) / jnp.log1p(-chance)))
+    )

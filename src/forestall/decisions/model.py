@@ -26,6 +26,8 @@ from .._runtime.jacobians import any_mode
 from .._runtime.jaxprs import program_text
 from .._runtime.programs import compiled
 from .constraints import Constraint, as_constraints, as_objective
+from .driver import run_cycle
+from .events import Event
 from .outcomes import Optimum, Outcome, OutcomeT, Simulation, blank_failures, within_range
 from .policies import Policy, Schedule
 from .spaces import AnySchedule, is_searched, is_space
@@ -46,8 +48,9 @@ class Model(Module, Generic[OutcomeT]):
 
     For a model of your own, subclass it and write its formulas for one element, in which every
     parameter is a single number: `expectations`, `outcome`, `default_space` and, to simulate,
-    `sample_cycle`. The library calls those. It adds batches, statuses, derivatives, `evaluate`,
-    `optimize` and `simulate`, and the model then works in `sensitivity`, `Ensemble` and `sweep`.
+    either `sample_cycle`, or `new_unit` and `next_event`. The library calls those. It adds batches,
+    statuses, derivatives, `evaluate`, `optimize` and `simulate`, and the model then works in
+    `sensitivity`, `Ensemble` and `sweep`.
 
     Attributes:
         policies: The policy classes that the model takes.
@@ -101,8 +104,39 @@ class Model(Module, Generic[OutcomeT]):
             A policy with `Between` or `OneOf` in the fields to search, scaled to the model.
         """
 
+    def new_unit(self, policy: Any, key: Array) -> Any:
+        """Draw the state of a new unit, for one element. Users call `simulate`.
+
+        Args:
+            policy: The policy, with one number in each field.
+            key: A JAX random key.
+
+        Returns:
+            All that `next_event` must know of the unit, as a number or a tuple or dict of numbers.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} needs sample_cycle in order to simulate, or else new_unit and "
+            "next_event"
+        )
+
+    def next_event(self, policy: Any, state: Any, key: Array) -> tuple[Any, Event]:
+        """Draw what happens next to a unit, for one element. Users call `simulate`.
+
+        Args:
+            policy: The policy, with one number in each field.
+            state: What `new_unit` or the last `next_event` gave.
+            key: A JAX random key.
+
+        Returns:
+            The unit's state after the event, and the `Event`. If that renews the unit, `new_unit`
+                gives the next state instead.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has new_unit, and needs next_event too")
+
     def sample_cycle(self, policy: Any, key: Array) -> Any:
         """Draw the events of one cycle, for one element. Users call `simulate`.
+
+        By default it follows a new unit to its renewal, and adds up the `means` of its events.
 
         Args:
             policy: The policy, with one number in each field.
@@ -112,7 +146,11 @@ class Model(Module, Generic[OutcomeT]):
             Numbers laid out like the means of `expectations`, which are their expected values.
                 They are NaN if the cycle never ends.
         """
-        raise NotImplementedError(f"{type(self).__name__} needs sample_cycle in order to simulate")
+        totals = run_cycle(self, policy, key).plain
+        if totals.means is None:
+            raise TypeError(f"to simulate, the events of {type(self).__name__} need their means")
+        ends = totals.uptime + totals.unnoticed < jnp.inf
+        return jax.tree.map(lambda mean: jnp.where(ends, mean, jnp.nan), totals.means)
 
     def evaluate(self, policy: Policy) -> OutcomeT:
         """What following `policy` leads to in the long run.

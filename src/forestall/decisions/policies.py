@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from .._base.module import (
     Module,
     convert_plain_fields,
     dynamic_fields,
+    replace,
 )
 from .._base.tracing import as_float, by_precision
 from .spaces import Between, OneOf, as_decision
@@ -105,3 +107,35 @@ def inspection_age(policy: EvenlySpaced | Schedule, number: Array) -> Array:
         return jnp.where(finite | (number == 0), age, jnp.inf)
     ages = jnp.concatenate([jnp.zeros(1), policy.times, jnp.full(1, jnp.inf)])
     return ages[jnp.minimum(number, ages.size - 1).astype(int)]
+
+
+class Progress(NamedTuple):
+    """How far a unit has come in a plan of inspections.
+
+    Attributes:
+        age: The unit's age.
+        done: How many inspections have been made since the `origin`.
+        origin: The age from which even intervals are counted. It is 0 for any other plan.
+    """
+
+    age: Array
+    done: Array
+    origin: Array
+
+    @classmethod
+    def new(cls) -> "Progress":
+        return cls(*[jnp.zeros(())] * 3)
+
+    def left_before(self, policy: EvenlySpaced | Schedule, age: Array | None = None) -> Array:
+        """How many inspections remain before `replace_at`, and before an `age` if one is given."""
+        end = policy.replace_at if age is None else jnp.minimum(policy.replace_at, age)
+        return inspection_count(replace(policy, replace_at=end - self.origin)) - self.done
+
+    def due(self, policy: EvenlySpaced | Schedule, ahead: Array | float = 1.0) -> Array:
+        """The age at the next inspection, or at a later one. An overdue one is made now."""
+        age = self.origin + inspection_age(policy, self.done + ahead)
+        is_made = (ahead <= self.left_before(policy)) & (self.age < policy.replace_at)
+        return jnp.where(is_made, jnp.maximum(age, self.age), jnp.inf)
+
+    def after(self, inspections: Array | float, age: Array) -> "Progress":
+        return Progress(age, self.done + inspections, self.origin)

@@ -1,7 +1,4 @@
-"""Present worth: of payments at given times, and of a duration with a given law.
-
-A rate of None means no discount. The functions then add nothing to the traced program.
-"""
+"""The present worth of a duration with a given law, and of cycles that may have no end."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +10,8 @@ from jax import Array
 from .._base.module import NON_NEGATIVE, replace
 from .._base.tracing import by_precision
 from .._numerics.quadrature import find_mesh, gauss, panel_integrals
-from ..decisions.costs import Costs, RepairTimes, annuity, discount
+from ..decisions.costs import Costs
+from ..decisions.ledger import discount, discounted
 from ..laws import Law
 from ._lives import age_span, finite_quantile, is_plain
 
@@ -38,31 +36,6 @@ class Discounted(NamedTuple):
 def usable(rate: Array) -> Array:
     """The rate, or 0 for an invalid one, whose sums could take long to fail."""
     return jnp.where(NON_NEGATIVE["range"].holds(rate), rate, 0.0)
-
-
-def discounted(amount: Array, rate: Array | None, time: Array) -> Array:
-    """The worth now of an `amount` that is due at `time`, and never if that is infinite."""
-    if rate is None:
-        return amount
-    due = time < jnp.inf
-    return amount * (due * discount(rate, jnp.where(due, time, 0.0)))
-
-
-def flow_worth(rate: Array, time: Array) -> Array:
-    """Like `annuity`, for a `time` that may be infinite."""
-    ends = time < jnp.inf
-    return jnp.where(ends, annuity(rate, jnp.where(ends, time, 0.0)), 1 / rate)
-
-
-def payments_worth(rate: Array, step: Array, count: Array) -> Array:
-    """The worth now of `count` unit payments, due at `step`, 2 `step`, ..."""
-    step = jnp.where(count > 0, step, 1.0)
-    return discount(rate, step) * flow_worth(rate, count * step) / annuity(rate, step)
-
-
-def repair_times_worth(times: RepairTimes, rate: Array) -> RepairTimes:
-    """The discounted length of each kind of repair, from its start."""
-    return jax.tree.map(lambda time: annuity(rate, time), times)
 
 
 def with_endless_cycle(outcome: Any, endless: Array, inspected: Array | bool, costs: Costs) -> Any:

@@ -15,8 +15,8 @@ from .._base.tracing import as_float, by_precision
 from .._numerics.quadrature import gauss
 from .._runtime.batching import map_batch
 from .._runtime.derivatives import when
-from ..decisions.costs import annuity, discount
 from ..decisions.errors import is_constant
+from ..decisions.ledger import annuity, discount
 from ..decisions.optimiser import CAUTIOUS, Hints, Widening
 from ..decisions.spaces import ranges_of
 from ..laws import Exponential, Gamma, Law, LogNormal, Mixture, Weibull

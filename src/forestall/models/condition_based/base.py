@@ -8,8 +8,9 @@ from jax import Array
 
 from ..._base.module import FINITE, NON_NEGATIVE, Condition, expecting
 from ..._base.tracing import as_float, as_float_by_tag, as_optional_float, by_precision
-from ...decisions.costs import PRICE, Costs, RepairTimes, annuity
+from ...decisions.costs import PRICE, Costs, RepairTimes
 from ...decisions.errors import as_reading_error
+from ...decisions.ledger import Ledger
 from ...decisions.model import Model
 from ...decisions.outcomes import per_time
 from ...degradation.jumps import JumpProcess
@@ -50,15 +51,14 @@ class Monitored(Model[ConditionBasedOutcome]):
         self, cycle: Cycle, rate: Array | None, idle: Array | bool
     ) -> tuple[Array, Array, Array]:
         """A cycle's inspections, downtime and cost. It is discounted at `rate`, as they are."""
-        times, preventive = self.repair_times, cycle.p_detected + cycle.p_planned
-        inspections = cycle.readings
-        downtime = annuity(rate, times.preventive) * preventive
-        downtime += annuity(rate, times.failure) * cycle.p_failure
+        ledger, inspections, unnoticed = Ledger.of(self)._replace(rate=rate), cycle.readings, None
         if self.hidden_failure:
-            inspections += cycle.p_failure - cycle.p_late
-            downtime += cycle.overrun
-        inspections = jnp.where(idle, 0.0, inspections)
-        cost = self.costs._total(inspections, preventive, cycle.p_failure, downtime)
+            inspections, unnoticed = inspections + cycle.p_failure - cycle.p_late, cycle.overrun
+        inspections, preventive = (
+            jnp.where(idle, 0.0, inspections),
+            cycle.p_detected + cycle.p_planned,
+        )
+        cost, downtime = ledger.bill(inspections, preventive, cycle.p_failure, unnoticed)
         return inspections, downtime, cost
 
     def _cost_and_length(self, worth: Cycle, idle: Array | bool = False) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from ..._base.tracing import as_float, by_precision
 from ..._runtime.derivatives import clip_rounding
-from ...decisions.costs import annuity, discount
+from ...decisions.ledger import annuity, discount
 from ...laws import Law
 from ...laws.edges import clamp
 

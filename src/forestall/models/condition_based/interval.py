@@ -21,7 +21,7 @@ from jax import Array
 
 from ..._base.tracing import as_float, by_precision
 from ..._numerics.polynomials import gauss_legendre, to_integrals
-from ...decisions.costs import annuity, discount
+from ...decisions.ledger import annuity, discount
 from ...degradation.jumps import JumpProcess
 from ...laws.edges import clamp
 from .cycle import Outlook

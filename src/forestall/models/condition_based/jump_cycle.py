@@ -12,7 +12,7 @@ from ..._base.tracing import by_precision
 from ..._base.trees import select
 from ..._numerics.series import sum_series
 from ..._numerics.sum_rule import sum_rule
-from ...decisions.costs import annuity, discount
+from ...decisions.ledger import annuity, discount
 from ...degradation.jumps import JumpProcess
 from ...laws.edges import regular
 from .cycle import Cycle, Outlook, Plan, is_settled

@@ -16,7 +16,7 @@ from ..._numerics.elementary import log
 from ..._numerics.panels import Panel, Piece, integrate_panels
 from ..._numerics.series import sum_series
 from ..._numerics.sum_rule import sum_rule
-from ...decisions.costs import annuity, discount
+from ...decisions.ledger import annuity, discount
 from ...degradation.linear import LinearPath, Scaled
 from ...laws import Law
 from .cycle import Cycle, Plan, is_settled

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base.tracing import float_info
-from ...decisions.costs import annuity, discount
+from ...decisions.ledger import annuity, discount
 from ...degradation.jumps import JumpProcess
 from ...degradation.linear import LinearPath
 from ...degradation.wiener import WienerProcess

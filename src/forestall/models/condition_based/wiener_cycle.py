@@ -22,7 +22,7 @@ from ..._base.trees import select, take
 from ..._numerics.polynomials import apply_rule, gauss_legendre, lobatto, to_legendre
 from ..._numerics.special import normal_pdf
 from ..._runtime.derivatives import when
-from ...decisions.costs import discount
+from ...decisions.ledger import discount
 from ...degradation.wiener import WienerProcess
 from ...laws import Normal
 from ...laws.edges import clamp

@@ -15,7 +15,7 @@ from ..._base.tracing import as_float, by_precision
 from ..._numerics.elementary import log
 from ..._numerics.polynomials import gauss_legendre
 from ..._numerics.special import log_ndtr, ndtr, normal_pdf, one_minus_exp
-from ...decisions.costs import annuity, discount
+from ...decisions.ledger import annuity, discount
 from ...degradation.wiener import WienerProcess
 from .cycle import Outlook
 

@@ -17,7 +17,10 @@ from ..._numerics.elementary import log
 from ..._runtime.batching import map_batch
 from ..._runtime.programs import compiled
 from ...decisions.costs import PRICE, Costs, RepairTimes
+from ...decisions.driver import run_cycle
 from ...decisions.errors import as_false_alarm, as_miss
+from ...decisions.events import Event
+from ...decisions.ledger import Ledger
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints
 from ...decisions.outcomes import Outcome, per_time
@@ -25,11 +28,11 @@ from ...decisions.policies import Periodic, Schedule, inspection_age, inspection
 from ...decisions.spaces import Between
 from ...decisions.tuning import Tuning
 from ...laws import Law
-from .._discounting import Discounted, repair_times_worth, with_endless_cycle, with_exact_limit
+from .._discounting import Discounted, with_endless_cycle, with_exact_limit
 from .._lives import age_span, finite_quantile, inspection_hints, widening_for
+from . import simulator
 from .cycle import expected_cycle
 from .failure_law import FailureTime
-from .simulator import draw_cycle
 from .unit import Cycle, Unit
 
 _MAX_COUNTED = 1_000_000
@@ -171,17 +174,21 @@ class DelayTime(Model[DelayTimeOutcome]):
     def expectations(self, policy: Any) -> tuple[Cycle | Discounted, Status]:
         return expected_cycle(self._unit(), policy)
 
+    def new_unit(self, policy: Any, key: Array) -> simulator.State:
+        return simulator.new_unit(self._unit(), key)
+
+    def next_event(self, policy: Any, state: Any, key: Array) -> tuple[simulator.State, Event]:
+        return simulator.next_event(self._unit(), policy, state, key)
+
     def sample_cycle(self, policy: Any, key: Array) -> Cycle | Discounted:
-        return draw_cycle(self._unit(), policy, key)
+        return simulator.as_cycle(self._unit(), policy, run_cycle(self, policy, key))
 
     def outcome(self, policy: Any, means: Cycle | Discounted) -> DelayTimeOutcome:
         if not isinstance(means, Discounted):
             return self._undiscounted(means)
         outcome, worth, rate = self._undiscounted(means.cycle), means.worth, self.discount_rate
         assert rate is not None
-        preventive = worth.p_detected + worth.p_false_alarm + worth.p_planned
-        downtime = repair_times_worth(self.repair_times, rate)._total(preventive, worth.p_failure)
-        cost = self.costs._total(worth.inspections, preventive, worth.p_failure, downtime)
+        cost, downtime = Ledger.of(self).bill(worth.inspections, worth.preventive, worth.p_failure)
         cost_rate = with_exact_limit(cost / (worth.uptime + downtime), rate, outcome.cost_rate)
         # A cycle with no end has no replacement age, so a periodic plan inspects it for ever.
         inspected = isinstance(policy, Periodic) and policy.interval < jnp.inf
@@ -189,9 +196,8 @@ class DelayTime(Model[DelayTimeOutcome]):
         return replace(outcome, cost_rate=cost_rate)
 
     def _undiscounted(self, cycle: Cycle) -> DelayTimeOutcome:
-        p_preventive = cycle.p_detected + cycle.p_false_alarm + cycle.p_planned
-        downtime = self.repair_times._total(p_preventive, cycle.p_failure)
-        cost = self.costs._total(cycle.inspections, p_preventive, cycle.p_failure, downtime)
+        ledger = Ledger.of(self).plain()
+        cost, downtime = ledger.bill(cycle.inspections, cycle.preventive, cycle.p_failure)
         length = cycle.uptime + downtime
         return DelayTimeOutcome(
             cost_rate=cost / length,

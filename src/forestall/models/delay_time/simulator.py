@@ -1,84 +1,86 @@
-"""One delay-time cycle, event by event."""
+"""The events of a unit with a delay time: its inspections, and what ends its cycle."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...decisions.errors import is_constant
-from ...decisions.policies import Periodic, Schedule, inspection_age, inspection_count
-from .._discounting import Discounted, discounted, flow_worth, payments_worth
+from ...decisions.driver import Books
+from ...decisions.errors import is_constant, passes_before_alarm
+from ...decisions.events import Event
+from ...decisions.policies import Periodic, Progress, Schedule
+from .._discounting import Discounted
 from .cycle import never_ends
 from .unit import Cycle, Unit
 
-_MAX_INSPECTIONS = 1 << 18
+
+class State(NamedTuple):
+    """How far the plan has come, and the ages at which the defect arises and at which it fails."""
+
+    progress: Progress
+    onset: Array
+    failure: Array
 
 
-def draw_cycle(unit: Unit, policy: Periodic | Schedule, key: Array) -> Cycle | Discounted:
-    """Draw an onset and a delay, then walk through the inspections until one ends the cycle.
+class _Finding(NamedTuple):
+    detected: Array
+    false_alarm: Array
+    planned: Array
+
+
+def new_unit(unit: Unit, key: Array) -> State:
+    onset_key, delay_key = jax.random.split(key)
+    onset = jnp.maximum(unit.onset.sample(onset_key), 0.0)
+    return State(Progress.new(), onset, onset + jnp.maximum(unit.delay.sample(delay_key), 0.0))
+
+
+def next_event(
+    unit: Unit, policy: Periodic | Schedule, state: State, key: Array
+) -> tuple[State, Event]:
+    """An inspection, the failure or the planned replacement, whichever comes first."""
+    progress, luck = state.progress, jax.random.uniform(key)
+    due = progress.due(policy)
+    sound = due < state.onset
+    defect_age = jnp.maximum(due - state.onset, 0.0)
+    chance = jnp.where(sound, unit.false_alarm_at(due), 1 - unit.miss_at(due, defect_age))
+    most, interval = jnp.ones(()), 0.0
+    if isinstance(policy, Periodic):
+        # Inspections with equal chances of an alarm make one event, up to the first that raises it.
+        is_run = jnp.where(sound, is_constant(unit.false_alarm), is_constant(unit.miss))
+        left = progress.left_before(policy, jnp.where(sound, state.onset, state.failure))
+        most, interval = jnp.where(is_run, jnp.maximum(left, 1.0), 1.0), policy.interval
+    passes = passes_before_alarm(chance, luck)
+    count, condemned = jnp.minimum(passes + 1, most), passes < most
+
+    inspected, end = due < state.failure, jnp.maximum(policy.replace_at, progress.age)
+    age = jnp.where(inspected, progress.due(policy, count), jnp.minimum(state.failure, end))
+    # A probability outside [0, 1] is NaN, and stays so.
+    age = jnp.where(inspected & jnp.isnan(chance), jnp.nan, age)
+    condemned &= inspected
+    failed, planned = ~inspected & (state.failure <= end), ~inspected & (state.failure > end)
+    event = Event(
+        age - progress.age,
+        inspections=jnp.where(inspected, count, 0.0),
+        preventive=condemned | planned,
+        failures=failed,
+        renews=condemned | ~inspected,
+        interval=interval,
+        means=_Finding(condemned & ~sound, condemned & sound, planned),
+    )
+    return state._replace(progress=progress.after(count, age)), event
+
+
+def as_cycle(unit: Unit, policy: Periodic | Schedule, books: Books) -> Cycle | Discounted:
+    """A drawn cycle, laid out like an expected one.
 
     It is NaN if cycles may have no end, unless there is a discount.
     """
-    onset_key, delay_key, alarm_key, walk_key = jax.random.split(key, 4)
-    onset = jnp.maximum(unit.onset.sample(onset_key), 0.0)
-    failure = onset + jnp.maximum(unit.delay.sample(delay_key), 0.0)
-    count = inspection_count(policy)
-
-    # With a constant false-alarm probability, skip to the first alarm or to the defect.
-    skips = isinstance(policy, Periodic) and is_constant(unit.false_alarm)
-    done = jnp.zeros(())
-    if skips and isinstance(policy, Periodic):
-        clean = jax.random.exponential(alarm_key) / jnp.abs(jnp.log1p(-unit.false_alarm))
-        before_onset = jnp.where(count > 0, jnp.ceil(onset / policy.interval) - 1, 0.0)
-        done = jnp.clip(jnp.minimum(jnp.floor(clean), before_onset), 0.0, count)
-        skipped_to_alarm = jnp.floor(clean) < before_onset
-    else:
-        skipped_to_alarm = jnp.asarray(False)
-
-    def is_due(state: tuple[Array, Array, Array]) -> Any:
-        done, chance, steps = state
-        in_service = (done < count) & (inspection_age(policy, done + 1) < failure)
-        return in_service & (chance == 0) & (steps < _MAX_INSPECTIONS)
-
-    def inspect(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        done, _, steps = state
-        age = inspection_age(policy, done + 1)
-        alarm = skipped_to_alarm * 1.0 if skips else unit.false_alarm_at(age)
-        chance = jnp.where(age < onset, alarm, 1 - unit.miss_at(age, jnp.maximum(age - onset, 0.0)))
-        luck = jax.random.uniform(jax.random.fold_in(walk_key, steps))
-        # A probability outside [0, 1] is NaN, and stays so.
-        return done + 1, (luck < chance) + 0 * chance, steps + 1
-
-    done, stopped, steps = jax.lax.while_loop(is_due, inspect, (done, jnp.zeros(()), jnp.int32(0)))
-    age = inspection_age(policy, done)
-    uptime = jnp.where(stopped > 0, age, jnp.minimum(failure, policy.replace_at))
-    cycle = Cycle(
-        p_detected=stopped * (age >= onset),
-        p_false_alarm=stopped * (age < onset),
-        p_planned=(1 - stopped) * (failure > policy.replace_at),
-        p_failure=(1 - stopped) * (failure <= policy.replace_at),
-        inspections=done,
-        uptime=jnp.where(steps < _MAX_INSPECTIONS, uptime, jnp.nan),
-    )
-    endless = jnp.isinf(uptime) | (jnp.isinf(policy.replace_at) & never_ends(unit))
-    if unit.rate is None:
+    cycle, worth = (t and Cycle(*t.means, t.failures, t.inspections, t.uptime) for t in books)
+    assert cycle is not None
+    endless = jnp.isinf(cycle.uptime) | (jnp.isinf(policy.replace_at) & never_ends(unit))
+    if worth is None:
         return cycle._replace(uptime=jnp.where(endless, jnp.nan, cycle.uptime))
-    return _with_worth(cycle, policy, unit.rate, endless)
-
-
-def _with_worth(
-    cycle: Cycle, policy: Periodic | Schedule, rate: Array, endless: Array
-) -> Discounted:
-    """Discount each event of a drawn cycle from the time at which it happens."""
-    if isinstance(policy, Periodic):
-        inspections = payments_worth(rate, policy.interval, cycle.inspections)
-    else:
-        made = jnp.arange(policy.times.size) < cycle.inspections
-        inspections = discounted(1.0 * made, rate, policy.times).sum()
-    endings = (discounted(chance, rate, cycle.uptime) for chance in cycle[:4])
-    time = jnp.where(endless & (rate == 0), jnp.nan, flow_worth(rate, cycle.uptime))
-    worth = Cycle(*endings, inspections=inspections, uptime=time)
-    cycle = cycle._replace(p_failure=cycle.p_failure * (cycle.uptime < jnp.inf))
+    worth = worth._replace(uptime=jnp.where(endless & (unit.rate == 0), jnp.nan, worth.uptime))
     cycle = jax.tree.map(lambda mean: jnp.where(mean == jnp.inf, 1.0, mean), cycle)
     return Discounted(cycle, worth, 1.0 * endless)

@@ -9,8 +9,9 @@ from jax import Array
 
 from ..._numerics.special import one_minus_exp
 from ...decisions.errors import false_alarm_probability, miss_probability
+from ...decisions.ledger import discounted
 from ...laws import Law
-from .._discounting import WorthTable, discounted
+from .._discounting import WorthTable
 
 
 class Unit(NamedTuple):
@@ -72,6 +73,10 @@ class Cycle(NamedTuple):
     @staticmethod
     def empty() -> "Cycle":
         return Cycle(*[jnp.zeros(())] * 6)
+
+    @property
+    def preventive(self) -> Array:
+        return self.p_detected + self.p_false_alarm + self.p_planned
 
     def plus(self, other: "Cycle") -> "Cycle":
         return jax.tree.map(jnp.add, self, other)

@@ -20,12 +20,12 @@ from ..._base.status import Status, first_status
 from ..._base.tracing import by_precision
 from ..._base.trees import select, take
 from ..._runtime.derivatives import isolate
-from ...decisions.costs import annuity
+from ...decisions.ledger import Ledger, annuity, discounted
 from ...decisions.optimiser.implicit import track_optimum
 from ...decisions.optimiser.score import tie
 from ...decisions.policies import Schedule
 from ...decisions.spaces import AnySchedule
-from .._discounting import WorthTable, discounted, last_failure, repair_times_worth
+from .._discounting import WorthTable, last_failure
 from .._lives import (
     age_span,
     cancels,
@@ -57,17 +57,16 @@ class _Chain:
     first_test: Array
 
     def __init__(self, model: Any, size: int) -> None:
-        costs, times, life = model.costs, model.repair_times, model.life
+        costs, life, self.ledger = model.costs, model.life, Ledger.of(model)
         self.interest = model.discount_rate
         if self.interest is None:
             self.mean_up_to = life.restricted_mean_function()
         else:
-            times = repair_times_worth(times, self.interest)
             self.table = WorthTable.of(life, life.cdf_sf, self.interest, last_failure(life))
             self.mean_up_to = lambda age: self.table.until(age)[1]
-        self.life, self.costs, self.times, self.size = life, costs, times, size
-        self.on_failure = costs.failure + costs.downtime * times.failure
-        self.on_survival = costs.preventive + costs.downtime * times.preventive
+        self.life, self.costs, self.size = life, costs, size
+        self.on_failure, self.failure_time = self.ledger.bill(0.0, 0.0, 1.0)
+        self.on_survival = self.ledger.bill(0.0, 1.0, 0.0).cost
         self.as_published = model.as_published
 
     def with_tests(self, count: Array) -> "_Chain":
@@ -106,14 +105,14 @@ class _Chain:
     def closing(self, failed: Array, working: Array) -> tuple[Array, Array]:
         """The cost and the time of the replacement itself."""
         cost = self.on_failure * failed + self.on_survival * working
-        return cost, self.times._total(working, failed)
+        return cost, self.ledger.stopped(0.0, working, failed)
 
     def net_price(self, rate: Array) -> Array:
         """What a unit of scheduled time costs beyond the trial `rate`."""
         net = self.costs.downtime - rate
         if self.interest is None:
             return net
-        return net - self.interest * (self.on_failure - rate * self.times.failure)
+        return net - self.interest * (self.on_failure - rate * self.failure_time)
 
     def rate(self, at: _Curves, uptime: Array) -> tuple[Array, Array]:
         """The cost rate and the cycle's length."""

@@ -17,8 +17,8 @@ from ..._base.status import Status, first_status
 from ..._base.tracing import by_precision
 from ..._numerics.series import MAX_TERMS, sum_series
 from ..._numerics.special import chance_power
-from ...decisions.costs import annuity
 from ...decisions.errors import is_constant
+from ...decisions.ledger import annuity
 from .._discounting import Discounted, WorthTable, mortal_span, usable
 from .._lives import cancels, failures_within, outlasts, restore_digits
 from .misses import Missed, missed_by_quadrature, missed_in_list, missed_in_steps

@@ -10,8 +10,8 @@ from ..._base.tracing import by_precision
 from ..._base.trees import select
 from ..._numerics.panels import Panel, Piece, integrate_panels
 from ..._numerics.special import chance_power, exprel, one_minus_exp
-from ...decisions.costs import annuity
 from ...decisions.errors import miss_probability
+from ...decisions.ledger import annuity
 from .._onset import Onset, weigh
 from .timetable import Timetable
 from .unit import Unit

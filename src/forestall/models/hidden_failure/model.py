@@ -14,8 +14,11 @@ from ..._base.tracing import as_optional_float, by_precision, is_exactly, is_tra
 from ..._base.trees import select
 from ..._runtime.jacobians import any_mode
 from ...decisions.constraints import Constraint, Objective
-from ...decisions.costs import PRICE, Costs, RepairTimes, annuity, discount
+from ...decisions.costs import PRICE, Costs, RepairTimes
+from ...decisions.driver import run_cycle
 from ...decisions.errors import FadingMiss, as_false_alarm, as_miss
+from ...decisions.events import Event
+from ...decisions.ledger import Ledger, annuity, discount
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints, Solver, Subject
 from ...decisions.outcomes import Optimum, Outcome, per_time
@@ -24,7 +27,7 @@ from ...decisions.spaces import AnySchedule, Between
 from ...decisions.tuning import Tuning
 from ...laws import Law
 from ...laws.edges import regular
-from .._discounting import Discounted, repair_times_worth, with_endless_cycle, with_exact_limit
+from .._discounting import Discounted, with_endless_cycle, with_exact_limit
 from .._lives import (
     age_range,
     age_span,
@@ -34,10 +37,10 @@ from .._lives import (
     landmarks,
     widening_for,
 )
+from . import simulator
 from .best_interval import cheapest_interval
 from .best_schedule import cheapest_schedule
 from .cycle import expected_cycle
-from .simulator import draw_cycle
 from .timetable import RepeatingSchedule, Timetable
 from .unit import Cycle, Unit
 
@@ -215,8 +218,15 @@ class HiddenFailure(Model[HiddenFailureOutcome]):
     def expectations(self, policy: Any) -> tuple[Cycle | Discounted, Status]:
         return any_mode(expected_cycle, self._unit(), self._timetable(policy))
 
+    def new_unit(self, policy: Any, key: Array) -> simulator.State:
+        return simulator.new_unit(self._unit(), key)
+
+    def next_event(self, policy: Any, state: Any, key: Array) -> tuple[simulator.State, Event]:
+        return simulator.next_event(self._unit(), self._timetable(policy), state, key)
+
     def sample_cycle(self, policy: Any, key: Array) -> Cycle | Discounted:
-        return draw_cycle(self._unit(), self._timetable(policy), key)
+        books = run_cycle(self, policy, key, ends=simulator.ends_cycle)
+        return simulator.as_cycle(self._unit(), books)
 
     def outcome(self, policy: Any, means: Cycle | Discounted) -> HiddenFailureOutcome:
         table = self._timetable(policy)
@@ -238,14 +248,12 @@ class HiddenFailure(Model[HiddenFailureOutcome]):
         return replace(select(endless, lasting, outcome), cost_rate=cost_rate)
 
     def _discounted_rate(self, table: Timetable, cycle: Cycle, worth: Cycle, rate: Array) -> Array:
-        costs, times = self.costs, repair_times_worth(self.repair_times, rate)
-        preventive = worth.p_false_alarm + worth.p_planned
-        downtime = worth.downtime + times._total(preventive, worth.p_failure)
+        costs, preventive = self.costs, worth.p_false_alarm + worth.p_planned
         charged = worth.inspections
         if self.as_published:
             tests = table.tests_worth(rate, jnp.where(table.replaces, table.total, 0.0))
             charged -= tests * cycle.p_planned
-        cost = costs._total(charged, preventive, worth.p_failure, downtime)
+        cost, downtime = Ledger.of(self).bill(charged, preventive, worth.p_failure, worth.downtime)
 
         # An abandoned unit adds a time of 1 / rate, so then everything is taken times the rate.
         idle_rate = costs.downtime
@@ -257,13 +265,12 @@ class HiddenFailure(Model[HiddenFailureOutcome]):
         return (scale * cost + idle * idle_rate) / (scale * (worth.uptime + downtime) + idle)
 
     def _undiscounted(self, table: Timetable, cycle: Cycle) -> HiddenFailureOutcome:
-        costs, times = self.costs, self.repair_times
-        p_preventive = cycle.p_false_alarm + cycle.p_planned
-        downtime = cycle.downtime + times._total(p_preventive, cycle.p_failure)
+        costs, ledger = self.costs, Ledger.of(self).plain()
+        preventive = cycle.p_false_alarm + cycle.p_planned
         charged = cycle.inspections
         if self.as_published:
             charged -= jnp.where(table.replaces, table.total, 0.0) * cycle.p_planned
-        cost = costs._total(charged, p_preventive, cycle.p_failure, downtime)
+        cost, downtime = ledger.bill(charged, preventive, cycle.p_failure, cycle.downtime)
         length = cycle.uptime + downtime
 
         lost = _is_lost(cycle)

@@ -11,9 +11,9 @@ from jax import Array
 
 from ..._base.module import POSITIVE_OR_INFINITE, VECTOR, Condition, recast
 from ..._base.tracing import as_float
+from ...decisions.ledger import discounted, payments_worth
 from ...decisions.policies import Periodic, Policy, Schedule, inspection_count
 from ...decisions.spaces import as_decision
-from .._discounting import discounted, payments_worth
 
 
 class RepeatingSchedule(Policy):
@@ -78,6 +78,13 @@ class Timetable(NamedTuple):
         """The age at a finite inspection `number`, which may be fractional after the listed."""
         age = self.edges[jnp.minimum(number, self.edges.size - 1).astype(int)]
         return age if self.step is None else age + jnp.maximum(number - self.listed, 0) * self.step
+
+    def tests_before(self, age: Array) -> Array:
+        """How many of the inspections come before an `age`."""
+        count = jnp.minimum(jnp.sum(self.edges[1:] < age), self.listed)
+        if self.step is not None:
+            count += jnp.maximum(jnp.ceil((age - self.edges[-1]) / self.step) - 1, 0.0)
+        return jnp.minimum(count, self.total)
 
     def gap(self, number: Array) -> Array:
         """The time from inspection `number` to the next, or else to the replacement, or else 0."""

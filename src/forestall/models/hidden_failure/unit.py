@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...decisions.errors import false_alarm_probability
+from ...decisions.ledger import discounted
 from ...laws import Law
-from .._discounting import discounted
 
 
 class Unit(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._runtime.derivatives import clip_rounding
-from ...decisions.costs import annuity
+from ...decisions.ledger import annuity
 from .discounting import Chain
 from .inspections import Stay
 from .money import Restorations, present_value

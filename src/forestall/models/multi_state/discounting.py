@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...decisions.costs import annuity
+from ...decisions.ledger import annuity
 from .money import Restorations
 from .outcomes import Runs
 

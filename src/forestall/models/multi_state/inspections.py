@@ -17,7 +17,7 @@ from numpy.polynomial import legendre
 
 from ..._base.tracing import by_precision, float_info
 from ..._numerics.polynomials import to_legendre
-from ...decisions.costs import annuity
+from ...decisions.ledger import annuity
 from .discounting import between_cycles
 from .tables import Table, joint_survival, panel_nodes, survivals
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...decisions.costs import annuity
+from ...decisions.ledger import annuity
 from .stacking import Offers, Prices, Tariff
 
 

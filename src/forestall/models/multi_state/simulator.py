@@ -12,7 +12,7 @@ from jax import Array
 
 from ..._base.status import Status
 from ..._numerics.sampling import estimate
-from ...decisions.costs import annuity
+from ...decisions.ledger import annuity
 from ...decisions.outcomes import Simulation, blank_failures
 from .discounting import between_cycles, equivalent_rate
 from .outcomes import Averages, Totals

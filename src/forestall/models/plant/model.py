@@ -12,8 +12,9 @@ from ..._base.module import NON_NEGATIVE, PROBABILITY, replace
 from ..._base.status import Status, first_status
 from ..._base.tracing import as_float, as_optional_float, is_traced
 from ..._runtime.jacobians import any_mode
-from ...decisions.costs import PRICE, Costs, RepairTimes, annuity
+from ...decisions.costs import PRICE, Costs, RepairTimes
 from ...decisions.errors import as_miss, is_constant
+from ...decisions.ledger import Ledger
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints
 from ...decisions.outcomes import Outcome
@@ -21,7 +22,7 @@ from ...decisions.policies import Periodic
 from ...decisions.spaces import Between, is_searched
 from ...decisions.tuning import Tuning
 from ...laws import Law
-from .._discounting import repair_times_worth, with_exact_limit
+from .._discounting import with_exact_limit
 from .._lives import age_range, age_span, scan_points, widening_for
 from .defect_outcome import DefectOutcome, expected_outcome
 from .simulator import draw_outcome, draw_worth
@@ -163,22 +164,18 @@ class Plant(Model[PlantOutcome]):
         (defect, worth), rate = means, self.discount_rate
         assert rate is not None
         outcome = self._undiscounted(policy, defect)
-        stopped = annuity(rate, self.inspection_time) * worth.inspections
-        stopped += repair_times_worth(self.repair_times, rate)._total(worth.repairs, worth.failures)
-        cost = self.costs._total(worth.inspections, worth.repairs, worth.failures, stopped)
+        cost = Ledger.of(self).bill(worth.inspections, worth.repairs, worth.failures).cost
         cost_rate = with_exact_limit(cost / worth.time, rate, outcome.cost_rate)
         return replace(outcome, cost_rate=cost_rate)
 
     def _undiscounted(self, policy: Any, means: DefectOutcome) -> PlantOutcome:
-        costs, times = self.costs, self.repair_times
         never = policy.interval == jnp.inf
         interval = jnp.where(never, 1.0, policy.interval)
 
         # Rates per unit of running time stay finite when the plant is never inspected.
         inspections = jnp.where(never, 0.0, 1 / interval)
         repairs, failures = (self.defect_rate * share for share in means)
-        stopped = self.inspection_time * inspections + times._total(repairs, failures)
-        cost = costs._total(inspections, repairs, failures, stopped)
+        cost, stopped = Ledger.of(self).plain().bill(inspections, repairs, failures)
 
         def per_interval(rate: Array) -> Array:
             return jnp.where(never & (rate > 0), jnp.inf, rate * interval)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base.tracing import float_info
-from ...decisions.costs import annuity
 from ...decisions.errors import miss_probability
+from ...decisions.ledger import annuity
 from ...laws import Law
 from .._lives import age_span
 from .defect_outcome import MAX_INSPECTIONS, DefectOutcome

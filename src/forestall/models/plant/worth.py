@@ -22,8 +22,8 @@ from ..._base.trees import select
 from ..._numerics.panels import Panel, Piece, integrate_panels
 from ..._numerics.special import chance_power
 from ..._runtime.derivatives import when
-from ...decisions.costs import annuity, discount
 from ...decisions.errors import is_constant, miss_probability
+from ...decisions.ledger import annuity, discount
 from ...laws import Law
 from .._discounting import WorthTable, horizon
 from .._lives import is_plain

@@ -9,7 +9,7 @@ from jax import Array
 from ..._base.status import Status, first_status
 from ..._base.trees import select
 from ..._numerics.renewal import expected_renewals
-from ...decisions.costs import annuity, discount
+from ...decisions.ledger import annuity, discount
 from ...laws import Law
 from .._lives import age_range
 from .policies import AtAge, Block, MinimalRepair

@@ -13,7 +13,10 @@ from ..._base.module import NON_NEGATIVE, Condition
 from ..._base.status import Status
 from ..._base.tracing import as_float
 from ..._runtime.jacobians import any_mode
-from ...decisions.costs import PRICE, Costs, priced
+from ...decisions.costs import PRICE, Costs
+from ...decisions.driver import run_cycle
+from ...decisions.events import Event
+from ...decisions.ledger import Ledger
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints, Solver
 from ...decisions.outcomes import Optimum, Outcome, per_time
@@ -22,9 +25,9 @@ from ...decisions.tuning import Tuning
 from ...laws import Exponential, Law
 from ...records.repairs import is_of_repairs
 from .._lives import age_span, is_plain, scan_points
+from . import simulator
 from .cycle import Cycle, expected_cycle
 from .policies import AtAge, Block, MinimalRepair, planned_time
-from .simulator import draw_cycle
 from .solver import cheapest_time
 from .worth import Worth
 
@@ -143,11 +146,18 @@ class Replacement(Model[ReplacementOutcome]):
     def expectations(self, policy: Any) -> tuple[Cycle, Status]:
         return any_mode(expected_cycle, self.life, self.discount_rate, policy)
 
+    def new_unit(self, policy: Any, key: Array) -> simulator.State:
+        return simulator.new_unit(self.life, key)
+
+    def next_event(self, policy: Any, state: Any, key: Array) -> tuple[simulator.State, Event]:
+        return simulator.next_event(self.life, policy, state, key)
+
     def sample_cycle(self, policy: Any, key: Array) -> Cycle:
-        return draw_cycle(self.life, self.discount_rate, policy, key)
+        ends = not isinstance(policy, MinimalRepair) or policy.interval < jnp.inf
+        return simulator.as_cycle(run_cycle(self, policy, key, active=ends))
 
     def _cost(self, failures: Array, planned: Array) -> Array:
-        return priced(self.costs.failure, failures) + self.costs.preventive * planned
+        return Ledger.of(self).cost(0.0, planned, failures, 0.0)
 
     def _cost_rate(self, worth: Worth) -> Array:
         return self._cost(worth.failures, worth.planned) / worth.time

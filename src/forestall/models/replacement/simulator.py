@@ -1,51 +1,62 @@
-"""Draw the failures of one replacement cycle."""
+"""The events of a unit that is never inspected: its failures, and its planned replacement."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.tracing import by_precision
 from ..._numerics.roots import find_root
-from ...decisions.costs import annuity, discount
+from ...decisions.driver import Books
+from ...decisions.events import Event
 from ...laws import Law
 from .cycle import Cycle
 from .policies import AtAge, Block, MinimalRepair, planned_time
 from .worth import Worth
 
-_MAX_FAILURES = 100_000
+
+class State(NamedTuple):
+    """The `time` since the cycle began, and that of the next `failure` on the same clock."""
+
+    time: Array
+    failure: Array
 
 
-def draw_cycle(life: Law, rate: Array, policy: AtAge | Block | MinimalRepair, key: Array) -> Cycle:
-    """One cycle. It is NaN if it has no end, or more than 100,000 failures."""
-    end = planned_time(policy)
-    repairs = isinstance(policy, MinimalRepair)
-    ends_at_failure = isinstance(policy, AtAge) | ((end == jnp.inf) & (not repairs))
-
-    def next_failure(now: Array, count: Array) -> Array:
-        own = jax.random.fold_in(key, count.astype(jnp.uint32))
-        if repairs:
-            return _age_at(life, -life.logsf(now) * (count > 0) + jax.random.exponential(own), end)
-        return now + jnp.maximum(life.sample(own), 0.0)
-
-    def goes_on(state: tuple[Array, Array, Array]) -> Array:
-        due, count, _ = state
-        return (due < end) & (count < _MAX_FAILURES) & ~(ends_at_failure & (count > 0))
-
-    def fail(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        due, count, worth = state
-        following = jnp.where(ends_at_failure, due, next_failure(due, count + 1))
-        return following, count + 1, worth + discount(rate, due)
-
-    zero = jnp.zeros(())
-    due, count, worth = jax.lax.while_loop(goes_on, fail, (next_failure(zero, zero), zero, zero))
-    cut = ends_at_failure & (count > 0)
-    length = jnp.where(cut, due, end)
-    length = jnp.where((count < _MAX_FAILURES) & (length < jnp.inf), length, jnp.nan)
-    worth = Worth(worth, ~cut * discount(rate, length), annuity(rate, length))
-    return Cycle(1.0 * (count > 0), 1.0 - cut, count, length, worth)
+def new_unit(life: Law, key: Array) -> State:
+    return State(jnp.zeros(()), jnp.maximum(life.sample(key), 0.0))
 
 
-def _age_at(life: Law, cumulative_hazard: Array, end: Array) -> Array:
+def next_event(
+    life: Law, policy: AtAge | Block | MinimalRepair, state: State, key: Array
+) -> tuple[State, Event]:
+    """A failure, or else the planned replacement, which is made at once if it is overdue."""
+    end = jnp.maximum(planned_time(policy), state.time)
+    failed, time = state.failure < end, jnp.minimum(state.failure, end)
+    if isinstance(policy, AtAge):
+        following, renews = time, True
+    elif isinstance(policy, Block):
+        following, renews = time + new_unit(life, key).failure, ~failed | (end == jnp.inf)
+    else:
+        following, renews = failure_after(life, time, key), ~failed
+    event = Event(time - state.time, preventive=~failed, failures=failed, renews=renews)
+    return State(time, following), event
+
+
+def failure_after(life: Law, age: Array, key: Array) -> Array:
+    """The age at the next failure of a unit that works at `age`."""
     # `isf` would underflow after a few hundred repairs.
-    high = jnp.where(end < jnp.inf, end, 0.0)
-    age = find_root(lambda age: -life.logsf(age) - cumulative_hazard, 0.0, high)
-    return jnp.where(age < high, age, jnp.inf)
+    hazard = jax.random.exponential(key) - jnp.where(age > 0, life.logsf(age), 0.0)
+    never = by_precision(1e150, 1e30)
+    failure = find_root(lambda age: -life.logsf(age) - hazard, 0.0, never)
+    return jnp.where(failure < never, jnp.maximum(failure, age), jnp.inf)
+
+
+def as_cycle(books: Books) -> Cycle:
+    """A drawn cycle, laid out like an expected one. It is NaN if it has no end."""
+    plain, worth = books.plain, books.worth or books.plain
+    length = jnp.where(plain.uptime < jnp.inf, plain.uptime, jnp.nan)
+    present = Worth(worth.failures, worth.preventive, worth.uptime + 0 * length)
+    return Cycle(
+        jnp.minimum(plain.failures, 1.0), plain.preventive, plain.failures, length, present
+    )

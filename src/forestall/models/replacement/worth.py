@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...decisions.ledger import discounted
 from ...laws import Law
-from .._discounting import WorthTable, discounted, last_failure
+from .._discounting import WorthTable, last_failure
 
 
 class Worth(NamedTuple):

@@ -16,7 +16,7 @@ from jax import Array
 from ..._base.tracing import as_float, by_precision, float_info
 from ..._base.trees import frozen, take
 from ..._numerics.polynomials import apply_rule, gauss_legendre, to_integrals, to_legendre
-from ...decisions.costs import annuity, discount
+from ...decisions.ledger import annuity, discount
 from ...laws import Exponential, Law
 from . import faults
 from .hardware import Voted

@@ -17,7 +17,7 @@ from jax import Array
 
 from ..._base.tracing import as_float, by_precision, float_info
 from ..._numerics.polynomials import apply_rule
-from ...decisions.costs import annuity
+from ...decisions.ledger import annuity
 from .hardware import Voted
 from .outcome import Risk
 

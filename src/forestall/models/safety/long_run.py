@@ -11,7 +11,7 @@ from jax import Array
 from ..._base.module import replace, unchecked
 from ..._base.tracing import as_float, by_precision, float_info
 from ..._base.trees import frozen, stack
-from ...decisions.costs import annuity, discount
+from ...decisions.ledger import annuity, discount
 from ...laws import Exponential
 from . import faults
 from .cycle import Course, Progress, follow, start

@@ -17,7 +17,8 @@ from ..._runtime.batching import map_batch
 from ..._runtime.jacobians import any_mode
 from ..._runtime.programs import compiled
 from ...decisions.constraints import Constraint, Objective
-from ...decisions.costs import PRICE, annuity, discount
+from ...decisions.costs import PRICE
+from ...decisions.ledger import annuity, discount
 from ...decisions.model import Model
 from ...decisions.optimiser import Subject
 from ...decisions.outcomes import Optimum

@@ -14,7 +14,7 @@ from jax import Array
 
 from ..._base.tracing import by_precision
 from ..._base.trees import take
-from ...decisions.costs import annuity, discount
+from ...decisions.ledger import annuity, discount
 from ...laws import Law
 from .hardware import Voted
 from .outcome import Means, Risk

@@ -15,8 +15,9 @@ from ..._base.module import (
 )
 from ..._base.status import Status, first_status
 from ..._base.tracing import as_float, as_float_by_tag
-from ...decisions.costs import PRICE, Costs, RepairTimes, priced
+from ...decisions.costs import PRICE, Costs, RepairTimes
 from ...decisions.errors import as_reading_error
+from ...decisions.ledger import Ledger, priced
 from ...decisions.model import Model
 from ...decisions.outcomes import per_time
 from ...decisions.spaces import Between
@@ -95,15 +96,14 @@ class WearBase(Model[WearOutcome]):
         return events, first_status((~converged, Status.NOT_CONVERGED))
 
     def outcome(self, policy: NextInspection, means: Events) -> WearOutcome:
-        costs, times, outlook = self.costs, self.repair_times, self._outlook()
+        outlook = self._outlook()
         # An endless interval is priced by one unit of time in its long run.
         endless = policy.interval == jnp.inf
         uptime = jnp.where(endless, 1.0, policy.interval)
         inspections = jnp.where(endless, 0.0, means.p_no_defect + means.p_detected)
         failures = jnp.where(endless, means.late_rate, means.failures)
 
-        downtime = self.inspection_time * inspections + times._total(means.p_detected, failures)
-        cost = costs._total(inspections, means.p_detected, failures, downtime)
+        cost, downtime = Ledger.of(self).bill(inspections, means.p_detected, failures)
         length = uptime + downtime
 
         per_failure = costs.failure + costs.downtime * times.failure

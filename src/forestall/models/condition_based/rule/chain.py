@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from ....decisions.costs import discount
+from ....decisions.ledger import discount
 from ..cycle import Cycle
 from .wear import Wear
 

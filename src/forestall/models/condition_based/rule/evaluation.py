@@ -24,7 +24,7 @@ from ...._base.tracing import as_float, by_precision
 from ...._base.trees import select
 from ...._numerics.polynomials import gauss_legendre, to_values
 from ...._runtime.derivatives import in_any_element, when_any
-from ....decisions.costs import discount
+from ....decisions.ledger import discount
 from ....degradation.jumps import GammaProcess
 from ..base import Monitored
 from ..cycle import Cycle, Means, Outlook

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...._base.module import is_valid
-from ....decisions.costs import annuity, discount
+from ....decisions.ledger import annuity, discount
 from ..base import Monitored
 from ..cycle import Cycle, Means
 from ..simulator import draw_gain, draw_passage

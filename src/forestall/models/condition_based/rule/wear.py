@@ -14,7 +14,7 @@ from ...._numerics.elementary import log
 from ...._numerics.polynomials import gauss_legendre
 from ...._numerics.special import log_poisson_term, mills_ratio, normal_loss, normal_pdf
 from ...._runtime.derivatives import when_any
-from ....decisions.costs import annuity, discount
+from ....decisions.ledger import annuity, discount
 from ....degradation.jumps import GammaProcess, JumpProcess
 from ....degradation.linear import LinearPath, Scaled
 from ....degradation.wiener import WienerProcess
