@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import optimize, special
+from support import assert_identical
 
 import forestall as fs
 
@@ -93,7 +94,7 @@ def test_a_level_without_failures_gets_a_bound_and_changes_no_other(
     assert whole.model.at({"material": rare}).logsf(TIME[12:]).sum() == pytest.approx(-1)
 
     fs.save(whole, tmp_path / "fit.json")
-    assert fs.load(tmp_path / "fit.json")._template_and_peak()[0].unfailed[0].name.endswith(rare)
+    assert_identical(fs.load(tmp_path / "fit.json"), whole)
 
 
 def test_a_law_of_repairs_warns_where_failures_are_taken_to_renew(tmp_path):

@@ -195,6 +195,7 @@ def test_a_uniform_law_ends_at_the_data_or_on_a_corner():
     np.testing.assert_allclose([fitted.model.low, fitted.model.high], [[2, 1], [9, 7]], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_mixture_on_tied_data_converges_or_says_why_not():
     random = np.random.default_rng(3)
     life = np.ceil(np.concatenate([4 * random.weibull(3, 150), 16 * random.weibull(6, 350)]))

@@ -128,7 +128,7 @@ class SlopeLife(TwoTailed):
     def cdf_sf(self, t: Array) -> tuple[Array, Array]:
         tails = map_batch(lambda life, t: life._tails(life._span(t)), self, t, chunk=_CHUNK)
         low, _ = self.slopes.support_bounds()
-        tails = select((t == jnp.inf) & (low >= 0), (1.0, 0.0), tails)
+        tails = select((t == jnp.inf) & (as_float(low) >= 0), (1.0, 0.0), tails)
         return select(t < 0, (0.0, 1.0), tails)
 
     def _logpdf(self, t: Array) -> Array:

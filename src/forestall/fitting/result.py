@@ -10,7 +10,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy.special import ndtri
 
 from .._base.display import Table, Tabular
-from .._base.module import MATRIX, VECTOR, Module, as_count, replace, require_concrete
+from .._base.module import MATRIX, VECTOR, Module, as_count, require_concrete
 from .._base.status import Status
 from .._base.tracing import as_float, is_traced
 from .._runtime.batching import Batched
@@ -61,7 +61,13 @@ class Fit(Tabular, Module, Generic[ModelT]):
     _records: Any
 
     def __check_init__(self) -> None:
-        self._note_repairs(self.model)
+        # A fit that is loaded gets from its records what a file does not hold.
+        if self._records is not None:
+            old = self._transformed
+            unfailed = unfailed_levels(without_starts(old).model, self._records)
+            whole = Whole(old.model, old.noise, old.own_levels, old.mean_level, unfailed)
+            object.__setattr__(self, "_transformed", whole)
+            self._note_repairs(self.model)
 
     @property
     def aic(self) -> Array:
@@ -173,10 +179,7 @@ class Fit(Tabular, Module, Generic[ModelT]):
         """The model with `Unknown` in the estimated fields, and the maximum of each data set."""
         transforms = [transform for _, transform, _ in transforms_of(self._transformed)]
         peak = Peak(transforms, self._point, self._point_covariance, self.log_likelihood)
-        whole = without_starts(self._transformed)
-        # A saved fit has only its records to tell these levels by.
-        unfailed = whole.unfailed or unfailed_levels(whole.model, self._records)
-        return replace(whole, unfailed=unfailed), Batched(peak, self.log_likelihood.ndim)
+        return without_starts(self._transformed), Batched(peak, self.log_likelihood.ndim)
 
     def _note_repairs(self, model: M) -> M:
         return note_repairs(model, isinstance(self._records, Lifetimes) and self._records._repaired)

@@ -1,7 +1,7 @@
 """The remaining life of units of which nothing is known but their own readings."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,16 +33,16 @@ _CHUNK = 32
 class Path(NamedTuple):
     """One unit's `wear` since its `first` reading, padded with NaN, and whether to judge it."""
 
-    times: Array
-    wear: Array
-    first: Array
-    usable: Array
+    times: Array | np.ndarray
+    wear: Array | np.ndarray
+    first: Array | np.ndarray
+    usable: Array | np.ndarray
 
 
 class _Fitted(NamedTuple):
     """The fields of a unit's law on one clock, its scatter, and that clock's log-likelihood."""
 
-    fields: dict[str, Array | None]
+    fields: dict[str, Any]
     scatter: Array
     height: Array
 
@@ -61,7 +61,7 @@ def life_alone(
     """The laws, whether each unit's readings lie exactly on a line, and its likeliest power."""
 
     def element(path: Path, level: Array, power: Array | None, noise: Normal | None) -> tuple:
-        used = path.times >= 0
+        used = as_float(path.times) >= 0
         times, wear = jnp.where(used, path.times, 0.0), jnp.where(used, path.wear, 0.0)
         distance = toward * (level - path.first + (0.0 if noise is None else noise.loc))
 
@@ -153,7 +153,7 @@ def _line(
     return _Fitted(fields, scatter, height)
 
 
-def _walk(clocks: Array, wear: Array, used: Array, distance: Array, noise: None) -> _Fitted:
+def _walk(clocks: Array, wear: Array, used: Array, distance: Array, _: Normal | None) -> _Fitted:
     """The drift from the first reading to the last, and the scatter of the steps about it."""
     # Replicates count as their mean, and places that pad as copies of the last age.
     clocks = jnp.where(used, clocks, clocks.max())

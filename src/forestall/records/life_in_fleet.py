@@ -4,6 +4,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -41,9 +42,9 @@ class Heated(Protocol):
 class History(NamedTuple):
     """One unit's readings, padded with NaN, and the temperature before each."""
 
-    times: Array
-    values: Array
-    kelvin: Array | None
+    times: Array | np.ndarray
+    values: Array | np.ndarray
+    kelvin: Array | np.ndarray | None
 
 
 def _clocks(wear: Wear | Heated, history: History) -> tuple[Wear, Array]:
@@ -53,13 +54,13 @@ def _clocks(wear: Wear | Heated, history: History) -> tuple[Wear, Array]:
     """
     used = history.times >= 0
     times = jnp.where(used, history.times, 0.0)
-    kelvin = None if history.kelvin is None else history.kelvin[used.sum() - 1]
-    process = wear.at(kelvin) if isinstance(wear, Heated) else wear
-    clocks = process.trend(times) if isinstance(process, NormalTrend) else process._clock(times)
-    if isinstance(wear, Heated):
-        speeds = wear._factor(jnp.where(used, history.kelvin, kelvin)) / wear._factor(kelvin)
-        clocks = jnp.cumsum(speeds * (clocks - previous(clocks, 0.0)))
-    return process, jnp.where(used, clocks, 0.0)
+    if not isinstance(wear, Heated):
+        return wear, wear.trend(times) if isinstance(wear, NormalTrend) else wear._clock(times)
+    kelvin = as_float(history.kelvin)
+    last = kelvin[used.sum() - 1]
+    process, clocks = _clocks(wear.at(last), history)
+    speeds = wear._factor(jnp.where(used, kelvin, last)) / wear._factor(last)
+    return process, jnp.where(used, jnp.cumsum(speeds * (clocks - previous(clocks, 0.0))), 0.0)
 
 
 @compiled
@@ -74,7 +75,7 @@ def life_in_fleet(wear: Wear | Heated, noise: Normal, level: Array, histories: B
 
     def element(wear: Wear | Heated, noise: Normal, level: Array, history: History) -> Law:
         process, clocks = _clocks(wear, history)
-        used = history.times >= 0
+        used = as_float(history.times) >= 0
         age, values = jnp.where(used, history.times, 0.0).max(), jnp.where(used, history.values, 0)
         if isinstance(process, Process) and not isinstance(process, LinearPath):
             now = _true_level(process, noise, clocks, values, used)

@@ -12,7 +12,7 @@ from .._base.tracing import by_precision, is_traced
 from .._base.unknown import Unknown
 from .._runtime.batching import Batched, batch_shape
 from ..decisions.errors import as_reading_error
-from ..degradation import LinearPath, NormalTrend, WienerProcess
+from ..degradation import LinearPath, NormalTrend, Process, WienerProcess
 from ..degradation.jumps import JumpProcess
 from ..laws import Law, Normal
 from .columns import on_host
@@ -130,9 +130,9 @@ def by_process(fleet: Fleet, wear: Wear | Heated, noise: Normal | None, level: A
         last = times == age[:, None]
         kelvin = None if fleet.kelvin is None else fleet.kelvin.mean(axis=-1, where=last)
         age, reading, kelvin = fleet.batched((age, values.mean(axis=-1, where=last), kelvin)).tree
-        life = (wear.at(kelvin) if isinstance(wear, Heated) else wear).remaining_life(
-            level, age, reading
-        )
+        now = wear.at(kelvin) if isinstance(wear, Heated) else wear
+        assert isinstance(now, Process)
+        life = now.remaining_life(level, age, reading)
     else:
         life = life_in_fleet(
             wear, gauge, level, fleet.batched(History(times, values, fleet.kelvin))

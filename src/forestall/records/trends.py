@@ -211,9 +211,10 @@ def warn_of_bends(trends: Trends, toward: np.ndarray | float, units: Units, advi
 
 def merged(times: np.ndarray, *tables: np.ndarray) -> list[np.ndarray]:
     """The tables with the mean of each unit's replicates at an age in place of them."""
-    rows, columns = np.nonzero(~np.isnan(times))
-    places = np.cumsum(np.diff(times, prepend=times[:, :1]) > 0, axis=-1)[rows, columns]
+    read = ~np.isnan(times)
+    places = np.cumsum(np.diff(times, prepend=times[:, :1]) > 0, axis=-1)
+    cells = (times.shape[-1] * np.arange(len(times))[:, None] + places)[read]
     totals = np.zeros((1 + len(tables), *times.shape))
-    for total, table in zip(totals, (np.ones(times.shape), *tables), strict=True):
-        np.add.at(total, (rows, places), table[rows, columns])
+    for index, table in enumerate((np.ones(times.shape), *tables)):
+        np.add.at(totals.ravel(), index * times.size + cells, table[read])
     return list(totals[1:] / np.where(totals[0] > 0, totals[0], np.nan))

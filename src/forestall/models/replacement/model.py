@@ -1,6 +1,5 @@
 """The replacement model's public face."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,7 +18,7 @@ from ...decisions.events import Event
 from ...decisions.ledger import Ledger
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints, Solver
-from ...decisions.outcomes import Optimum, Outcome, per_time
+from ...decisions.outcomes import Outcome, per_time
 from ...decisions.spaces import Between
 from ...decisions.tuning import Tuning
 from ...laws import Exponential, Law
@@ -63,6 +62,11 @@ class ReplacementOutcome(Outcome):
 
 class _Tuning(Tuning):
     _optional_fields = ("discount_rate",)
+
+    def _optimize(self, subject: Any, space: Any, *rest: Any, **options: Any) -> Any:
+        if space is None:
+            subject._draws()._warn_of_repairs(AtAge)
+        return super()._optimize(subject, space, *rest, **options)
 
     def _hints(self, model: "Replacement", space: Any) -> Hints:
         bounds = planned_time(space)
@@ -121,12 +125,6 @@ class Replacement(Model[ReplacementOutcome]):
         inspection, downtime = self.costs.inspection, self.costs.downtime
         yield Condition("costs.inspection", inspection, inspection == 0, "0: nothing is inspected")
         yield Condition("costs.downtime", downtime, downtime == 0, "0: add it to the other costs")
-
-    @functools.wraps(Model.optimize)
-    def optimize(self, space: Any = None, **options: Any) -> Optimum[ReplacementOutcome]:
-        if space is None:
-            self._warn_of_repairs(AtAge)
-        return super().optimize(space, **options)
 
     def _check_kind(self, policy: Any) -> None:
         super()._check_kind(policy)
