@@ -26,8 +26,8 @@ def holding(value):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 1', '"version": 2', "version 2, which is newer"),
-        ('"version": 1', '"version": "1"', "damaged"),
+        ('"version": 2', '"version": 3', "version 3, which is newer"),
+        ('"version": 2', '"version": "2"', "damaged"),
         ('"forestall"', '"other"', "not written by"),
         ("2.5", "-2.5", r"value\.onset: Weibull.shape must be in"),
         ("2.5", '{"class": "float", "value": "nan"}', "shape must be in"),
@@ -89,7 +89,7 @@ def test_a_file_cut_short_anywhere(path):
 def test_an_editor_may_change_the_layout(path, encoding):
     document = json.loads(path.read_text())
     text = json.dumps(document, indent="\t", sort_keys=True).replace("60.0", "60")
-    text = text.replace('"version": 1', '"version": 1.0')
+    text = text.replace('"version": 2', '"version": 2.0')
     path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert repr(fs.load(path)) == repr(MODEL)
 

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._base.labelled import Axis, with_axes
 from .._base.module import Module, allowing_nan, has_nan, replace
 from .._base.status import Status, status_named
 from .._base.tracing import as_float, by_precision
@@ -91,7 +92,9 @@ class Decoder:
                 host = from_cells(values, dtype, node.get("shape"))
                 if bare and dtype == "float32" and by_precision(True, False):
                     host = as_typed(host)
-                return self._on_device(host) if word == "array" else host[()]
+                if word == "numpy":
+                    return host[()]
+                return with_axes(self._on_device(host), _axes(node.get("tags", []), host.shape))
             case {"class": "Status", "name": names}:
                 return status_named(names)
             case {"class": str(word)}:
@@ -152,6 +155,16 @@ class Decoder:
         if array.dtype != host.dtype and not expected:
             self.rounded |= not np.array_equal(array, host, equal_nan=True)
         return array
+
+
+def _axes(tags: Any, shape: tuple[int, ...]) -> tuple[Axis, ...]:
+    def fits(labels: Any, size: int) -> bool:
+        is_text = isinstance(labels, list) and all(isinstance(label, str) for label in labels)
+        return labels is None or (is_text and len(labels) == size)
+
+    if not (isinstance(tags, list) and len(tags) <= len(shape) and all(map(fits, tags, shape))):
+        raise ValueError("tags must hold, for each axis, null or one text for each entry")
+    return tuple(Axis(None, None if each is None else np.array(each, object)) for each in tags)
 
 
 def _bare(word: str, cls: type, name: str) -> Bare:

@@ -8,9 +8,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._base.labelled import Axis, noted_axes
 from .._base.module import Module, allowing_nan, require_concrete
 from .._base.status import Status
 from ..decisions.constraints import Constraint
+from ..records.matching import is_numbered, tag_key
 from .digits import as_cells, as_typed, is_unsafe
 from .vocabulary import (
     DEEPEST,
@@ -45,7 +47,8 @@ class Encoder:
         if is_column and all(isinstance(name, str | int | float) for name in value):
             return {"class": "names", "items": part(value.tolist(), "items")}
         if isinstance(value, jax.Array | np.ndarray | np.generic):
-            return _array(value, where, bare)
+            array, tags = _array(value, where, bare), list(map(_tags, noted_axes(value)))
+            return array | {"tags": tags} if any(tags) else array
         if isinstance(value, float):
             return value if math.isfinite(value) else {"class": "float", "value": repr(value)}
         if isinstance(value, list) or type(value) is tuple:
@@ -117,6 +120,14 @@ def _same(one: Any, other: Any) -> bool:
     if eqx.is_array_like(one) and eqx.is_array_like(other):
         return np.array_equal(one, other, equal_nan=True)
     return bool(one == other)
+
+
+def _tags(axis: Axis) -> list[str] | None:
+    """The labels of an axis as they are matched, unless they only count its rows."""
+    if axis.labels is None:
+        return None
+    counts_rows = is_numbered(axis) and np.array_equal(axis.labels, range(len(axis.labels)))
+    return None if counts_rows else list(map(tag_key, axis.labels.tolist()))
 
 
 def _array(value: Any, where: str, bare: bool) -> Any:

@@ -16,7 +16,8 @@ from .encoding import Encoder
 from .key_order import key_orders, restore_key_orders
 from .quiet import quietly
 
-FORMAT, VERSION = "forestall", 1
+# Version 2 only adds members to version 1, so one decoder reads both.
+FORMAT, VERSION = "forestall", 2
 
 
 def save(value: Any, path: str | os.PathLike[str]) -> None:
