@@ -26,7 +26,7 @@ def test_one_pipe_has_the_bounds_of_students_law():
 @pytest.mark.parametrize("wear", [fs.LinearPath, fs.WienerProcess])
 def test_the_density_is_the_slope_of_the_distribution(wear):
     vague = fs.Readings(0, [1, 2, 2, 4, 7], [1.0, 3.0, 2.2, 2.4, 4.6])
-    life, t = vague.remaining_life(5.0, wear, power=1.3), np.geomspace(0.01, 100, 9)
+    life, t = vague.remaining_life(5.0, wear, power=1.3, falling=False), np.geomspace(0.01, 100, 9)
     slopes = np.asarray(life.cdf(t * (1 + 1e-4)) - life.cdf(t * (1 - 1e-4))) / (2e-4 * t)
     np.testing.assert_allclose(life.pdf(t), slopes, rtol=1e-6)
 
