@@ -30,7 +30,6 @@ def is_probability(name):
     return name.startswith(("p_", "probabilities")) or name.endswith("availability")
 
 
-@pytest.mark.optimised
 def test_probabilities_lie_in_the_unit_interval_and_sum_to_one(case, rows):
     outcomes = case.outcomes(rows)
     assert outcomes.status.ok.all(), outcomes.status.name
@@ -43,7 +42,6 @@ def test_probabilities_lie_in_the_unit_interval_and_sum_to_one(case, rows):
         np.testing.assert_allclose(sum(fields[part].sum(axis=1) for part in parts), 1, rtol=1e-6)
 
 
-@pytest.mark.optimised
 def test_units_change_nothing_but_a_power_of_a_million(case, rows):
     usual, larger, smaller = (
         numbers(case.outcomes(scaled)) for scaled in (rows, *in_other_units(rows))

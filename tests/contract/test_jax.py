@@ -22,7 +22,6 @@ def lowers_for_cuda(function, *args):
     return not re.search(r"custom_call @\w*callback", text)
 
 
-@pytest.mark.optimised
 def test_a_bad_element_spoils_only_itself(case):
     mixed, alone = case.outcomes([*BAD, USUAL]), case.outcomes([USUAL])
     assert list(mixed.status.name) == ["INVALID_INPUT", "INVALID_INPUT", "OK"]
