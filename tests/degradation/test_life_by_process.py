@@ -166,5 +166,7 @@ def test_the_turbofan_engines_are_as_the_manual_says():
         readings = fs.Readings(seen.engine, seen.cycle, seen.sensor_11)
         with pytest.warns(UserWarning, match="the fleet as a whole.* speeds up"):
             assert np.all(readings.remaining_life(level).cdf(left) < 0.05)
-        early.append(np.sum(readings.remaining_life(level, power=fs.Unknown()).cdf(left) < 0.05))
+        with pytest.warns(UserWarning, match="speeds up"):
+            fitted = readings.remaining_life(level, power=fs.Unknown())
+        early.append(np.sum(fitted.cdf(left) < 0.05))
     assert_stated("fitting_wear.md", "{}, {} and {} do".format(*early))

@@ -28,6 +28,8 @@ _DOUBTFUL = 0.01
 # The tests hold a dozen tables at once, so long histories are thinned to about this many cells,
 # but to no fewer than this many readings of a unit.
 _MOST_CELLS, _FEWEST_KEPT = 1 << 21, 32
+# Readings cannot tell a power above this from the start of an exponential, which ends far sooner.
+_RUNAWAY = 1.5
 ASK_DIRECTION = "say which way wear goes, with falling=True or falling=False"
 
 
@@ -244,6 +246,12 @@ def by_own_readings(
         advice += "" if fits_power else ", or pass power=Unknown() to fit the curve"
         trends = tested.trends(tested.clocks(clock), is_line, noise, fitted=fits_power)
         warn_of_bends(trends, toward, fleet.units, advice)
+        if fits_power and np.any(runaway := usable & (fleet.each(clock) > _RUNAWAY)):
+            warn(
+                f"wear speeds up steeply in {name_units(fleet.units, runaway)}. If it grows "
+                "exponentially, as cracks do, a fitted power promises too long a life. Read again "
+                "well before the lower bound"
+            )
     return life
 
 
