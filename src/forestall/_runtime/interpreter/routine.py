@@ -18,6 +18,7 @@ from .primitives import elementwise, reshaper, spreader, structural
 # Calls that only wrap a jaxpr, and the parameter that holds it.
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _CALLS |= {"custom_vjp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
+_CALLS |= {"eval_jaxpr": "call_jaxpr"}
 _IDENTITIES = {"stop_gradient", "optimization_barrier", "copy", "name"}
 
 # Rough seconds for a step on a scalar, for one on an array, and for each entry of that array.

@@ -96,18 +96,17 @@ class WearBase(Model[WearOutcome]):
         return events, first_status((~converged, Status.NOT_CONVERGED))
 
     def outcome(self, policy: NextInspection, means: Events) -> WearOutcome:
-        outlook = self._outlook()
+        ledger, outlook = Ledger.of(self), self._outlook()
         # An endless interval is priced by one unit of time in its long run.
         endless = policy.interval == jnp.inf
         uptime = jnp.where(endless, 1.0, policy.interval)
         inspections = jnp.where(endless, 0.0, means.p_no_defect + means.p_detected)
         failures = jnp.where(endless, means.late_rate, means.failures)
 
-        cost, downtime = Ledger.of(self).bill(inspections, means.p_detected, failures)
+        cost, downtime = ledger.bill(inspections, means.p_detected, failures)
         length = uptime + downtime
 
-        per_failure = costs.failure + costs.downtime * times.failure
-        lifelong = priced(per_failure, means.failures)
+        lifelong = priced(ledger.bill(0.0, 0.0, 1.0).cost, means.failures)
         lam, rho = outlook.curve() if isinstance(outlook, CurveOutlook) else (None, None)
         return WearOutcome(
             cost_rate=jnp.where(length > 0, cost / regular(length), jnp.inf),
