@@ -166,8 +166,8 @@ MAX_RISK = Limit(
 )
 
 
-def failure_rate(outcome):
-    return outcome.failure_rate
+def longest(outcome):
+    return -outcome.cycle_length
 
 
 class Search(NamedTuple):
@@ -195,7 +195,7 @@ SEARCHES = QUICK | {
         within(lambda model: fs.MinimalRepair(fs.Between(1e-16, 1e12)), "failure_rate"),
     ),
     "replacement.objective": Search(
-        replacement(mixture), ages, at_most("cost_rate", objective=failure_rate), failure_rate
+        replacement(mixture), ages, at_most("p_failure", objective=longest), longest
     ),
     "own_model": Search(opportunistic, lambda model: EXAMPLE["AtNextStop"](TIMES), FAILURES),
     "hidden_failure": Search(hidden_failure(weibull), intervals, DOWNTIME),
@@ -281,6 +281,11 @@ def test_no_policy_of_a_far_wider_scan_beats_the_default_search(name, request):
         floors = {field: floor for field in numbers(scan) if field.startswith(("p", "total"))}
         if isinstance(model, fs.Alarm):
             floors["risk"] = floor * (1 + np.ravel(model.miss_loss))
+        if isinstance(model, fs.MultiState):
+            # With one interval no action is ever taken, and these are 0 but for rounding.
+            rounding = 10 * np.finfo(float if double else np.float32).eps
+            floors["preventive_actions"] = rounding
+            floors["preventive_cost"] = rounding * np.ravel(best.outcome.cycle_cost)
         policy = in_float64(best.policy)
         rivals = risks <= limit * (1 - slack)
         if isinstance(model, fs.WearMonitoring):

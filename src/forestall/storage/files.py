@@ -98,7 +98,7 @@ def _parse(data: bytes) -> dict[str, Any]:
         raise ValueError(f"it is damaged, or is not JSON ({error})") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f'it was not written by forestall.save: it lacks "format": "{FORMAT}"')
-    version = document.get("version")
+    version: Any = document.get("version")
     if type(version) not in (int, float) or version < 1 or version % 1:
         raise ValueError(f"it is damaged: its version must be a whole number, got {version!r:.30}")
     if version > VERSION:
