@@ -66,7 +66,7 @@ class _Chain:
             self.mean_up_to = lambda age: self.table.until(age)[1]
         self.life, self.costs, self.size = life, costs, size
         self.on_failure, self.failure_time = self.ledger.bill(0.0, 0.0, 1.0)
-        self.on_survival = self.ledger.bill(0.0, 1.0, 0.0).cost
+        self.on_survival, self.planned_time = self.ledger.bill(0.0, 1.0, 0.0)
         self.as_published = model.as_published
 
     def with_tests(self, count: Array) -> "_Chain":
@@ -292,11 +292,11 @@ def _newton_step(chain: _Chain, ages: Array) -> _Point:
     at = chain.curves(ages)
     rate, length = chain.rate(at, chain.mean_up_to(chain.last(ages)))
     density, bend = jax.jvp(chain.life.pdf, (ages,), (jnp.ones_like(ages),))
-    downtime, times, gaps = chain.costs.downtime, chain.times, chain.gaps(ages)
+    downtime, gaps = chain.costs.downtime, chain.gaps(ages)
     net, failing = chain.net_price(rate), chain.failing(at)
 
     # What it costs that a unit still works at each age. A zero slope is Gong's recursion (8).
-    at_end = chain.on_survival - chain.on_failure - rate * (times.preventive - times.failure)
+    at_end = chain.on_survival - chain.on_failure - rate * (chain.planned_time - chain.failure_time)
     following = ages if chain.interest is None else jnp.append(ages[1:], 0.0)
     onward = net * jnp.append(chain.lengths(ages)[1:], 0.0) + chain.worth(chain.retest, following)
     stake = jnp.where(chain.is_last, chain.worth(at_end, ages), onward)
@@ -304,7 +304,7 @@ def _newton_step(chain: _Chain, ages: Array) -> _Point:
     curvature, coupling = jnp.where(chain.is_last, downtime, 2 * net) * density, -net * density
     if (interest := chain.interest) is not None:
         # Waiting also earns interest on what is then paid.
-        renewal = (chain.on_survival - rate * times.preventive) * at.working
+        renewal = (chain.on_survival - rate * chain.planned_time) * at.working
         waiting -= interest * jnp.where(
             chain.is_last, renewal, chain.costs.inspection * (at.working + failing)
         )
