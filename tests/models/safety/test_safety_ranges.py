@@ -103,9 +103,7 @@ def test_neglect_gains_nothing_however_pfh_is_asked_for():
     safest = valves(2e-6).optimize(space, objective=lambda o: o.pfh, subject_to=budget)
     assert safest.policy.interval == YEAR
     # A single channel fails at its own rate, whatever the tests.
-    assert (
-        valves(2e-6, 1).optimize(subject_to=fs.AtMost("pfh", 1.9e-6)).status.name != "CONSTRAINED"
-    )
+    assert not valves(2e-6, 1).optimize(subject_to=fs.AtMost("pfh", 1.9e-6)).status.ok
     # An objective that does not read pfh puts no limit on PFDavg.
     cheapest = valves(2e-6).optimize(space, objective=lambda o: o.cost_rate)
     assert cheapest.status.name == "DO_NOTHING"

@@ -58,7 +58,7 @@ def best_intervals(problem: Problem, active: Array) -> Found:
     else:
         choices, unsettled = problem.choices(), jnp.asarray(False)
         size = max(values.size for values in choices)
-        plans = jnp.stack([jnp.resize(values, size) for values in choices], axis=1)
+        plans = jnp.stack([jnp.resize(values, (size,)) for values in choices], axis=1)
         table, anchor, complete = tabulate(problem, plans)
     front, whole = combine(problem, table)
     groups = np.arange(len(problem.entries))

@@ -21,7 +21,9 @@ from ...decisions.optimiser import Subject
 from .outcome import SIL_LIMITS, Means, Risk, SafetyOutcome, as_outcome
 
 # The kind of risk that each of the outcome's fields measures.
-_KINDS = dict.fromkeys(("unavailability", "availability", "sil", "risk_reduction"), "mean")
+_KINDS: dict[str, str] = dict.fromkeys(
+    ("unavailability", "availability", "sil", "risk_reduction"), "mean"
+)
 _KINDS |= {"peak_unavailability": "peak", "pfh": "pfh", "group_pfh": "group pfh"}
 _KINDS |= dict.fromkeys(("share", "group_unavailability", "group_cost_rate"), "group")
 _RATES = frozenset({"pfh", "group pfh"})

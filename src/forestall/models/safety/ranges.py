@@ -32,10 +32,10 @@ _OUTER_WIDTH = 2.0
 # A gap of less than this logarithmic width is left to the descent.
 _NARROW = 1e-3
 # Across h of the x ticks before an overhaul, the logarithm of the risk dips by at most this times
-# h² / x: under a constant hazard, and under one that rises as fast as the third power of age.
-_DIP, _AGEING_DIP = 0.5, 6.0
+# h² / x under a constant hazard, and otherwise by the second number times the Weibull shape.
+_DIP, _AGEING_DIP = 0.5, 1.5
 # Likewise the logarithm of the height of a curve's teeth, by this times h.
-_TOOTH_DIP, _AGEING_TOOTH_DIP = 1.0, 2.5
+_TOOTH_DIP, _AGEING_TOOTH_DIP = 1.0, 0.6
 # Above this unavailability, shorter intervals may gain little at first and much later.
 _MOSTLY_DOWN = 0.3
 
@@ -65,7 +65,7 @@ def refine(problem: Problem, active: Array) -> Refined:
     ranged, choices = problem.ranged(), problem.choices()
     size = max(_ROUND, *(values.size for values in choices))
     rows = max(_SMOOTH_ROWS if problem.is_smooth() else _ROWS, size)
-    listed = jnp.stack([jnp.resize(values, size) for values in choices], axis=1)
+    listed = jnp.stack([jnp.resize(values, (size,)) for values in choices], axis=1)
     ends = [(e.low, e.high) if isinstance(e, Between) else (1.0, 1.0) for e in problem.entries]
     low, high = jnp.array(ends).T
     if problem.reach is not None:
@@ -149,8 +149,8 @@ def _gaps(problem: Problem, table: Table, low: Array, high: Array) -> tuple[Tabl
         drifted = below.cost * jnp.exp(-problem.drift * widths)
         cost = jnp.where(no_jump, jnp.maximum(cost, drifted), cost)
         across = jnp.minimum(most - fewest, 1.0) * ~is_first
-        teeth = jnp.exp(-jnp.where(problem.ages, _AGEING_TOOTH_DIP, _TOOTH_DIP) * across)
-        dip = jnp.where(problem.ages, _AGEING_DIP, _DIP) * across**2
+        teeth = jnp.exp(-jnp.maximum(_AGEING_TOOTH_DIP * problem.shapes, _TOOTH_DIP) * across)
+        dip = jnp.maximum(_AGEING_DIP * problem.shapes, _DIP) * across**2
         factor = jnp.exp(-dip / jnp.maximum(fewest, 1.0))
     cost = jnp.where(is_last & (widths > _NARROW), 0.0, cost)
 
@@ -173,7 +173,8 @@ def _gaps(problem: Problem, table: Table, low: Array, high: Array) -> tuple[Tabl
 def _where(groups: np.ndarray, chosen: Table, other: Table) -> Table:
     """The first table for some groups, and the second for the others."""
     curves = select(jnp.asarray(groups)[:, None], chosen.curves, other.curves)
-    return Table(*select(jnp.asarray(groups), chosen[:3], other[:3]), curves)
+    intervals, risk, cost = select(jnp.asarray(groups), chosen[:3], other[:3])
+    return Table(intervals, risk, cost, curves)
 
 
 def _floors(table: Table, low: Array) -> tuple[Array, Array]:

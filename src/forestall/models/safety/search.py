@@ -25,6 +25,7 @@ from ...laws import Exponential
 from .checks import Found, best_intervals
 from .curves import profiles
 from .goal import Goal
+from .hardware import Voted
 from .outcome import SafetyOutcome
 from .plan import ProofTests
 from .tables import Problem
@@ -37,6 +38,9 @@ _TOLERANCE, _SMOOTH_TOLERANCE = 2e-3, 0.1
 _OVERHAULS, _ZOOM_TOLERANCES = 10, (0.2, 0.05, 0.02, 0.01)
 # No descent mends a limit that the best of a whole range breaks by this share.
 _FAR_FROM_FEASIBLE = 1.0
+# A life that ages is taken to have a shape in this range: a few slopes may miss a steeper stretch,
+# and a hazard that starts late has an infinite slope.
+_LEAST_SHAPE, _MOST_SHAPE = 4.0, 50.0
 # An ensemble's worst draws differ from plan to plan, so its tables may be off by this share.
 _TAIL_DOUBT = 0.25
 # The default range stops at so many mean lives, and a little short of the least possible risk.
@@ -64,6 +68,17 @@ def _optimize(subject: Any, space: Any, constraints: Any, objective: Any, *, nev
     inputs, model = (subject, space, constraints), subject._draws()
     chunk = 1 if model is not subject else model.tuning._search_chunk(model, space)
     return blank_failures(map_batch(element, *inputs, chunk=chunk), inputs)
+
+
+def _shape(group: Voted, overhaul: Array | None) -> Array:
+    """The steepest slope of the group's lives on a Weibull plot near the overhaul, or else 0."""
+    lives = [one._law() for one in group._channels() if type(one._law()) is not Exponential]
+    if overhaul is None or not lives:
+        return jnp.zeros(())
+    ages = overhaul * jnp.array([0.5, 0.9, 1.0])
+    hazards = jnp.stack([-life.logsf(ages) for life in lives])
+    slopes = jnp.diff(jnp.log(hazards)) / jnp.diff(jnp.log(ages))
+    return jnp.minimum(jnp.fmax(slopes, _LEAST_SHAPE).max(), _MOST_SHAPE)
 
 
 class _Search(NamedTuple):
@@ -127,23 +142,22 @@ class _Search(NamedTuple):
         def times(intervals: Array) -> Array:
             return intervals if overhaul is None else jnp.append(intervals, overhaul)
 
-        def shapes(intervals: Array) -> Array:
+        def curves(intervals: Array) -> Array:
             return profiles(groups, self.plan(times(intervals))._timetables(groups), overhaul)
 
         centres = jnp.ones(len(entries))
         if has_ranges:
             centres = self.lives() / 100 if overhaul is None else centres * overhaul / 3
         rate = model.discount_rate
-        laws = ([one._law() for one in group._channels()] for group in groups)
         problem = Problem(
             evaluate=lambda intervals: self.subject.evaluate(self.plan(times(intervals))),
-            profiles=shapes if has_ranges and "peak" in goal.kinds else None,
+            profiles=curves if has_ranges and "peak" in goal.kinds else None,
             goal=goal,
             entries=entries,
             centres=centres,
             reach=None if overhaul is None else overhaul * self.ticks(),
             drift=0.0 if rate is None or overhaul is None else rate.max() * overhaul,
-            ages=np.array([any(type(law) is not Exponential for law in each) for each in laws]),
+            shapes=jnp.stack([_shape(group, overhaul) for group in groups]),
             never=never and any(map(is_searched, entries)),
             doubt=_TAIL_DOUBT * (getattr(self.subject, "tail", 1.0) < 1),
             tolerance=tolerance,

@@ -47,7 +47,7 @@ class Problem(NamedTuple):
         reach: For each group, the interval from which on no test comes before the overhaul, or
             None with no overhaul. This over the interval counts the ticks.
         drift: With a fixed number of tests, the cost falls by at most this power of the interval.
-        ages: For each group, whether its hazard may change with age.
+        shapes: For each group, a Weibull shape that covers its ageing, or 0 if there is none.
         never: Whether no tests at all compete.
         doubt: The share by which a prediction may be too high for other reasons.
         tolerance: The share of the objective for which a range is no longer searched more finely.
@@ -61,7 +61,7 @@ class Problem(NamedTuple):
     centres: Array
     reach: Array | None
     drift: Array | float
-    ages: np.ndarray
+    shapes: Array
     never: bool
     doubt: Array | float
     tolerance: Array | float
