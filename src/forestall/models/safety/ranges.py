@@ -22,8 +22,8 @@ from .tables import Problem, Table, combine, predict, tabulate
 
 # So many intervals of a range are evaluated in a round. At first they have this logarithmic step.
 _ROUND, _FIRST_STEP = 16, 0.25
-# The most rows of a table, where a descent finishes the work and where it cannot.
-_SMOOTH_ROWS, _ROWS = 64, 192
+# The most rows of a table in a rough search, and otherwise.
+_ROUGH_ROWS, _ROWS = 64, 192
 _MOST_ROUNDS = 40
 # Where a gap is split, as shares of its width. The later ones are used if few gaps are to be split.
 _SPLITS = (0.5, 0.25, 0.75)
@@ -64,7 +64,7 @@ def refine(problem: Problem, active: Array) -> Refined:
     """Tabulate the ranges beside the other groups' lists. Nothing is done unless `active`."""
     ranged, choices = problem.ranged(), problem.choices()
     size = max(_ROUND, *(values.size for values in choices))
-    rows = max(_SMOOTH_ROWS if problem.is_smooth() else _ROWS, size)
+    rows = max(_ROUGH_ROWS if problem.is_rough else _ROWS, size)
     listed = jnp.stack([jnp.resize(values, (size,)) for values in choices], axis=1)
     ends = [(e.low, e.high) if isinstance(e, Between) else (1.0, 1.0) for e in problem.entries]
     low, high = jnp.array(ends).T

@@ -161,10 +161,11 @@ class _Search(NamedTuple):
             never=never and any(map(is_searched, entries)),
             doubt=_TAIL_DOUBT * (getattr(self.subject, "tail", 1.0) < 1),
             tolerance=tolerance,
+            is_rough=has_ranges and isinstance(self.space().overhaul, Between),
             chunk=model.tuning._chunk(model, self.space()) if model is self.subject else 1,
         )
         if problem.is_smooth():
-            problem = problem._replace(tolerance=_SMOOTH_TOLERANCE)
+            problem = problem._replace(tolerance=_SMOOTH_TOLERANCE, is_rough=True)
         found = best_intervals(problem, active)
         proven = found.proven
         if has_ranges and len(groups) > 1 and not problem.is_smooth():

@@ -24,8 +24,8 @@ from .outcome import SIL_LIMITS, Means, Risk, SafetyOutcome, as_outcome
 
 # More combinations than the first number are cut down to the second before a further group joins.
 _EXHAUSTIVE, _FRONT = 4096, 1024
-# The same two numbers where each combination carries a curve over time.
-_CURVES = 256
+# Both numbers where the search is rough, or each combination carries a curve over time.
+_FEW = 256
 # The mean of the product of two groups' risks exceeds the product of their means by less than this
 # share of it, unless both rise faster than the fifth power of time.
 _MOST_COVARIANCE = 2.3
@@ -51,6 +51,7 @@ class Problem(NamedTuple):
         never: Whether no tests at all compete.
         doubt: The share by which a prediction may be too high for other reasons.
         tolerance: The share of the objective for which a range is no longer searched more finely.
+        is_rough: Whether small tables of the ranges will do, because the best plan is only a start.
         chunk: How many plans to evaluate together.
     """
 
@@ -65,6 +66,7 @@ class Problem(NamedTuple):
     never: bool
     doubt: Array | float
     tolerance: Array | float
+    is_rough: bool
     chunk: int
 
     def ranged(self) -> np.ndarray:
@@ -123,9 +125,9 @@ def combine(problem: Problem, table: Table) -> tuple[Combinations, Array]:
 
     Also whether the best one is sure to be among them.
     """
-    zero, has_curves = jnp.zeros(1), table.curves is not None
+    zero, few = jnp.zeros(1), problem.is_rough or table.curves is not None
     front = Combinations(jnp.zeros((1, 0), int), Risk(zero, zero + 1, zero), zero, zero, None)
-    exhaustive, size = (_CURVES, _CURVES) if has_curves else (_EXHAUSTIVE, _FRONT)
+    exhaustive, size = (_FEW, _FEW) if few else (_EXHAUSTIVE, _FRONT)
     highest = jnp.max(table.risk.down, axis=0, where=table.cost < jnp.inf, initial=0.0)
     whole, may_be_neglected = (
         jnp.asarray(True),
