@@ -120,3 +120,15 @@ def test_a_unit_left_failed_under_a_cap_on_its_failures_is_pointed_out():
         np.testing.assert_allclose(best(0.0).outcome.failure_rate, 1e-3)
     with warnings.catch_warnings(action="error"):
         assert best(1.0).policy.interval == 100
+
+
+@slow
+def test_six_groups_share_a_tight_cap_by_the_square_root_rule():
+    rng = np.random.default_rng(0)
+    rates, prices = rng.uniform(1e-8, 2e-7, 6), rng.uniform(100, 2000, 6)
+    pairs = zip(rates, prices, strict=True)
+    function = fs.SafetyFunction([fs.Channel(fs.Exponential(1 / r), test_cost=p) for r, p in pairs])
+    for cap in (1e-5, 1e-8):
+        best = function.optimize(subject_to=fs.AtMost("unavailability", cap))
+        expected = np.sqrt(rates * prices / 2).sum() ** 2 / cap
+        np.testing.assert_allclose(best.outcome.cost_rate, expected, rtol=1e-4)

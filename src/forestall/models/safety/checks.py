@@ -33,6 +33,7 @@ class Found(NamedTuple):
         score: Its score.
         complete: Whether every plan that had to be evaluated could be.
         proven: Whether the tables rule out a better plan.
+        cut_short: Whether they ran out of room where a plan could still have met the limits.
     """
 
     intervals: Array
@@ -40,6 +41,7 @@ class Found(NamedTuple):
     score: Score
     complete: Array
     proven: Array
+    cut_short: Array
 
 
 class _Checking(NamedTuple):
@@ -96,7 +98,10 @@ def best_intervals(problem: Problem, active: Array) -> Found:
         )
     else:
         first, unchecked, _ = most_promising(anchor, unchecked, zero)
-    nothing = Found(first, anchor, unusable(), complete, (whole & ~unsettled) | problem.is_smooth())
+    proven = (whole & ~unsettled) | problem.is_smooth()
+    # The combinations that are kept take no account of limits on single groups.
+    cut_short = unsettled | (~whole & bool(problem.goal.kinds & {"group", "group pfh"}))
+    nothing = Found(first, anchor, unusable(), complete, proven, cut_short)
     end = jax.lax.while_loop(
         lambda past: past.goes_on & (past.checks < _MOST_CHECKS),
         check,

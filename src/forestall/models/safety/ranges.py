@@ -6,6 +6,7 @@ intervals is given the least cost and risk that it may hold. A gap is split for 
 combination with it could beat the best combination of tabulated intervals (branch and bound).
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -27,8 +28,9 @@ _ROUGH_ROWS, _ROWS = 64, 192
 _MOST_ROUNDS = 40
 # Where a gap is split, as shares of its width. The later ones are used if few gaps are to be split.
 _SPLITS = (0.5, 0.25, 0.75)
-# The gap beyond either end of a table is split as if it had this logarithmic width.
-_OUTER_WIDTH = 2.0
+# The gap beyond either end of a table is split as if it had this logarithmic width. It is less
+# between overhauls, where short intervals take long to evaluate.
+_OUTER_WIDTH, _LONG_RUN_OUTER_WIDTH = 2.0, 4.0
 # A gap of less than this logarithmic width is left to the descent.
 _NARROW = 1e-3
 # Across h of the x ticks before an overhaul, the logarithm of the risk dips by at most this times
@@ -78,8 +80,12 @@ def refine(problem: Problem, active: Array) -> Refined:
         new, anchor, evaluated = tabulate(problem, past.pending)
         table = _merged(past.table, new, ranged)
         gaps, widths = _gaps(problem, table, low, high)
-        best, hopeful = _hopeful(problem, table, gaps, anchor)
+        best, is_feasible, hopeful = _hopeful(problem, table, gaps, anchor)
         widths = jnp.where(ranged & hopeful & (widths > _NARROW), widths, 0.0)
+        # Until a plan meets the limits, the table's room goes first to reaching further.
+        places = np.arange(rows)[:, None]
+        is_outer = (places == 0) | (places == jnp.sum(table.cost < jnp.inf, axis=0))
+        widths *= is_outer | is_feasible | ~jnp.any(is_outer & (widths > 0))
         intervals = jnp.vstack([best, _splits(problem, table, widths, best)])
         unsettled = jnp.any(widths > 0)
         return Refined(table, anchor, evaluated, as_plans(intervals), unsettled, past.rounds + 1)
@@ -197,8 +203,9 @@ def _floors(table: Table, low: Array) -> tuple[Array, Array]:
 
 def _hopeful(
     problem: Problem, table: Table, gaps: Table, anchor: SafetyOutcome
-) -> tuple[Array, Array]:
-    """The best tabulated intervals, and the gaps that may beat them by more than the tolerance."""
+) -> tuple[Array, Array, Array]:
+    """The best tabulated intervals, whether they meet the limits, and the gaps that may beat them
+    by more than the tolerance."""
 
     def scored(table: Table) -> tuple[Array, Score]:
         front = combine(problem, table)[0]
@@ -209,7 +216,7 @@ def _hopeful(
     index = known.argbest()
     wins = hoped.beats(take(known, index), problem.tolerance) & (hoped.violation == 0)
     hopeful = jnp.zeros(table.cost.shape).at[rows[1], groups].max(wins[:, None].astype(float))
-    return table.intervals[rows[0, index], groups], hopeful > 0
+    return table.intervals[rows[0, index], groups], known.violation[index] == 0, hopeful > 0
 
 
 def _splits(problem: Problem, table: Table, widths: Array, otherwise: Array) -> Array:
@@ -218,8 +225,9 @@ def _splits(problem: Problem, table: Table, widths: Array, otherwise: Array) -> 
     turn, place = jnp.divmod(slots, jnp.maximum(count, 1))
     gap = jnp.take_along_axis(jnp.argsort(-widths, axis=0), place, axis=0)
     below, above = (_at(table, jnp.maximum(row, 0)).intervals for row in (gap - 1, gap))
-    shortest = jnp.where(gap == 0, above * np.exp(-_OUTER_WIDTH), below)
-    longest = jnp.where(above == jnp.inf, below * np.exp(_OUTER_WIDTH), above)
+    outer = math.exp(_LONG_RUN_OUTER_WIDTH if problem.reach is None else _OUTER_WIDTH)
+    shortest = jnp.where(gap == 0, above / outer, below)
+    longest = jnp.where(above == jnp.inf, below * outer, above)
     share = jnp.array(_SPLITS)[jnp.minimum(turn, len(_SPLITS) - 1)]
     intervals = shortest * (longest / shortest) ** share
     if problem.reach is not None:

@@ -200,7 +200,9 @@ class _Search(NamedTuple):
             # The cost has a step wherever a test moves past the overhaul, and a scan may miss one.
             proven = jnp.asarray(False)
         best = take(found, found.score.argbest())
-        return best._replace(complete=found.complete.all(), proven=proven)
+        return best._replace(
+            complete=found.complete.all(), proven=proven, cut_short=found.cut_short.any()
+        )
 
 
 class _Cell(NamedTuple):
@@ -309,7 +311,7 @@ def _optimize_element(search: _Search, never: bool) -> Optimum[SafetyOutcome]:
         (~valid, Status.INVALID_INPUT),
         (~found.outcome.status.ok, found.outcome.status),
         (~found.complete | jnp.isinf(best.violation), Status.NOT_CONVERGED),
-        ((best.violation > 0) & in_doubt, Status.NOT_CONVERGED),
+        ((best.violation > 0) & (in_doubt | found.cut_short), Status.NOT_CONVERGED),
         (best.violation > 0, Status.INFEASIBLE),
         (~descent.converged, Status.NOT_CONVERGED),
         (idle, Status.DO_NOTHING),

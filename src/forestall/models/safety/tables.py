@@ -179,13 +179,16 @@ def _efficient(
     read = [risk for kind, risk in risks.items() if kind in goal.kinds and risk is not None]
     if goal.guarded:
         read.append(jnp.where(may_be_neglected, front.risk.down, pfh))
-    ranked = jnp.stack(read or [front.risk.down])[:, order]
-    least = jax.lax.cummin(ranked, axis=1)
     usable = front.cost[order] < jnp.inf
+    ranked = jnp.where(usable, jnp.stack(read or [front.risk.down])[:, order], jnp.inf)
+    least = jax.lax.cummin(ranked, axis=1)
     falls = least < jnp.pad(least[:, :-1], [(0, 0), (1, 0)], constant_values=jnp.inf)
-    leads = falls.any(axis=0) & usable
+    leads = falls.any(axis=0)
     behind = jnp.where(usable, jnp.min(ranked / (least + float_info().tiny), axis=0), jnp.inf)
-    kept = jnp.argsort(jnp.where(leads, -(jnp.cumsum(leads) * _GOLDEN % 1), behind))[:size]
+    # The safest always stay, since they may be the only ones to meet a limit.
+    is_safest = jnp.any(falls & (least == least[:, -1:]), axis=0)
+    spread = jnp.where(is_safest, -1.0, jnp.cumsum(leads) * _GOLDEN % 1 - 1)
+    kept = jnp.argsort(jnp.where(leads, spread, behind))[:size]
     # The front is enough only where cost is traded against one risk that adds up over the groups.
     is_enough = (goal.kinds <= {"mean"} or goal.kinds == {"pfh"}) & ~may_be_neglected
     return take(front, order[kept]), jnp.where(is_enough, leads, usable).sum() <= size
