@@ -83,9 +83,10 @@ def refine(problem: Problem, active: Array) -> Refined:
         best, is_feasible, hopeful = _hopeful(problem, table, gaps, anchor)
         widths = jnp.where(ranged & hopeful & (widths > _NARROW), widths, 0.0)
         # Until a plan meets the limits, the table's room goes first to reaching further.
-        places = np.arange(rows)[:, None]
-        is_outer = (places == 0) | (places == jnp.sum(table.cost < jnp.inf, axis=0))
-        widths *= is_outer | is_feasible | ~jnp.any(is_outer & (widths > 0))
+        if problem.seeks_extremes():
+            places = np.arange(rows)[:, None]
+            is_outer = (places == 0) | (places == jnp.sum(table.cost < jnp.inf, axis=0))
+            widths *= is_outer | is_feasible | ~jnp.any(is_outer & (widths > 0))
         intervals = jnp.vstack([best, _splits(problem, table, widths, best)])
         unsettled = jnp.any(widths > 0)
         return Refined(table, anchor, evaluated, as_plans(intervals), unsettled, past.rounds + 1)

@@ -77,6 +77,14 @@ class Problem(NamedTuple):
         """Whether nothing makes steps in the cost, so that a descent alone ends at the optimum."""
         return self.reach is None and not any(isinstance(one, OneOf) for one in self.entries)
 
+    def seeks_extremes(self) -> bool:
+        """Whether to pursue a limit down to the shortest intervals.
+
+        Not in a scan of overhaul times: those take very long to evaluate before a late overhaul,
+        and an earlier one meets the limit more easily.
+        """
+        return self.reach is None or not self.is_rough
+
     def choices(self) -> list[Array]:
         """Each group's listed intervals. A range has one, which only holds its place."""
         pairs = zip(self.entries, self.centres, strict=True)
@@ -137,7 +145,7 @@ def combine(problem: Problem, table: Table) -> tuple[Combinations, Array]:
         zip(problem.ranged(), problem.choices(), strict=True)
     ):
         if len(front.cost) > exhaustive:
-            front, all_kept = _efficient(front, problem.goal, size, may_be_neglected)
+            front, all_kept = _efficient(front, problem, size, may_be_neglected)
             whole &= all_kept
         count = len(table.cost) if is_range else choices.size
         own = take(table, (slice(count), index))
@@ -167,13 +175,13 @@ def _peaks(curves: Array, rows: Array, further: Array) -> Array:
 
 
 def _efficient(
-    front: Combinations, goal: Goal, size: int, may_be_neglected: Array
+    front: Combinations, problem: Problem, size: int, may_be_neglected: Array
 ) -> tuple[Combinations, Array]:
     """Those that nothing cheaper beats on a kind of risk (the Pareto front), and the next best.
 
     A longer front is thinned evenly. Also say whether no combination that could win was dropped.
     """
-    order = jnp.argsort(front.cost)
+    goal, order = problem.goal, jnp.argsort(front.cost)
     pfh = while_working(front.risk.pfh, front.risk.up)
     risks = {"mean": front.risk.down, "pfh": pfh, "peak": front.peak}
     read = [risk for kind, risk in risks.items() if kind in goal.kinds and risk is not None]
@@ -185,8 +193,8 @@ def _efficient(
     falls = least < jnp.pad(least[:, :-1], [(0, 0), (1, 0)], constant_values=jnp.inf)
     leads = falls.any(axis=0)
     behind = jnp.where(usable, jnp.min(ranked / (least + float_info().tiny), axis=0), jnp.inf)
-    # The safest always stay, since they may be the only ones to meet a limit.
-    is_safest = jnp.any(falls & (least == least[:, -1:]), axis=0)
+    # The safest stay, since they may be the only ones to meet a limit.
+    is_safest = jnp.any(falls & (least == least[:, -1:]), axis=0) & problem.seeks_extremes()
     spread = jnp.where(is_safest, -1.0, jnp.cumsum(leads) * _GOLDEN % 1 - 1)
     kept = jnp.argsort(jnp.where(leads, spread, behind))[:size]
     # The front is enough only where cost is traded against one risk that adds up over the groups.
