@@ -108,6 +108,11 @@ def test_without_inspections_it_finds_the_best_age_even_if_that_is_late():
         close(optimum(model).outcome.present_cost, exact, rtol=1e-4)
 
 
+def test_a_wait_too_long_for_the_nodes_is_unproven():
+    best = optimum(sewer(np.eye(3) + 0.01 * (DECAY - np.eye(3)), repair=500, rate=0.01, size=10.0))
+    assert best.status == fs.Status.UNPROVEN and best.status.ok and best.outcome.gap > 0.01
+
+
 def test_worse_assets_and_worse_inspections_cost_more_and_units_do_not_matter():
     blurs = (0.0, 0.2, 0.5, 1.0)
     outcomes = [optimum(sewer(reading=(1 - b) * READING + b / 3)).outcome for b in blurs]

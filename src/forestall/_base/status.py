@@ -31,6 +31,7 @@ _FAILED = {
 # A code is a place in this order, and programs may have kept it. So further ones come last.
 _FURTHER_USABLE = {
     "LOWER_BOUND": "Nothing failed, so the scale is no estimate but a 63 % lower bound (Weibayes).",
+    "UNPROVEN": "A better policy may exist: see the gap. A larger search may narrow it.",
 }
 _MESSAGES = _USABLE | _FAILED | _FURTHER_USABLE
 _NAMES = tuple(_MESSAGES)
@@ -53,6 +54,7 @@ class Status(Module):
     ACT_NOW: ClassVar["Status"]
     LOCAL_OPTIMUM: ClassVar["Status"]
     LOWER_BOUND: ClassVar["Status"]
+    UNPROVEN: ClassVar["Status"]
     INFEASIBLE: ClassVar["Status"]
     INVALID_INPUT: ClassVar["Status"]
     NOT_CONVERGED: ClassVar["Status"]

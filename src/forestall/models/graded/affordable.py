@@ -37,11 +37,14 @@ def without(problems: Problem, dear: np.ndarray) -> tuple[Problem, np.ndarray]:
     idle, never = np.argmin(problems.prices.max(axis=2), axis=1), dear.all(axis=2)
     decay, least = (x[assets, idle, None] for x in (problems.moves, problems.prices))
     moves = np.where(dear[..., None], decay, problems.moves)
-    blind = np.eye(problems.readings.shape[2])[:, :1]
-    readings = np.where(never[..., None, None], blind, problems.readings)
+    # An action that never fits reads as the idle one does, if it has the reports for that.
+    blind, reports = np.eye(problems.readings.shape[2])[:, :1], np.array(problems.reports)
+    has_room = (reports >= reports[idle, None])[..., None, None]
+    readings = np.where(has_room, problems.readings[assets, idle, None], blind)
+    readings = np.where(never[..., None, None], readings, problems.readings)
     # If nothing can change an asset's course, no report on it is worth paying for.
     is_helpless = (moves == decay).all(axis=(1, 2, 3)) & (problems.prices >= least).all(axis=(1, 2))
-    useless = never | is_helpless[:, None] & (problems.prices > least).any(axis=2)
+    useless = never | np.reshape(is_helpless, (-1, 1)) & (problems.prices > least).any(axis=2)
     return eqx.tree_at(
         lambda each: (each.moves, each.readings), problems, (moves, readings)
     ), useless

@@ -17,6 +17,7 @@ from jax import Array
 from ..._base.tracing import by_precision, float_info
 from ..._base.trees import select
 from ..._runtime.batching import in_chunks
+from .iteration import fixed_point
 from .problem import Problem
 from .search import normalised, promise
 
@@ -137,17 +138,9 @@ def _from_below(
 ) -> Array:
     """Value iteration, lowered by MacQueen's bound on what further steps could take off."""
     tolerance = jnp.maximum(share / problem.horizon, float_info().eps) * jnp.mean(guess)
-
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        values = backup(state[0])
-        return values, values - state[0], state[2] + 1
-
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return (jnp.abs(state[1]).max() > tolerance) & (state[2] < problem.steps(20.0))
-
-    start = guess, jnp.full_like(guess, -jnp.inf), jnp.zeros((), int)
-    values, change, _ = jax.lax.while_loop(unfinished, step, start)
-    return values + (problem.horizon - 1) * jnp.minimum(change.min(), 0.0)
+    before = fixed_point(backup, guess, problem.rate, problem.steps(20.0), tolerance=tolerance)
+    values = backup(before)
+    return values + (problem.horizon - 1) * jnp.minimum(jnp.min(values - before), 0.0)
 
 
 def _grow(

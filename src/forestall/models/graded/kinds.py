@@ -18,7 +18,8 @@ from ..._base.trees import take
 from ..._runtime.batching import Batched, map_batch
 from ..._runtime.programs import compiled
 from .bound import lower_bound, quick_bound
-from .problem import Problem
+from .known import best_actions, reveals
+from .problem import Problem, for_search, is_slow
 from .search import normalised, search, waiting
 from .simulator import pick
 from .solver import default_nodes
@@ -73,25 +74,32 @@ class Kinds:
         # To five digits, so that the rounding of float32 does not split a kind.
         rounded = np.round(np.log(rows + 1e-300) * 1e5).astype(np.int64)
         _, first, kind = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
+        problems = for_search(problems, slow := is_slow(problems.rate))
         self.problems, self.beliefs = take(problems, first), beliefs
         self.kind, self.scale = (np.broadcast_to(x.ravel(), count) for x in (kind, scale))
         self._leaders, self._leader = _leaders(rows[first], np.bincount(self.kind, self.scale))
-        self._nodes = default_nodes(grades) // (1 if len(first) <= _FEW else 2)
+        self._nodes = default_nodes(grades, slow) // (1 if len(first) <= _FEW else 2)
+        self._is_known = bool(reveals(self.problems.readings))
         self._plans: dict[float, _Plans] = {}
         self._valuations: dict[float, Valuation] = {}
 
     def cost_and_spending(self, price: float) -> np.ndarray:
         """Roughly each asset's present cost and spending, if spending counts `1 + price` times."""
-        plans, own = self._lead(price), self._leader[self.kind]
-        priced, spent = (np.einsum("ams,as->am", x[own], self.beliefs) for x in plans[2:])
+        if self._is_known:
+            tables, own = _exact(Batched(self.problems, 1), price), self.kind
+        else:
+            tables, own = self._lead(price)[2:], self._leader[self.kind]
+        priced, spent = (
+            np.einsum("ams,as->am", np.asarray(x)[own], self.beliefs) for x in tables[:2]
+        )
         best = np.arange(len(own)), np.argmin(priced, axis=1)
         return self.scale * [priced[best] - price * spent[best], spent[best]]
 
     def valuation(self, price: float) -> Valuation:
         """The plans' costs and the bounds, if spending counts `1 + price` times."""
         if price not in self._valuations:
-            is_few = len(self._leader) <= _ALL_SOLVED
-            self._valuations[price] = self._solve_all(price) if is_few else self._solve_some(price)
+            solve = self._solve_all if len(self._leader) <= _ALL_SOLVED else self._solve_some
+            self._valuations[price] = (self._solve_exactly if self._is_known else solve)(price)
         return self._valuations[price]
 
     def totals(self, values: Array, beliefs: np.ndarray) -> np.ndarray:
@@ -120,6 +128,11 @@ class Kinds:
         size = 1 if len(self._leader) <= _FEW else _FEW
         parts = [function(group) for group in np.resize(kinds, (-(-len(kinds) // size), size))]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(kinds)], *parts)
+
+    def _solve_exactly(self, price: float) -> Valuation:
+        values, _, error = _exact(Batched(self.problems, 1), price)
+        least = np.einsum("ams,as->am", np.asarray(values)[self.kind], self.beliefs).min(axis=1)
+        return Valuation(values, self.scale * (least - np.asarray(error)[self.kind]))
 
     def _solve_all(self, price: float) -> Valuation:
         kinds, values = np.arange(len(self._leader)), self._lead(price).values[self._leader]
@@ -180,6 +193,20 @@ def _search(problems: Batched, price: Any, *, nodes: int) -> _Plans:
 
 
 @compiled
+def _exact(problems: Batched, price: Any) -> tuple[Array, Array, Array]:
+    """For known grades: the costs and the spending by first action and grade, and their error."""
+
+    def element(problem: Problem) -> tuple[Array, Array, Array]:
+        totals, error = best_actions(_at_price(problem, price))
+        best = jnp.argmin(totals, axis=0), jnp.arange(len(problem.start))
+        system = jnp.eye(len(problem.start)) - problem.discount * problem.moves[best]
+        later = jnp.linalg.solve(system, problem.prices[best])
+        return totals, problem.prices + problem.discount * problem.moves @ later, error
+
+    return map_batch(element, problems, chunk=32)
+
+
+@compiled
 def _borrowed(pairs: Batched) -> tuple[Array, Array]:
     """For each problem and borrowed plan, costs that the plan does not exceed, and a bound."""
 
@@ -223,7 +250,7 @@ def _advance(kinds: Problem, kind: Any, drawn: Batched) -> Array:
 
 @compiled
 def _bounds(pairs: Batched) -> Any:
-    return map_batch(lambda pair: lower_bound(*pair, _SPREAD, passes=2), pairs, chunk=1)
+    return map_batch(lambda pair: lower_bound(pair[0], pair[1], _SPREAD, passes=2), pairs, chunk=1)
 
 
 @compiled

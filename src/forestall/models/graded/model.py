@@ -18,11 +18,9 @@ from ..._base.module import (
     is_valid,
     replace,
     require_concrete,
-    unchecked,
 )
 from ..._base.status import Status, first_status
-from ..._base.tracing import as_float, as_numpy, as_optional_float, float_info
-from ..._base.trees import frozen
+from ..._base.tracing import as_float, as_numpy, as_optional_float
 from ..._runtime.batching import Batched, map_batch
 from ..._runtime.derivatives import isolate
 from ..._runtime.programs import compiled
@@ -32,12 +30,10 @@ from ...decisions.outcomes import Optimum, blank_failures, within_range
 from ...decisions.policies import Policy
 from ...decisions.spaces import AnySchedule
 from ...decisions.tuning import Tuning
-from ...records.matching import labelled_like
 from ...records.ratings import Ratings
 from . import simulator
 from .action import Action, distributions
 from .checks import (
-    MAX_NODES,
     as_actions,
     as_budgets,
     check_controller,
@@ -46,15 +42,13 @@ from .checks import (
 from .controller import Controller
 from .fleet import for_assets, in_order, note_source
 from .histories import from_lists, from_ratings, probabilities
+from .optimum import optimum
 from .outcome import GradedOutcome, as_outcome, expected_steps
 from .portfolio import Portfolio
 from .problem import Problem, rate_condition
 from .results import BudgetForecast, GradeAdvice, WorkList, with_bound
-from .solver import default_nodes, solve
 from .stacking import Stacks, stack
 
-# The status is OPTIMAL if the bound proves the policy to be within this share of the best.
-_PROVEN = 0.01
 _MAX_STEPS = 10_000
 
 
@@ -136,28 +130,25 @@ class GradedAsset(Model[GradedOutcome]):
         """Find a `Controller` of low present cost, and a lower bound on the cost of any policy.
 
         The outcome is the controller's exact one, and is differentiable with the controller held.
-        The status is `OPTIMAL` if `outcome.gap` is at most 1 %, and `ON_BOUND` if not.
+        The status is `OPTIMAL` if `outcome.gap` is at most 1 %, and `UNPROVEN` if not. If every
+        action reads the grade without mistakes, policy iteration gives the exact optimum.
 
         Args:
-            space: Not used: the search is over all controllers.
-            objective: Not used. Put a price on a grade or an action instead.
-            subject_to: Not used. For a budget, see `work_list`.
-            allow_never: Not used: waiting is one of the actions.
+            space: Not taken: the search is over all controllers. Compare your own with `evaluate`.
+            objective: A weighted sum of the outcome's fields, to minimise in place of the present
+                cost, such as `lambda o: o.present_cost + 1e4 * o.p_grade[-1]`. The outcome's
+                `lower_bound` and `gap` are then those of the objective.
+            subject_to: Not taken. Price the quantity in `objective`. For a budget, see `work_list`.
+            allow_never: It makes no difference, since waiting for ever is one of the controllers.
             nodes: The size of the controller, from 8 to 1,024. It needs a node for each step of
                 its longest wait. More nodes narrow the gap, and take longer. By default 64 for up
-                to 8 grades, and 128 for more.
+                to 8 grades, and 128 for more. A discount rate below 0.002 lowers that for many
+                grades, and known grades need only one node more than there are grades.
 
         Returns:
             The controller, its outcome with `lower_bound` and `gap`, and a status.
         """
-        if space is not None or objective is not None or subject_to or not allow_never:
-            raise ValueError(
-                "GradedAsset.optimize minimises the present cost over all controllers, and takes "
-                "only nodes. Put a price on a grade to avoid it, or use work_list for a budget"
-            )
-        nodes = default_nodes(self.transitions.shape[-1]) if nodes is None else nodes
-        best = _optimum(self, nodes=as_count("nodes", nodes, 8, MAX_NODES))
-        return replace(best, policy=labelled_like(best.policy, self))
+        return optimum(self, space, objective, subject_to, nodes)
 
     def advise(
         self,
@@ -368,25 +359,3 @@ def _action_costs(model: GradedAsset, policy: Controller, beliefs: Batched) -> A
     chunk = model.tuning._chunk(model, policy)
     values = map_batch(price, model, policy, chunk=chunk)
     return map_batch(element, model, Batched(values, values.ndim - 2), beliefs, chunk=64)
-
-
-@compiled
-def _optimum(model: GradedAsset, *, nodes: int) -> Optimum[GradedOutcome]:
-    def element(model: GradedAsset) -> tuple[Array, Array, Array]:
-        action, successor, bound = solve(model._stacks().problem(), nodes)
-        return action.astype(float), successor.astype(float), bound
-
-    action, successor, bound = map_batch(element, frozen(model), chunk=1)
-    names = tuple(sorted(model.actions))
-    policy = unchecked(Controller, action=action, successor=successor, names=names)
-    outcome = model._evaluate(policy)
-    cost = frozen(outcome.present_cost)
-    gap = jnp.clip((cost - bound) / jnp.maximum(cost, float_info().tiny), 0.0, 1.0)
-    failed = ~outcome.status.ok
-    status = first_status(
-        (failed, outcome.status), (gap <= _PROVEN, Status.OPTIMAL), otherwise=Status.ON_BOUND
-    )
-    outcome = replace(outcome, lower_bound=outcome.present_cost * (1 - gap), gap=gap)
-    return Optimum(
-        replace(policy, action=jnp.where(failed[..., None], jnp.nan, action)), outcome, status
-    )

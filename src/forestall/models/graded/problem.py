@@ -12,14 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._base.module import Condition
-from ..._base.tracing import by_precision
+from ..._base.module import Condition, replace
+from ..._base.tracing import by_precision, is_traced
 from ..._runtime.batching import in_chunks
+from .iteration import fixed_point
 
 # Below this discount rate, sums take too many steps, and float32 no longer holds 1e-3.
 LEAST_RATE = 1e-4
 # Up to so many pairs of node and grade, elimination is quicker than iteration.
 _MOST_DENSE = 640
+# The same in a search under a discount rate below the first number. Its trial controllers often mix
+# too slowly for iteration.
+_SLOW_RATE, _MOST_DENSE_IF_SLOW = 0.002, 2560
 # So many products of a belief and a node's values fit in the cache.
 _CACHED = 1 << 17
 
@@ -28,6 +32,16 @@ def rate_condition(rate: Array) -> Condition:
     """What a discount rate must be."""
     expected = f"in [{LEAST_RATE:g}, inf), as costs add up without end unless discounted"
     return Condition("discount_rate", rate, (rate >= LEAST_RATE) & (rate < np.inf), expected)
+
+
+def is_slow(rate: Array) -> bool:
+    """Whether a search under this discount rate should avoid iteration. A traced one need not."""
+    return not is_traced(rate) and bool(np.any(np.asarray(rate) < _SLOW_RATE))
+
+
+def for_search(problem: "Problem", slow: bool) -> "Problem":
+    """The problem, with larger controllers solved by elimination if the discount is `slow`."""
+    return replace(problem, most_dense=_MOST_DENSE_IF_SLOW) if slow else problem
 
 
 class Problem(eqx.Module):
@@ -41,6 +55,7 @@ class Problem(eqx.Module):
         rate: The discount rate.
         start: The first belief.
         reports: How many reports each action has.
+        most_dense: Up to so many pairs of node and grade, a controller is solved by elimination.
     """
 
     grade_costs: Array
@@ -50,6 +65,7 @@ class Problem(eqx.Module):
     rate: Array
     start: Array
     reports: tuple[int, ...] = eqx.field(static=True)
+    most_dense: int = eqx.field(static=True, default=_MOST_DENSE)
 
     @property
     def costs(self) -> Array:
@@ -118,7 +134,7 @@ class Problem(eqx.Module):
         """
         nodes, grades = len(action), len(self.start)
         size = nodes * grades
-        if size <= _MOST_DENSE:
+        if size <= self.most_dense:
             leads_to = (successor[..., None] == jnp.arange(nodes)).astype(self.rate.dtype)
             links = jnp.einsum("mon,mot->mnt", leads_to, self.readings[action])
             step = (self.moves[action][:, :, None, :] * links[:, None]).reshape(size, size)
@@ -152,8 +168,8 @@ class Problem(eqx.Module):
 
         def iterate(later: Callable[[Array], Array]) -> Callable[..., Array]:
             sweeps = self.steps(min(decay, by_precision(36.0, 18.0)))
-            return lambda first, guess=None: jax.lax.fori_loop(
-                0, sweeps, lambda _, x: first + later(x), first if guess is None else guess
+            return lambda first, guess=None: fixed_point(
+                lambda x: first + later(x), first if guess is None else guess, self.rate, sweeps
             )
 
         return (

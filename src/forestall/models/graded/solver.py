@@ -6,6 +6,7 @@ from jax import Array
 
 from ..._base.trees import select
 from .bound import lower_bound
+from .known import may_reveal, reveals, solve_known
 from .problem import Problem
 from .search import search, waiting
 
@@ -15,13 +16,17 @@ _BOUND_PASSES = 3
 # With so few grades the bound is tight. If the gap is still above this share, the search has
 # probably met a local optimum, and starts once more from the bound's own policy.
 _FEW_GRADES, _SUSPECT = 8, 5e-4
+# Under a very weak discount, the pairs of node and grade that keep a search to seconds. Fewer nodes
+# than the second number make poor plans.
+_QUICKLY_ELIMINATED, _FEWEST_NODES = 1280, 32
 
 _State = tuple[tuple[Array, Array], tuple[Array, Array], Array, Array, Array]
 
 
-def default_nodes(grades: int) -> int:
+def default_nodes(grades: int, slow: bool) -> int:
     """Enough nodes to come within about 0.1 % of the least cost, unless waits are long."""
-    return 64 if grades <= _FEW_GRADES else 128
+    usual = 64 if grades <= _FEW_GRADES else 128
+    return min(usual, max(_QUICKLY_ELIMINATED // grades, _FEWEST_NODES)) if slow else usual
 
 
 def solve(problem: Problem, nodes: int) -> tuple[Array, Array, Array]:
@@ -45,5 +50,9 @@ def solve(problem: Problem, nodes: int) -> tuple[Array, Array, Array]:
 
     first = waiting(problem, nodes)
     state = first, first, jnp.full((), jnp.inf), jnp.zeros(()), jnp.zeros((), int)
+    if may_reveal(problem.reports, len(problem.start), nodes):
+        action, successor, least = solve_known(problem, nodes)
+        solved = first, (action, successor), least, least, jnp.asarray(starts)
+        state = select(reveals(problem.readings), solved, state)
     _, best, _, highest, _ = jax.lax.while_loop(unfinished, attempt, state)
     return *best, highest

@@ -9,7 +9,7 @@ from .checks import explain_undetermined, links
 from .visits import visits_of
 
 # The powers of the rate matrix take memory as the cube of the grades, and again for each parameter.
-# At these limits a fit needs about 3 GB, and each of its steps takes many seconds.
+# At these limits those and their derivatives fill arrays of 230 MB, and a step takes many seconds.
 _MOST_GRADES, _MOST_PARAMETERS, _MOST_DERIVATIVES = 128, 200, 1 << 18
 # An eigenvalue of a matrix of correlations that is 0 but for rounding, also in float32 data.
 _FLAT = 1e-11
