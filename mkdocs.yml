@@ -2,7 +2,7 @@ site_name: forestall
 use_directory_urls: false
 theme: {name: material, font: false, features: [navigation.sections, content.code.copy]}
 hooks: [docs/hooks.py]
-exclude_docs: "hooks.py\n__pycache__"
+exclude_docs: "hooks.py\ntimelines.py\n__pycache__"
 validation: {anchors: warn, omitted_files: warn}
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
@@ -25,8 +25,9 @@ plugins:
             docstring_options: {returns_named_value: false, returns_multiple_items: false}
 nav:
   - index.md
-  - Start: [guide.md, tutorial.md]
+  - Start: [guide.md, tutorial.md, glossary.md]
   - Models:
+      - models/index.md
       - models/delay_time.md
       - models/plant.md
       - models/hidden_failure.md
