@@ -8,6 +8,8 @@ import pytest
 from harness import EXPONENTS, USUAL, goal, in_other_units, numbers
 
 import forestall as fs
+from forestall.decisions.driver import run_until
+from forestall.decisions.ledger import Ledger
 
 CYCLES = 20_000
 
@@ -120,3 +122,24 @@ def test_no_point_of_a_dense_broadcast_grid_beats_the_optimum(searchable, few):
             values = values[grid < (1.0 if is_held else 1.02) * decision]
         assert goal(best.outcome) <= np.min(values, initial=np.inf) * (1 + 1e-6) + 1e-15, row
         assert np.isfinite(slopes).all(), row
+
+
+@pytest.mark.slow
+def test_a_long_run_of_events_costs_what_evaluate_says(case):
+    model, policy, paths = case.model, case.policy, 1000
+    if isinstance(model, fs.Alarm | fs.WearMonitoring):
+        pytest.skip("it prices one decision, and not the long run")
+    outcome, ledger = model.evaluate(policy), Ledger.of(model)
+    if is_discounted := ledger.rate is not None and ledger.rate > 0:
+        until = jnp.array([0.0, 12 / ledger.rate])
+    else:
+        cycle = outcome.cycle_length if hasattr(outcome, "cycle_length") else policy.overhaul
+        until = cycle * jnp.array([10.0, 60.0])
+    run = jax.jit(jax.vmap(lambda key: run_until(model, policy, None, until, key)))
+    books = run(jax.random.split(jax.random.key(0), paths))
+    if is_discounted:
+        rates = ledger.rate * ledger.total(books.worth).cost[:, 1]
+    else:
+        rates = np.diff(ledger.total(books.plain).cost)[:, 0] / np.diff(until)
+    error = rates.std() / paths**0.5
+    assert abs(rates.mean() - outcome.cost_rate) < 4 * error < 0.2 * outcome.cost_rate

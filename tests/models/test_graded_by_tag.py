@@ -6,8 +6,6 @@ import pytest
 from numpy.testing import assert_allclose as close
 
 import forestall as fs
-from forestall._base.module import replace
-from forestall.records.matching import note_rows
 
 DECAY = np.array([[0.85, 0.13, 0.02], [0, 0.8, 0.2], [0, 0, 1]])
 READING = np.array([[0.9, 0.1, 0], [0.1, 0.8, 0.1], [0, 0.1, 0.9]])
@@ -18,7 +16,6 @@ TABLE = pd.DataFrame(
 )
 BY_TAG = TABLE.set_index("tag")
 RATINGS = fs.Ratings(TABLE.tag, TABLE.year, TABLE.grade, range(3))
-RATINGS = replace(RATINGS, _row=note_rows(RATINGS._row, [3, 0, 2, 1], [TABLE.tag]))
 
 
 def sewers(table, convert=lambda frame: frame):

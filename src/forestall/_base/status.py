@@ -23,7 +23,10 @@ _USABLE = {
 _FAILED = {
     "INFEASIBLE": "No policy in the search space meets the constraints. Relax them or widen it.",
     "INVALID_INPUT": "A parameter is NaN or out of range. Build it outside jit to learn which.",
-    "NOT_CONVERGED": "A sum, integral or search did not converge. See the limits in the manual.",
+    "NOT_CONVERGED": (
+        "A sum or integral did not converge, or a search could not evaluate part of its range. "
+        "See the limits in the manual."
+    ),
     "INFINITE_CYCLE": "The mean life is infinite. Use other laws, or give a replacement age.",
     "NO_TREND": "The readings given show no wear curve. Add readings or a new-unit curve.",
     "NO_MAXIMUM": "The data do not determine every parameter. Add data or fit a simpler model.",
@@ -31,7 +34,7 @@ _FAILED = {
 # A code is a place in this order, and programs may have kept it. So further ones come last.
 _FURTHER_USABLE = {
     "LOWER_BOUND": "Nothing failed, so the scale is no estimate but a 63 % lower bound (Weibayes).",
-    "UNPROVEN": "A better policy may exist: see the gap. A larger search may narrow it.",
+    "UNPROVEN": "This is the best policy found, but a better one may exist. See the model's page.",
 }
 _MESSAGES = _USABLE | _FAILED | _FURTHER_USABLE
 _NAMES = tuple(_MESSAGES)

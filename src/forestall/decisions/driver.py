@@ -25,9 +25,9 @@ _PAST = 1 + 1e-5
 class Dynamics(Protocol):
     """What the driver needs of a model. `Model` describes each."""
 
-    def new_unit(self, policy: Any, key: Array) -> Any: ...
+    def new_unit(self, policy: Any, key: Array, /) -> Any: ...
 
-    def next_event(self, policy: Any, state: Any, key: Array) -> tuple[Any, Event]: ...
+    def next_event(self, policy: Any, state: Any, key: Array, /) -> tuple[Any, Event]: ...
 
 
 class Pending(NamedTuple):
@@ -84,20 +84,44 @@ def run_cycle(
 
     The cycle lasts until an event `ends` it, or until nothing more happens.
     """
-    kind = jax.random.key_impl(key)
 
-    def run(model: Dynamics, policy: Any, start: Any, active: Array, seed: Array) -> Books:
-        new_key, key = jax.random.split(jax.random.wrap_key_data(seed, impl=kind))
-        state = model.new_unit(policy, new_key) if start is None else start
-        first = waiting(model, policy, state, key)
+    def run(key: Array, model: Dynamics, policy: Any, start: Any, active: Array) -> Books:
+        first = _first(model, policy, start, key)
         return _run(model, policy, first, key, None, active, lambda last: ~ends(last.event))
 
-    return any_mode(run, model, policy, start, jnp.asarray(active), jax.random.key_data(key))
+    return _differentiably(run, key, model, policy, start, jnp.asarray(active))
 
 
-def run_until(model: Dynamics, policy: Any, first: Pending, until: Array, key: Array) -> Books:
-    """The books from time 0 up to each of the rising times `until`, through any renewals."""
-    return _run(model, policy, first, key, until, True, lambda last: last.due <= until[-1] * _PAST)
+def run_until(
+    model: Dynamics, policy: Any, first: Pending | None, until: Array, key: Array
+) -> Books:
+    """The books from time 0 up to each of the rising times `until`, through any renewals.
+
+    The unit is new if its `first` event is None.
+    """
+
+    def run(key: Array, model: Dynamics, policy: Any, first: Pending | None, until: Array) -> Books:
+        first = _first(model, policy, None, key) if first is None else first
+        end = until[-1] * _PAST
+        return _run(model, policy, first, key, until, True, lambda last: last.due <= end)
+
+    return _differentiably(run, key, model, policy, first, until)
+
+
+def _first(model: Dynamics, policy: Any, state: Any, key: Array) -> Pending:
+    # No event has this number.
+    key = jax.random.fold_in(key, MOST_EVENTS)
+    return waiting(model, policy, model.new_unit(policy, key) if state is None else state, key)
+
+
+def _differentiably(run: Callable[..., Books], key: Array, *arguments: Any) -> Books:
+    """`run(key, *arguments)`, with derivatives in every mode through its loop."""
+    kind = jax.random.key_impl(key)
+
+    def seeded(seed: Array, *arguments: Any) -> Books:
+        return run(jax.random.wrap_key_data(seed, impl=kind), *arguments)
+
+    return any_mode(seeded, jax.random.key_data(key), *arguments)
 
 
 def _run(

@@ -92,17 +92,17 @@ class Ledger(NamedTuple):
 
     @classmethod
     def of(cls, model: object) -> "Ledger":
-        """From those of the fields `costs`, `repair_times`, `inspection_time` and `discount_rate`
-        that a model has."""
+        """From the model's fields of the library's usual names, as far as it has them."""
 
         def field(name: str, fits: Callable[[Any], bool] = is_number) -> Any:
             return value if fits(value := getattr(model, name, None)) else None
 
+        rate, inflation = field("discount_rate"), field("inflation_rate")
         return cls(
             field("costs", lambda value: isinstance(value, Costs)),
             field("repair_times", lambda value: isinstance(value, RepairTimes)),
             field("inspection_time"),
-            field("discount_rate"),
+            rate if rate is None or inflation is None else rate - inflation,
         )
 
     def plain(self) -> "Ledger":
@@ -192,6 +192,10 @@ class Ledger(NamedTuple):
             made = jnp.clip(jnp.floor((reach - first) / interval) + 1, 0.0, count)
             past = jnp.where(began < 0, jnp.clip(jnp.floor(-first / interval) + 1, 0.0, count), 0.0)
             count, first = made - past, first + past * interval
+        return self.series(first, interval, count)
+
+    def series(self, first: Array, interval: Array, count: Array) -> Array:
+        """The worth of `count` unit payments, `interval` apart from the time `first` on."""
         if self.rate is None:
             return count
         series = flow_worth(self.rate, count * interval) / annuity(self.rate, interval)

@@ -34,14 +34,14 @@ Units = Sequence[Hashable] | Histories
 _UNLABELLED = Axis(None, None)
 
 
-class _Rows(NamedTuple):
+class Rows(NamedTuple):
     """The user's table: each row's position among the units or -1, and the rows' labels."""
 
     owners: np.ndarray
     axis: Axis
 
 
-_TABLES: dict[int, _Rows] = {}
+_TABLES: dict[int, Rows] = {}
 
 
 def per_unit(name: str, value: Any, units: Units, *, ndim: int = 0) -> Any:
@@ -157,12 +157,13 @@ def note_rows(row: Any, owners: Any, columns: Sequence[Any]) -> Array:
     row = as_index(row)
     if not is_traced((row, owners)) and row.ndim == 1:
         axes = (axes[-1] for axes in map(axes_of, columns) if axes)
-        _TABLES[id(row)] = _Rows(np.asarray(owners), next(axes, _UNLABELLED))
+        _TABLES[id(row)] = Rows(np.asarray(owners), next(axes, _UNLABELLED))
         weakref.finalize(row, _TABLES.pop, id(row), None)
     return row
 
 
-def _rows_of(units: Units) -> _Rows | None:
+def rows_of(units: Units) -> Rows | None:
+    """The table from which records were read, if they are records and that is known."""
     if not isinstance(units, Histories) or is_traced(units._row) or units._row.ndim > 1:
         return None
     if id(units._row) in _TABLES:
@@ -170,7 +171,7 @@ def _rows_of(units: Units) -> _Rows | None:
     row = np.asarray(units._row)
     owners = np.full(row.max() + 1, -1)
     owners[row] = units.unit
-    return _Rows(owners, _UNLABELLED)
+    return Rows(owners, _UNLABELLED)
 
 
 def _unit_axis(name: str, axes: tuple[Axis, ...], units: Units) -> Axis:
@@ -186,7 +187,7 @@ def _unit_axis(name: str, axes: tuple[Axis, ...], units: Units) -> Axis:
 
 def _owners(name: str, axis: Axis, size: int, units: Units) -> np.ndarray | None:
     """Each entry's position among the units, or -1. None if the axis is to broadcast as it is."""
-    tags, rows = tags_of(units), _rows_of(units)
+    tags, rows = tags_of(units), rows_of(units)
     column = _beside(rows, axis) if rows is not None and size == len(rows.owners) else None
     index, own_index = axis.pandas_index, rows and rows.axis.pandas_index
     if column is not None and index is not None and own_index is not None and index.is_(own_index):
@@ -220,7 +221,7 @@ def _owners(name: str, axis: Axis, size: int, units: Units) -> np.ndarray | None
     return np.arange(size)
 
 
-def _warn_of_order(name: str, rows: _Rows, tags: Sequence[Hashable]) -> None:
+def _warn_of_order(name: str, rows: Rows, tags: Sequence[Hashable]) -> None:
     """Warn if the units first appear in the table in another order than the sorted one."""
     _, first = np.unique(rows.owners[rows.owners >= 0], return_index=True)
     if np.any(np.diff(first) < 0):
@@ -231,7 +232,7 @@ def _warn_of_order(name: str, rows: _Rows, tags: Sequence[Hashable]) -> None:
         )
 
 
-def _beside(rows: _Rows, axis: Axis) -> np.ndarray:
+def _beside(rows: Rows, axis: Axis) -> np.ndarray:
     """The owners of a column's cells, which its labels may put in another order than the rows."""
     if axis.labels is None or rows.axis.labels is None:
         return rows.owners

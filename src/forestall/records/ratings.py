@@ -19,6 +19,7 @@ from .covariates import as_given, covariate_columns, design_matrix, named_column
 from .dates import earliest_date, origin_by_row, read_ages
 from .foreign import declared_order
 from .histories import Histories, Table, following, previous
+from .matching import note_rows
 
 _BLANK, _UNKNOWN = -1, -2
 _ANSWERS = {1: 1, "true": 1, "yes": 1, "y": 1, 0: 0, "false": 0, "no": 0, "n": 0}
@@ -119,7 +120,8 @@ class Ratings(display.Tabular, Histories):
         table = _without_duplicates(table, rated, names, self.order, duplicates == "worst")
         repeats = blank.shape[-1] - blanks - table.used().sum(axis=-1)
 
-        self.unit, self.time, self._row = table.unit, table.time, table.row
+        self.unit, self.time = table.unit, table.time
+        self._row = note_rows(table.row, codes, (unit, time, grade))
         self.grade = table.data["grade"]
         self.units = None if names is None else tuple(names.tolist())
         self._sizes, self._has_origin = table.sizes(), earliest is None

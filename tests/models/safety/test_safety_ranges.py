@@ -45,7 +45,7 @@ def test_no_plan_of_a_dense_grid_is_cheaper(field, seeds):
         assert best.outcome.cost_rate <= TOLERANCE * plans["cost_rate"][risks <= cap].min()
         assert getattr(best.outcome, field) <= cap * (1 + 1e-8)
         # How the peaks of two groups meet has no bound, and the status says so.
-        assert (best.status == fs.Status.LOCAL_OPTIMUM) == (field == "peak_unavailability")
+        assert (best.status == fs.Status.UNPROVEN) == (field == "peak_unavailability")
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import numpy as np
 from ..._base.input_warnings import warn
 from ..._base.labelled import axes_of
 from ..._base.tracing import as_float
-from ...records.matching import _rows_of, is_numbered, per_unit, tag_key, tags_of
+from ...records.matching import is_numbered, per_unit, rows_of, tag_key, tags_of
 from ...records.ratings import Ratings
 from .action import Action
 from .fleet import beside
@@ -220,7 +220,7 @@ def _raters(ratings: Ratings, actions: dict[str, Action], by: Any) -> np.ndarray
         raise ValueError(f"rated_by must be {expected}, got {by!r}")
     if isinstance(by, str):
         return np.full(ratings.unit.shape, names.index(by))
-    rows, table = np.asarray(ratings._row), _rows_of(ratings)
+    rows, table = np.asarray(ratings._row), rows_of(ratings)
     if table is not None:
         by = beside("rated_by", by, table.axis, _labels(tags_of(ratings))[table.owners])
     if len(by) <= rows.max():

@@ -25,6 +25,7 @@ from ..._runtime.batching import Batched, map_batch
 from ..._runtime.derivatives import isolate
 from ..._runtime.programs import compiled
 from ...decisions.constraints import Constraint
+from ...decisions.events import Event
 from ...decisions.model import Model
 from ...decisions.outcomes import Optimum, blank_failures, within_range
 from ...decisions.policies import Policy
@@ -291,7 +292,16 @@ class GradedAsset(Model[GradedOutcome]):
         return expected_steps(self._stacks().problem(), *self._graph(policy))
 
     def sample_cycle(self, policy: Controller, key: Array) -> Any:
-        return simulator.draw(self._stacks().problem(), *self._graph(policy), key)
+        return self._asset(policy).draw(key)
+
+    def new_unit(self, policy: Controller, key: Array) -> simulator.State:
+        return self._asset(policy).new_unit(policy, key)
+
+    def next_event(self, policy: Controller, state: Any, key: Array) -> tuple[Any, Event]:
+        return self._asset(policy).next_event(policy, state, key)
+
+    def _asset(self, policy: Controller) -> simulator.Asset:
+        return simulator.Asset(self._stacks().problem(), *self._graph(policy))
 
     def outcome(self, policy: Controller, means: Any) -> GradedOutcome:
         return self._by_name(as_outcome(self.grade_costs, self.discount_rate, means))

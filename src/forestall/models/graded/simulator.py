@@ -1,14 +1,17 @@
-"""One asset's future under a controller, drawn step by step."""
+"""One asset's future under a controller, step by step."""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...decisions.driver import run_until
+from ...decisions.events import Event
 from .problem import Problem
 
-# Steps are discounted until money has shrunk by exp(-3). After that they keep their weight, and the
-# future ends at random, at the discount rate. So nothing is cut off.
-_DECAY = 3.0
+# A simulation ends when money has shrunk by exp(-16), which is 1e-7.
+_DECAY = 16.0
 
 
 def pick(shares: Array, uniform: Array) -> Array:
@@ -17,25 +20,46 @@ def pick(shares: Array, uniform: Array) -> Array:
     return jnp.argmax(running >= (1 - uniform) * running[-1])
 
 
-def draw(problem: Problem, action: Array, successor: Array, key: Array) -> tuple[Array, ...]:
-    """The discounted steps in each grade and with each action, and the discounted spending."""
-    actions, grades = problem.prices.shape
-    key, first, end = jax.random.split(key, 3)
-    discounted = problem.steps(_DECAY)
-    beyond = jnp.floor(jax.random.exponential(end) / problem.rate)
-    last = jnp.where(discounted > 0, discounted + beyond, -1)
+class State(NamedTuple):
+    """The controller's `node`, the asset's true `grade`, and the `wait` until the next step."""
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        time, node, grade, in_grade, with_action, spent = state
-        weight, taken = jnp.exp(-problem.rate * jnp.minimum(time, discounted)), action[node]
-        in_grade += weight * (jnp.arange(grades) == grade)
-        with_action += weight * (jnp.arange(actions) == taken)
-        spent += weight * problem.prices[taken, grade]
-        move, read = jax.random.uniform(jax.random.fold_in(key, time), (2,))
+    node: Array
+    grade: Array
+    wait: Array
+
+
+class Asset(NamedTuple):
+    """A problem, with each node's action and successors. Each event is the start of a step."""
+
+    problem: Problem
+    action: Array
+    successor: Array
+
+    @property
+    def discount_rate(self) -> Array:
+        return self.problem.rate
+
+    def new_unit(self, policy: Any, key: Array) -> State:
+        grade = pick(self.problem.start, jax.random.uniform(key))
+        return State(jnp.zeros((), int), grade, jnp.zeros(()))
+
+    def next_event(self, policy: Any, state: State, key: Array) -> tuple[State, Event]:
+        problem, (node, grade, wait) = self.problem, state
+        taken, (actions, grades) = self.action[node], problem.prices.shape
+        means = (
+            jnp.arange(grades) == grade,
+            jnp.arange(actions) == taken,
+            problem.prices[taken, grade],
+        )
+        event = Event(wait, cost=problem.costs[taken, grade], means=means)
+        move, read = jax.random.uniform(key, (2,))
         grade = pick(problem.moves[taken, grade], move)
         report = pick(problem.readings[taken, :, grade], read)
-        return time + 1, successor[node, report], grade, in_grade, with_action, spent
+        return State(self.successor[node, report], grade, jnp.ones(())), event
 
-    zero, grade = jnp.zeros((), int), pick(problem.start, jax.random.uniform(first))
-    state = zero, zero, grade, jnp.zeros(grades), jnp.zeros(actions), jnp.zeros(())
-    return jax.lax.while_loop(lambda state: state[0] <= last, step, state)[3:]
+    def draw(self, key: Array) -> tuple[Array, ...]:
+        """The discounted steps in each grade and with each action, and the discounted spending."""
+        end = 1.0 * self.problem.steps(_DECAY)
+        worth = run_until(self, None, None, end[None], key).worth
+        assert worth is not None
+        return tuple(mean[0] for mean in worth.means)

@@ -25,6 +25,7 @@ from ...decisions.constraints import (
     as_objective,
     objective_value,
 )
+from ...decisions.events import Event
 from ...decisions.model import Model
 from ...decisions.optimiser import known_outcome
 from ...decisions.outcomes import Optimum, Simulation, blank_failures
@@ -304,6 +305,12 @@ class MultiState(Model[MultiStateOutcome]):
 
     def outcome(self, policy: Any, means: Any) -> Any:
         return outcome_of(*means)
+
+    def new_unit(self, policy: Any, key: Array) -> simulator.State:
+        return simulator.Simulator.of(self._system(), policy)[0].new_unit(policy, key)
+
+    def next_event(self, policy: Any, state: Any, key: Array) -> tuple[Any, Event]:
+        return simulator.Simulator.of(self._system(), policy)[0].next_event(policy, state, key)
 
     def sample_cycle(self, policy: Any, key: Array) -> Any:
         return simulator.draw(self._system(), policy, key, 1)[0]

@@ -18,6 +18,7 @@ from ..._runtime.jacobians import any_mode
 from ..._runtime.programs import compiled
 from ...decisions.constraints import Constraint, Objective
 from ...decisions.costs import PRICE
+from ...decisions.events import Event
 from ...decisions.ledger import annuity, discount
 from ...decisions.model import Model
 from ...decisions.optimiser import Subject
@@ -32,7 +33,7 @@ from .long_run import independent, long_run
 from .outcome import Means, SafetyOutcome, as_outcome
 from .plan import ProofTests
 from .search import LONGEST_LIVES, cheapest_plan
-from .simulator import draw_between_overhauls, draw_long_run
+from .simulator import Function, State, draw_between_overhauls, draw_long_run
 
 # The joint states of all groups, times the elements of a chunk, that keep its arrays in the cache.
 _CHUNK_STATES = 2048
@@ -145,13 +146,23 @@ class SafetyFunction(Model[SafetyOutcome]):
         groups, times = zip(*(any_mode(long_run, *pair, rate) for pair in pairs), strict=True)
         return independent(groups), times
 
+    def _function(self, policy: ProofTests) -> Function:
+        tests = self.groups, policy._timetables(self.groups), self.discount_rate
+        return Function(*tests, policy.overhaul, self.overhaul_cost)
+
+    def new_unit(self, policy: ProofTests, key: Array) -> State:
+        return self._function(policy).new_unit(policy, key)
+
+    def next_event(self, policy: ProofTests, state: State, key: Array) -> tuple[State, Event]:
+        return self._function(policy).next_event(policy, state, key)
+
     def sample_cycle(self, policy: ProofTests, key: Array) -> Means:
         # A highest mean is no mean of draws. So the draws are looked at when the peak is due.
         model = jax.lax.stop_gradient(self)
         times = model._means_and_peak_times(policy)[1]
         tables, rate = policy._timetables(self.groups), self.discount_rate
         if policy.overhaul is not None:
-            return draw_between_overhauls(self.groups, tables, policy.overhaul, rate, times, key)
+            return draw_between_overhauls(self._function(policy), times, key)
         valid = jnp.all(jnp.array([True, *(one.holds for one in self._long_run_conditions())]))
         parts = zip(self.groups, tables, times, jax.random.split(key, len(tables)), strict=True)
         means = independent([draw_long_run(g, table, rate, t, k) for g, table, t, k in parts])

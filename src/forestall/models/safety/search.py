@@ -315,7 +315,7 @@ def _optimize_element(search: _Search, never: bool) -> Optimum[SafetyOutcome]:
         (best.violation > 0, Status.INFEASIBLE),
         (~descent.converged, Status.NOT_CONVERGED),
         (idle, Status.DO_NOTHING),
-        (~found.proven, Status.LOCAL_OPTIMUM),
+        (~found.proven, Status.UNPROVEN),
         (jnp.any(descent.multipliers[:limits] > 0), Status.CONSTRAINED),
         (on_bound, Status.ON_BOUND),
         otherwise=Status.OPTIMAL,
