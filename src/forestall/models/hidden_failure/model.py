@@ -45,7 +45,7 @@ from .timetable import RepeatingSchedule, Timetable
 from .unit import Cycle, Unit
 
 # Limits on how often a unit fails, which say nothing of how long it then stays failed.
-_FAILURE_COUNTS = ("failure_rate", "p_failure", "p_detected")
+_FAILURE_COUNTS = ("failure_rate", "p_failure", "p_failure_found", "p_detected")
 # A unit that is down for more than this share of the time protects nothing.
 _MOSTLY_FAILED = 0.5
 
@@ -59,7 +59,10 @@ class HiddenFailureOutcome(Outcome):
         unavailability: The share of time spent failed or under repair: a proof test's PFDavg.
         failure_rate: Failures per unit of working time.
         p_failure: The chance that the unit fails in a cycle.
-        p_detected: The part of `p_failure` that a test finds. The rest shows only at `replace_at`.
+        p_failure_found: The part of `p_failure` that a test finds. The rest shows only at
+            `replace_at`.
+        p_detected: Another name for `p_failure_found`, which is the one to use. In every other
+            model `p_detected` is the chance of finding a unit before it fails.
         p_false_alarm: The chance that a false alarm ends the cycle.
         p_planned: The chance that a working unit is replaced at `replace_at`.
         downtime: The mean time spent failed or under repair in a cycle.
@@ -82,8 +85,13 @@ class HiddenFailureOutcome(Outcome):
     cycle_length: Array
     cycle_cost: Array
     failure_rate: Array
+    p_failure_found: Array = eqx.field(default=None)
 
     _endings: ClassVar = ("p_false_alarm", "p_planned", "p_failure")
+
+    def __post_init__(self) -> None:
+        if self.p_failure_found is None:
+            self.p_failure_found = self.p_detected
 
 
 class _Tuning(Tuning):
