@@ -24,7 +24,6 @@ from .base import Monitored
 from .cycle import Cycle, Means, Plan
 from .jump_cycle import jump_cycle
 from .linear_cycle import linear_cycle, never_ends
-from .simulator import draw_cycle
 from .wiener_cycle import wiener_cycle
 
 # The absolute error of a discounted chance that is found as a complement, in float64 and float32.
@@ -129,9 +128,9 @@ def _plan(model: Monitored, policy: ControlLimit) -> Plan:
     )
 
 
-def _never_ends(model: Monitored, plan: Plan) -> Array:
+def is_endless(model: Monitored, policy: ControlLimit) -> Array:
     """Whether the mean cycle is infinite."""
-    process, slope = _rising(model), _slope(model)
+    plan, process, slope = _plan(model, policy), _rising(model), _slope(model)
     if isinstance(process, WienerProcess):
         return (process.drift <= 0) & (plan.last() == jnp.inf)
     return jnp.asarray(False) if slope is None else never_ends(slope, plan)
@@ -140,7 +139,7 @@ def _never_ends(model: Monitored, plan: Plan) -> Array:
 def expected_cycle(model: Monitored, policy: ControlLimit) -> tuple[Means, Status]:
     """What `Model.expectations` gives for a control limit."""
     plan, process, slope = _plan(model, policy), _rising(model), _slope(model)
-    endless = _never_ends(model, plan)
+    endless = is_endless(model, policy)
     active = is_valid((model, policy)) & ~endless
 
     def solve(rate: Array | None) -> tuple[Cycle, Array]:
@@ -166,10 +165,3 @@ def expected_cycle(model: Monitored, policy: ControlLimit) -> tuple[Means, Statu
     return means, first_status(
         (endless, Status.INFINITE_CYCLE), (~converged.all(), Status.NOT_CONVERGED)
     )
-
-
-def drawn_cycle(model: Monitored, policy: ControlLimit, key: Array) -> Means:
-    """What `Model.sample_cycle` gives for a control limit."""
-    plan = _plan(model, policy)
-    active = is_valid((model, policy)) & ~_never_ends(model, plan)
-    return draw_cycle(_rising(model), _slope(model), plan, model.hidden_failure, key, active)

@@ -1,5 +1,6 @@
 """The public face of `ConditionBased`, which hands each kind of policy to its own formulas."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,8 @@ from ..._base.module import replace
 from ..._base.status import Status
 from ..._runtime.jacobians import any_mode
 from ...decisions.constraints import Constraint, Objective
+from ...decisions.driver import run_cycle
+from ...decisions.events import Event
 from ...decisions.optimiser import Hints, Subject
 from ...decisions.outcomes import Optimum
 from ...decisions.tuning import Tuning
@@ -16,7 +19,7 @@ from ...degradation.jumps import JumpProcess
 from ...degradation.wiener import WienerProcess
 from ...records.matching import labelled_like
 from ...records.readings import Readings
-from . import control_limit
+from . import control_limit, simulator
 from .base import Monitored
 from .control_limit import ControlLimit
 from .cycle import Means
@@ -26,7 +29,7 @@ from .rule import evaluation
 from .rule.advice import Advice, advise, require_order
 from .rule.policies import AnyRule, Rule
 from .rule.search import best_rule, chunk_of
-from .rule.simulator import draw_rule_cycle
+from .rule.wear import Wear
 
 
 class _Tuning(Tuning):
@@ -124,10 +127,18 @@ class ConditionBased(Monitored):
         formulas = evaluation if isinstance(policy, Rule) else control_limit
         return any_mode(formulas.expected_cycle, self, policy)
 
+    def new_unit(self, policy: Any, key: Array) -> simulator.State:
+        return simulator.new_unit(self, policy, key)
+
+    def next_event(self, policy: Any, state: Any, key: Array) -> tuple[simulator.State, Event]:
+        decide = functools.partial(simulator.next_visit, self, policy)
+        return simulator.next_event(self, decide, state, key)
+
     def sample_cycle(self, policy: Any, key: Array) -> Means:
-        if isinstance(policy, Rule):
-            return draw_rule_cycle(self, policy, key)
-        return control_limit.drawn_cycle(self, policy, key)
+        is_rule = isinstance(policy, Rule)
+        active = Wear.of(self).ends if is_rule else ~control_limit.is_endless(self, policy)
+        books = run_cycle(self, policy, key, active=active, ends=simulator.ends_cycle)
+        return simulator.as_cycle(self, books)
 
     def outcome(self, policy: Any, means: Means) -> ConditionBasedOutcome:
         return self._outcome(means, *policy._neglect())

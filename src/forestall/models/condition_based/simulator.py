@@ -1,121 +1,140 @@
-"""One cycle, drawn reading by reading."""
+"""The events of a unit whose wear is read: each visit that a policy orders, and its failure."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._base.tracing import float_info
-from ...decisions.ledger import annuity, discount
-from ...degradation.jumps import JumpProcess
-from ...degradation.linear import LinearPath
-from ...degradation.wiener import WienerProcess
-from ...laws import InverseGaussian, Law
+from ..._base.trees import select
+from ...decisions.driver import Books
+from ...decisions.events import Event
+from ...decisions.ledger import Totals, annuity
+from ...decisions.policies import Progress
 from ...laws.edges import regular
-from .cycle import Cycle, Means, Plan
-
-_MAX_INSPECTIONS = 1_000_000
-
-
-class _Unit(NamedTuple):
-    key: Array
-    intervals: Array
-    earlier_wear: Array
-    wear: Array
-    in_service: Array
-    # The present worth of the inspections before the latest interval's end.
-    passed_worth: Array
+from .._wear import draw_slope, draw_wear
+from .base import Monitored
+from .control_limit import ControlLimit, distance_to, typical_life
+from .cycle import Cycle, Means
+from .rule.bands import Bands
+from .rule.policies import Rule
+from .rule.wear import Wear
 
 
-def draw_gain(process: JumpProcess | WienerProcess, key: Array, gap: Array, span: Array) -> Array:
-    """The wear gained over a span, which is at least `gap` if the unit has failed meanwhile.
+class Visit(NamedTuple):
+    """What the planner orders: at the age `due` it `inspects` the unit, or else replaces it."""
 
-    A Wiener process must rise toward failure.
+    due: Array
+    inspects: Array
+
+
+class State(NamedTuple):
+    """What the planner knows of a unit, and then what only the simulator knows.
+
+    Attributes:
+        reading: The last one, which is the initial level for a new unit.
+        visit: The next one. If it is overdue, it is made at once.
+        gap: The true distance to the failure level. It is 0 once the unit has failed.
+        slope: That of a linear path, toward failure.
     """
-    if isinstance(process, JumpProcess):
-        return process._draw_wear(key, span)
-    wear_key, touch_key = jax.random.split(key)
-    gain = process._draw_wear(wear_key, span)
-    # A Brownian bridge may touch the level and come back. Such a path is reflected in the level.
-    room = 2 * (gap / process.sigma) * ((gap - gain) / process.sigma) / span
-    touched = jax.random.exponential(touch_key) > room
-    return jnp.where(touched, gap + jnp.abs(gap - gain), gain)
+
+    progress: Progress
+    reading: Array
+    visit: Visit
+    gap: Array
+    slope: Array | None
 
 
-def draw_passage(
-    process: JumpProcess | WienerProcess | LinearPath,
-    key: Array,
-    gap: Array,
-    span: Array,
-    gain: Array,
-) -> Array:
-    """The part of `span` after which a path with a `gain` of at least `gap` had failed."""
-    if not isinstance(process, WienerProcess):
-        return process._draw_passage(key, gap, span, gain)
-    # For a Brownian bridge, the ratio of the times before and after is inverse Gaussian.
-    beyond = jnp.maximum(gain / regular(gap) - 1, float_info().eps)
-    ratio = InverseGaussian(1 / beyond, regular((gap / process.sigma) ** 2 / span)).sample(key)
-    return span * ratio / (1 + ratio)
+class _Finding(NamedTuple):
+    """Parts of a `Cycle`, and whether the unit has just failed with no visit ever to come."""
+
+    detected: Array
+    readings: Array
+    overrun: Array
+    planned: Array
+    late: Array
+    abandoned: Array
 
 
-def draw_cycle(
-    process: JumpProcess | WienerProcess | LinearPath,
-    slope: Law | None,
-    plan: Plan,
-    hidden: bool,
-    key: Array,
-    active: Array,
-) -> Means:
-    """A cycle, which is NaN unless it is `active` and ends. A linear path needs its `slope`."""
-    path_key, slope_key, failure_key = jax.random.split(key, 3)
-    own_slope, rate = None if slope is None else slope.sample(slope_key), plan.discount_rate
-
-    def span_after(number: Array) -> Array:
-        return process._span_after(number * plan.interval, plan.length(number))
-
-    def inspect(unit: _Unit) -> _Unit:
-        key, wear_key, noise_key = jax.random.split(unit.key, 3)
-        span, gap = span_after(unit.intervals), plan.failure - unit.wear
-        if isinstance(process, LinearPath):
-            assert own_slope is not None
-            gain = own_slope * span
-        else:
-            gain = draw_gain(process, wear_key, gap, span)
-        wear = unit.wear + gain
-        wear = jnp.where(gain < gap, wear, jnp.maximum(wear, plan.failure))
-        reading = wear if plan.noise is None else wear + plan.noise.sample(noise_key)
-        passes = ((reading < plan.threshold) | plan.idle) & (unit.intervals < plan.last())
-        worth = (unit.intervals > 0) * discount(rate, unit.intervals * plan.interval)
-        in_service = passes & (wear < plan.failure)
-        return _Unit(
-            key, unit.intervals + 1, unit.wear, wear, in_service, unit.passed_worth + worth
+def next_visit(
+    model: Monitored, policy: ControlLimit | Rule, progress: Progress, reading: Array | None
+) -> Visit:
+    """What a policy orders after a `reading` at the unit's present age, or without any."""
+    age, toward = progress.age, model.process._toward(model.failure_level)
+    if isinstance(policy, ControlLimit):
+        due = progress.due(policy)
+        worn = False if reading is None else toward * (reading - policy.threshold) >= 0
+        return Visit(
+            jnp.where(worn, age, jnp.minimum(due, policy.replace_at)),
+            jnp.where(worn, False, due < jnp.inf),
         )
+    wear, due = Wear.of(model), policy.first_wait
+    if reading is not None:
+        due = age + Bands.of(policy, wear, age).wait(wear.scale * (reading - wear.initial))
+    return Visit(jnp.where(policy._runs(toward), due, jnp.nan), (due > age) | (reading is None))
 
-    zero = jnp.zeros(())
-    unit = jax.lax.while_loop(
-        lambda unit: unit.in_service & (unit.intervals < _MAX_INSPECTIONS),
-        inspect,
-        _Unit(path_key, zero, zero, zero, active, zero),
+
+def new_unit(model: Monitored, policy: ControlLimit | Rule, key: Array) -> State:
+    process, level, progress = model.process, model.failure_level, Progress.new()
+    visit, slope = next_visit(model, policy, progress, None), draw_slope(process, level, key)
+    return State(progress, process._mean_initial, visit, distance_to(model, level), slope)
+
+
+def next_event(
+    model: Monitored, decide: Callable[[Progress, Array], Visit], state: State, key: Array
+) -> tuple[State, Event]:
+    """The visit that is due, or a failure before it. `decide` orders the visit after a reading."""
+    process, level, hidden = model.process, model.failure_level, model.hidden_failure
+    now, error = state.progress.age, 0.0
+    if model.noise is not None:
+        key, noise_key = jax.random.split(key)
+        error = model.noise.sample(noise_key)
+    # A unit that nobody visits wears on in strides, which double its age once it is old.
+    alone = state.visit.due == jnp.inf
+    stride = jnp.maximum(4 * regular(typical_life(model)[0]), now)
+    age = jnp.where(alone, now + stride, jnp.maximum(state.visit.due, now))
+    gain, life = draw_wear(process, level, now, state.gap, state.slope, age - now, key)
+    failed, worked = life < jnp.inf, jnp.minimum(life, age - now)
+    gap = jnp.where(failed, 0.0, state.gap - gain)
+
+    inspected, ended = state.visit.inspects & ~alone, ~state.visit.inspects & ~alone
+    read, reading = inspected & ~failed, level - process._toward(level) * gap + error
+    progress = state.progress.after(1.0 * read, age)
+    visit = select(read, decide(progress, reading), state.visit)
+    condemned, planned = read & ~visit.inspects & (visit.due <= age), ended & ~failed
+
+    abandoned, overrun = failed & alone & hidden, jnp.where(alone, 0.0, age - now - worked)
+    repaired = failed & ~abandoned
+    event = Event(
+        worked,
+        inspections=inspected if hidden else read,
+        preventive=condemned | planned,
+        failures=repaired,
+        renews=condemned | planned | repaired,
+        downtime=jnp.where(abandoned & (state.gap <= 0), jnp.inf, overrun) if hidden else 0.0,
+        means=_Finding(condemned, read, overrun, planned, ended & failed, abandoned),
     )
-    failed, passed = unit.wear >= plan.failure, jnp.maximum(unit.intervals - 1, 0.0)
-    gap, gain = plan.failure - unit.earlier_wear, unit.wear - unit.earlier_wear
-    span = draw_passage(process, failure_key, gap, span_after(passed), jnp.maximum(gain, gap))
-    start, length, last = passed * plan.interval, plan.length(passed), passed >= plan.last()
-    worked = jnp.where(failed, process._duration(start, span), length)
+    return State(progress, jnp.where(read, reading, state.reading), visit, gap, state.slope), event
 
-    def count(rate: Array | None, readings: Array) -> Cycle:
-        stop, end = discount(rate, start + worked), discount(rate, start + length)
-        failure, detected = failed * (end if hidden else stop), (~failed & ~last) * end
+
+def ends_cycle(event: Any) -> Array:
+    """The time after a unit is abandoned is priced by a formula."""
+    return event.renews | (event.means.abandoned > 0)
+
+
+def as_cycle(model: Monitored, books: Books) -> Means:
+    """A drawn cycle, laid out like an expected one. It is NaN if it has no end."""
+
+    def laid_out(totals: Totals, rate: Array | None) -> Cycle:
+        found, failure = totals.means, totals.failures + totals.means.abandoned
+        # A failure that announces itself ends the cycle, so the ledger never books its overrun.
+        unbooked = failure * annuity(rate, books.plain.means.overrun)
+        overrun = totals.unnoticed if model.hidden_failure else unbooked
+        uptime = jnp.where(books.plain.uptime < jnp.inf, totals.uptime, jnp.nan)
         return Cycle(
-            p_failure=failure,
-            p_detected=detected,
-            readings=readings + detected,
-            uptime=annuity(rate, start + worked),
-            overrun=stop * annuity(rate, length - worked),
-            p_planned=(~failed & last) * end,
-            p_late=last * failure,
+            failure, found.detected, found.readings, uptime, overrun, found.planned, found.late
         )
 
-    means = Means(count(None, passed), None if rate is None else count(rate, unit.passed_worth))
-    return jax.tree.map(lambda leaf: jnp.where(active & ~unit.in_service, leaf, jnp.nan), means)
+    worth = books.worth and laid_out(books.worth, model.discount_rate)
+    return Means(laid_out(books.plain, None), worth)

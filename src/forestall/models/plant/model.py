@@ -14,6 +14,7 @@ from ..._base.tracing import as_float, as_optional_float, is_traced
 from ..._runtime.jacobians import any_mode
 from ...decisions.costs import PRICE, Costs, RepairTimes
 from ...decisions.errors import as_miss, is_constant
+from ...decisions.events import Event
 from ...decisions.ledger import Ledger
 from ...decisions.model import Model
 from ...decisions.optimiser import Hints
@@ -25,7 +26,7 @@ from ...laws import Law
 from .._discounting import with_exact_limit
 from .._lives import age_range, age_span, scan_points, widening_for
 from .defect_outcome import DefectOutcome, expected_outcome
-from .simulator import draw_outcome, draw_worth
+from .simulator import State, draw_outcome, draw_worth, next_event
 from .worth import Stoppages, Worth, expected_worth
 
 _Means = DefectOutcome | tuple[DefectOutcome, Worth]
@@ -149,6 +150,13 @@ class Plant(Model[PlantOutcome]):
         steady = jax.lax.stop_gradient(defect)
         worth = any_mode(expected_worth, *defects, self._stoppages(), self.discount_rate, steady)
         return (defect, worth), status
+
+    def new_unit(self, policy: Any, key: Array) -> State:
+        return State(*[jnp.zeros(())] * 3)
+
+    def next_event(self, policy: Any, state: Any, key: Array) -> tuple[State, Event]:
+        interval = jnp.where(policy.replace_at == jnp.inf, policy.interval, jnp.nan)
+        return next_event(self.delay, self.miss, interval, self.defect_rate, state, key)
 
     def sample_cycle(self, policy: Any, key: Array) -> _Means:
         defects = self.delay, self.miss, policy.interval

@@ -1,4 +1,7 @@
-"""Follow defects from their origin to their repair or failure."""
+"""The events of a plant, and two estimators that follow only a few of its defects.
+
+`simulate` uses the estimators, whose work does not grow with the number of defects or the horizon.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,6 +11,7 @@ from jax import Array
 
 from ..._base.tracing import float_info
 from ...decisions.errors import miss_probability
+from ...decisions.events import Event
 from ...decisions.ledger import annuity
 from ...laws import Law
 from .._lives import age_span
@@ -19,19 +23,52 @@ _MAX_DEFECTS = 100_000
 _IMPERCEPTIBLE = 1e-9
 
 
-class _Defect(NamedTuple):
-    """Whether it is `found`, at the last of its `inspections`, and its `delay`."""
+class State(NamedTuple):
+    """A plant's running times, and the defects that its next or its latest inspection finds.
 
+    Attributes:
+        age: The time since it was free of defects, which is infinite in the steady state.
+        since: The time since its last inspection. All earlier ones were an interval apart.
+        found: Those drawn so far for the next inspection or, if `since` is 0, those left to repair.
+    """
+
+    age: Array
+    since: Array
     found: Array
-    inspections: Array
-    delay: Array
+
+
+def next_event(
+    delay: Law, miss: Any, interval: Array, defect_rate: Array, state: State, key: Array
+) -> tuple[State, Event]:
+    """A repair that is waiting, the inspection, or the moment at which a defect would fail.
+
+    Those moments form a Poisson process like the defects' origins, by the displacement theorem. So
+    each defect is drawn backwards from there, and the state needs no list of the open ones. One
+    that an inspection would have found is moved by whole intervals, to be found by the next one.
+    Defects from before the plant's start are dropped.
+    """
+    (age, since, found), (gap_key, delay_key, miss_key) = state, jax.random.split(key, 3)
+    repairs, left = (since == 0) & (found > 0), jnp.maximum(interval - since, 0.0)
+    gap = (jax.random.exponential(gap_key) + float_info().eps) / defect_rate
+    inspected, arrives = ~repairs & (gap >= left), ~repairs & (gap < left)
+    worked = jnp.where(repairs, 0.0, jnp.minimum(gap, left))
+
+    fails_at = delay.sample(delay_key)
+    lag = jnp.where(fails_at < jnp.inf, jnp.maximum(fails_at, 0.0) % interval, 0.0)
+    first = jnp.where(interval < jnp.inf, interval - (since + gap - lag) % interval, jnp.inf)
+    oldest = jnp.where(arrives, jnp.minimum(fails_at, age + left), 0.0)
+    seen, _ = _follow(delay, miss, interval, first, oldest, miss_key)
+    failed = arrives & (seen == 0) & (fails_at < age + gap)
+    event = Event(worked + 0 * seen, inspections=inspected, preventive=repairs, failures=failed)
+    since = jnp.where(inspected, 0.0, since + worked)
+    return State(age + worked, since, found + seen - repairs), event
 
 
 def draw_outcome(delay: Law, miss: Any, interval: Array, key: Array) -> DefectOutcome:
     """One defect's outcome. It is NaN if that is still open after 20,000 inspections."""
     origin_key, delay_key, miss_key = jax.random.split(key, 3)
-    first = interval * (1 - jax.random.uniform(origin_key))
-    found, _, fails_at = _follow(delay, miss, interval, first, delay_key, miss_key)
+    first, fails_at = interval * (1 - jax.random.uniform(origin_key)), delay.sample(delay_key)
+    found, _ = _follow(delay, miss, interval, first, fails_at, miss_key)
     return DefectOutcome(found, (1 - found) * (fails_at < jnp.inf))
 
 
@@ -59,9 +96,10 @@ def draw_worth(
 
     def defect_in(number: Array, key: Array) -> tuple[Array, Array]:
         """Whether a defect that arises in this interval is found, and the place of its repair."""
-        luck_key, *keys = jax.random.split(key, 3)
+        luck_key, delay_key, key = jax.random.split(key, 3)
         origin, order = jax.random.uniform(luck_key, (2,)) * jnp.append(length, 1.0)
-        found, inspections, fails_at = _follow(delay, miss, interval, interval - origin, *keys)
+        fails_at = delay.sample(delay_key)
+        found, inspections = _follow(delay, miss, interval, interval - origin, fails_at, key)
         repaired = 3 * (number + inspections) - 1 + order
         failed = place(number, origin + jnp.maximum(fails_at, 0.0))
         return found, jnp.where(found > 0, repaired, jnp.where(fails_at < jnp.inf, failed, jnp.inf))
@@ -97,10 +135,9 @@ def draw_worth(
 
 
 def _follow(
-    delay: Law, miss: Any, interval: Array, first: Array, delay_key: Array, miss_key: Array
-) -> _Defect:
-    """A defect that meets its first inspection at the age `first`."""
-    fails_at = delay.sample(delay_key)
+    delay: Law, miss: Any, interval: Array, first: Array, fails_at: Array, miss_key: Array
+) -> tuple[Array, Array]:
+    """Whether a defect is found, and the inspections that it meets from the age `first` on."""
 
     def age(number: Array) -> Array:
         return jnp.where(number > 0, first + number * interval, first)
@@ -119,4 +156,4 @@ def _follow(
         inspect,
         (jnp.int32(0), jnp.zeros(())),
     )
-    return _Defect(jnp.where(is_open(state), jnp.nan, state[1]), state[0], fails_at)
+    return jnp.where(is_open(state), jnp.nan, state[1]), state[0]

@@ -1,6 +1,7 @@
 """The fields and formulas of `WearMonitoring`, which its searches build on."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from ..._base.status import Status, first_status
 from ..._base.tracing import as_float, as_float_by_tag
 from ...decisions.costs import PRICE, Costs, RepairTimes
 from ...decisions.errors import as_reading_error
+from ...decisions.events import Event
 from ...decisions.ledger import Ledger, priced
 from ...decisions.model import Model
 from ...decisions.outcomes import per_time
@@ -24,11 +26,11 @@ from ...decisions.spaces import Between
 from ...degradation import LinearPath, Process
 from ...laws import Law, Normal
 from ...laws.edges import regular
+from . import simulator
 from .history import History, as_history
 from .outcome import Events, NextInspection, WearOutcome
 from .outlook import CurveOutlook, Outlook, ProcessOutlook
 from .scattered import LineOutlook
-from .simulator import draw_events
 from .slope import SlopeOutlook
 from .weibull_wear import WeibullWear
 
@@ -128,8 +130,11 @@ class WearBase(Model[WearOutcome]):
             ),
         )
 
-    def sample_cycle(self, policy: NextInspection, key: Array) -> Events:
-        return draw_events(self._outlook(), policy.interval, key)
+    def new_unit(self, policy: NextInspection, key: Array) -> simulator.State:
+        return simulator.State(policy.interval, jnp.asarray(False))
+
+    def next_event(self, policy: Any, state: Any, key: Array) -> tuple[simulator.State, Event]:
+        return simulator.next_event(self._outlook(), state, key)
 
     def default_space(self) -> NextInspection:
         outlook = self._outlook()

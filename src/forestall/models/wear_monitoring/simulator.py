@@ -1,47 +1,57 @@
-"""One interval, event by event."""
+"""The events of one interval: the failures of the unit and its successors, or its inspection.
 
-from typing import Any
+A cycle is that interval, so each one starts again from the unit as it was last read.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._base.module import recast
-from ..._base.tracing import as_float
 from ..._base.trees import select
-from ...degradation import Process, WienerProcess
+from ...decisions.events import Event
 from ...degradation.process import Passage, ScatteredPassage
-from ...laws import InverseGaussian
+from .._wear import draw_slope, draw_wear
 from .outcome import Events
 from .outlook import CurveOutlook, Outlook
 from .scattered import LineOutlook, LinePassage
 from .slope import SlopeOutlook
 
-_MAX_FAILURES = 10_000
+
+class State(NamedTuple):
+    """The time `left` of the interval, and whether the unit that was read has been `replaced`.
+
+    Until then, that time counts from the last reading in the model's history.
+    """
+
+    left: Array
+    replaced: Array
 
 
-def draw_events(outlook: Outlook, interval: Array, key: Array) -> Events:
-    """Run the unit, and then new ones, until the interval is over."""
-
-    def run_unit(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        count, left, first_share, _ = state
-        new, own_key = _new_unit(outlook.life, jax.random.fold_in(key, count.astype(int)))
-        share, life = run(select(count > 0, new, outlook.failure), left, own_key)
-        failed = life <= left
-        return count + failed, left - life, jnp.where(count == 0, share, first_share), failed
-
+def next_event(outlook: Outlook, state: State, key: Array) -> tuple[State, Event]:
+    """A failure, or the interval's end. It is NaN without a trend, or if there is no end."""
     runs = {CurveOutlook: _run_curve, SlopeOutlook: _run_slope, LineOutlook: _run_line}
-    run = runs.get(type(outlook), _run_process)
-    over = as_float(outlook.failure_gap <= 0)
-    finite = (interval < jnp.inf) & outlook.has_trend
-    count, _, share, goes_on = jax.lax.while_loop(
-        lambda state: state[3] & (state[0] < _MAX_FAILURES),
-        run_unit,
-        (over, interval, as_float(0.0), finite & (interval > 0)),
+    run, (left, replaced) = runs.get(type(outlook), _run_process), state
+    new, key = _new_unit(outlook.life, key)
+    share, life = run(select(replaced, new, outlook.failure), left, key)
+    share, life = select(left > 0, (share, life), (0.0, jnp.inf))
+    life = jnp.where(~replaced & (outlook.failure_gap <= 0), 0.0, life)
+
+    failed = life <= left
+    worked = jnp.where(failed, life, left)
+    inspected = ~failed & ~replaced
+    found = inspected & (share * outlook.failure_gap >= outlook.defect_gap)
+    event = Event(
+        jnp.where(outlook.has_trend & (left < jnp.inf), worked, jnp.nan),
+        inspections=inspected,
+        preventive=found,
+        failures=failed,
+        renews=~failed,
+        means=Events(inspected & ~found, found, failed & ~replaced, failed, jnp.zeros(())),
     )
-    failed, defective = count > 0, share * outlook.failure_gap >= outlook.defect_gap
-    events = Events(~failed & ~defective, ~failed & defective, failed, count, 0 * count)
-    return jax.tree.map(lambda x: jnp.where(finite & ~goes_on, as_float(x), jnp.nan), events)
+    return State(left - worked, replaced | failed), event
 
 
 def _new_unit(life: Any, key: Array) -> tuple[Any, Array]:
@@ -83,28 +93,10 @@ def _run_line(unit: LinePassage, duration: Array, key: Array) -> tuple[Array, Ar
 
 def _run_process(unit: Any, duration: Array, key: Array) -> tuple[Array, Array]:
     """The same for a process. A life longer than `duration` may be given as inf."""
-    process: Process = unit.process
-    gain_key, passage_key = jax.random.split(key)
-    span, distance = process._span_after(unit.time, duration), unit._distance()
-    gained = process._advance(unit.level, span).sample(gain_key)
-    if hasattr(unit, "_known_life"):
+    process, gap, (slope_key, key) = unit.process, unit._distance(), jax.random.split(key)
+    slope = draw_slope(process, unit.level, slope_key)
+    if slope is not None:
         moved = process._toward(unit.level) * (unit.reading - process._mean_initial)
-        gained = jnp.where(unit.time > 0, moved / process._clock(unit.time) * span, gained)
-    if isinstance(process, WienerProcess):
-        passage = _bridge_passage(passage_key, process.sigma, distance, span, gained)
-    else:
-        passage = process._draw_passage(passage_key, distance, span, gained)  # pyright: ignore[reportAttributeAccessIssue]
-        passage = jnp.where(gained >= distance, passage, jnp.inf)
-    life = jnp.minimum(process._duration(unit.time, passage), duration)
-    life = jnp.where(passage < jnp.inf, life, jnp.inf)
-    return gained / distance, jnp.where(distance > 0, life, 0.0)
-
-
-def _bridge_passage(key: Array, sigma: Array, distance: Array, span: Array, gained: Array) -> Array:
-    """When a Brownian bridge first reaches `distance`, or inf if it does not."""
-    touch_key, time_key = jax.random.split(key)
-    left = distance - gained
-    touches = jax.random.exponential(touch_key) >= 2 * distance * left / (sigma**2 * span)
-    # A change of time turns the bridge into a Brownian motion with drift.
-    odds = InverseGaussian(distance / jnp.abs(left), distance**2 / (sigma**2 * span))
-    return jnp.where(touches, span / (1 + 1 / odds.sample(time_key)), jnp.inf)
+        slope = jnp.where(unit.time > 0, moved / process._clock(unit.time), slope)
+    gain, life = draw_wear(process, unit.level, unit.time, gap, slope, duration, key)
+    return gain / gap, life
