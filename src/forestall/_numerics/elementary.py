@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._runtime.elementwise import elementwise
+from .._runtime.elementwise import elementwise, for_few_values
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
@@ -40,7 +40,7 @@ def log(x: Array) -> Array:
     XLA's float64 logarithm is a scalar library call on CPUs, which also keeps the loop around
     it from vectorising. This one is plain arithmetic.
     """
-    if x.dtype != jnp.float64:
+    if x.dtype != jnp.float64 or for_few_values():
         return jnp.log(x)
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> 52

@@ -22,7 +22,9 @@ def batched_like(result: Any, inputs: Any) -> Any:
     needs more. XLA removes the selection.
     """
     arrays = [leaf for leaf in jax.tree.leaves(inputs) if eqx.is_array(leaf) and leaf.size]
-    link = functools.reduce(jnp.logical_or, [jnp.ravel(leaf)[0] != 0 for leaf in arrays], False)
+    entries = [jnp.ravel(leaf)[0] if leaf.ndim else leaf for leaf in arrays]
+    # Unlike with `or`, no constant among them can decide the result, and so cut the link.
+    link = functools.reduce(jnp.logical_xor, [entry != 0 for entry in entries], False)
     return jax.tree.map(lambda x: jnp.where(link, x, x) if eqx.is_array_like(x) else x, result)
 
 

@@ -5,7 +5,9 @@ has hundreds of equations and many callers. As one operation with known slopes, 
 when the program runs.
 """
 
+import contextvars
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -17,8 +19,18 @@ from jax.custom_derivatives import SymbolicZero
 
 from . import internals
 from .programs import library_settings
+from .shortening import shortened
 
 F = TypeVar("F", bound=Callable[..., Array])
+
+# Up to so many values, which is one panel's, vectorising gains less than a program takes to call.
+_FEW = 32
+_for_few = contextvars.ContextVar[bool]("for_few")
+
+
+def for_few_values() -> bool:
+    """Whether the formula being traced should be short, rather than fast on long arrays."""
+    return _for_few.get(False)
 
 
 def elementwise(*slopes: Callable[..., Any] | None) -> Callable[[F], F]:
@@ -30,20 +42,36 @@ def elementwise(*slopes: Callable[..., Any] | None) -> Callable[[F], F]:
     """
 
     def decorate(function: F) -> F:
-        formula = jax.jit(library_settings()(function))
+        formulas = _formula(function, few=False), _formula(function, few=True)
         if _elementwise is None:
-            return cast(F, functools.wraps(function)(_with_slopes(formula, slopes)))
+            return cast(F, functools.wraps(function)(_with_slopes(formulas[0], slopes)))
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Array:
-            return _bind(*map(jnp.asarray, arguments), formula=formula, slopes=slopes)
+            return _bind(*map(jnp.asarray, arguments), formulas=formulas, slopes=slopes)
 
         return cast(F, call)
 
     return decorate
 
 
+def _formula(function: Callable[..., Array], *, few: bool) -> Callable[..., Array]:
+    @functools.wraps(function)
+    def traced(*arguments: Array) -> Array:
+        token = _for_few.set(few)
+        try:
+            with library_settings():
+                return function(*arguments)
+        finally:
+            _for_few.reset(token)
+
+    return shortened(traced)
+
+
 def _bind(*arguments: Array, **params: Any) -> Array:
+    # Each `vmap` chooses the formula anew. One within another follows the outer one.
+    size = math.prod(np.broadcast_shapes(*(x.shape for x in arguments)))
+    params["formula"] = params["formulas"][size <= _FEW and _for_few.get(True)]
     # Scalars stay scalars, so that work which depends on them alone is done once.
     rank = max(x.ndim for x in arguments)
     aligned = (jax.lax.broadcast_to_rank(x, rank) if x.ndim else x for x in arguments)

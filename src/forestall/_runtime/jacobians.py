@@ -16,6 +16,7 @@ from .derivatives import batched_like
 from .internals import attempt
 from .programs import library_settings
 from .reversible import reversible
+from .shortening import of_arrays, shortened
 
 # Directions pushed through a loop at once. More are taken in turns, to bound memory.
 _DIRECTIONS = 32
@@ -37,14 +38,9 @@ def any_mode(function: Callable[..., Any], *args: Any) -> Any:
     whose cost does not grow with their number. `function` must take all its traced inputs through
     `args`, not from a closure.
     """
-    leaves, structure = jax.tree.flatten(args)
-    slots = [index for index, leaf in enumerate(leaves) if eqx.is_array(leaf)]
-    fixed = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
-
-    def flat(*arrays: Array) -> Any:
-        return function(*jax.tree.unflatten(structure, _put(fixed, slots, arrays)))
-
-    return _call(flat, flat, [leaves[index] for index in slots])
+    flat, arrays = of_arrays(function, *args)
+    flat = shortened(flat)
+    return _call(flat, flat, arrays)
 
 
 def _call(function: Callable[..., Any], differentiable: Callable[..., Any], arrays: Any) -> Any:
@@ -80,7 +76,7 @@ def _rule(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
 
     # Wrapping again is what lets higher derivatives use reverse mode too.
     cheaper, forward = (functools.partial(value_and_jacobian, way) for way in (_cheaper, _forward))
-    value, jacobian = _call(cheaper, forward, primals)
+    value, jacobian = _call(shortened(cheaper), forward, primals)
     direction, _ = ravel_pytree([tangents[index] for index in moving])
 
     def contract(leaf: Array, slopes: Array | None) -> Any:

@@ -25,6 +25,7 @@ from .._runtime.derivatives import call_isolated, isolate, refuse_derivatives
 from .._runtime.jacobians import any_mode
 from .._runtime.jaxprs import program_text
 from .._runtime.programs import compiled
+from .._runtime.shortening import of_arrays, shortened
 from .constraints import Constraint, as_constraints, as_objective
 from .driver import run_cycle
 from .events import Event
@@ -243,6 +244,10 @@ class Model(Module, Generic[OutcomeT]):
 
     @compiled
     def _evaluate(self, policy: Any) -> Any:
+        outcomes, arrays = of_arrays(Model._outcomes, self, policy)
+        return shortened(outcomes)(*arrays)
+
+    def _outcomes(self, policy: Any) -> Any:
         unpriced = (_without_prices(self), policy)
         chunk, effort = self.tuning._chunk(self, policy), self.tuning._effort(self, policy)
         expected = map_batch(_checked_expectations, *unpriced, chunk=chunk, effort=effort)
@@ -306,13 +311,19 @@ def _require_jax_random(draw: Callable[[Array], Any], key: Array) -> None:
         )
 
 
+@compiled
+def _expectations(model: Model[Any], policy: Policy) -> tuple[Any, Status]:
+    """A program of its own, so that a value and its derivatives share one trace."""
+    return model.expectations(policy)
+
+
 def _checked_expectations(model: Model[Any], policy: Policy) -> tuple[Any, Status]:
     inputs = (model, policy)
 
     def expectations(inputs: Any) -> tuple[Any, Status]:
         model, policy = with_breakpoint_offsets(inputs)
         if model._is_built_in():
-            return model.expectations(policy)
+            return _expectations(model, policy)
         # A user's loops get derivatives in every mode too.
         try:
             result = any_mode(type(model).expectations, model, policy)

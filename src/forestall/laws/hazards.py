@@ -161,6 +161,7 @@ class Weibull(Law):
 
 
 @jax.custom_jvp
+@jax.jit
 def _weibull_terms(
     shape: Array, scale: Array, t: Array
 ) -> tuple[Array, Array, Array, Array, Array]:

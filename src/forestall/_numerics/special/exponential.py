@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base.tracing import by_precision
-from ..._runtime.elementwise import elementwise
+from ..._runtime.elementwise import elementwise, for_few_values
 from ..elementary import polynomial
 
 
@@ -23,6 +23,8 @@ def _exprel_series(x: Array, terms: int) -> Array:
 @elementwise(lambda value, x: jnp.exp(-x))
 def one_minus_exp(x: Array) -> Array:
     """1 − exp(−x) for x ≥ 0. Unlike `expm1`, it vectorises and reuses an `exp(-x)` beside it."""
+    if for_few_values():
+        return -jnp.expm1(-x)
     return jnp.where(x < 1 / 32, x * _exprel_series(-x, by_precision(7, 4)), 1 - jnp.exp(-x))
 
 
