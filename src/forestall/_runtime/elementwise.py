@@ -23,8 +23,8 @@ from .shortening import shortened
 
 F = TypeVar("F", bound=Callable[..., Array])
 
-# Up to so many values, which is one panel's, vectorising gains less than a program takes to call.
-_FEW = 32
+# Up to so many values, a panel or two, vectorising gains less than a program takes to call.
+_FEW = 64
 _for_few = contextvars.ContextVar[bool]("for_few")
 
 

@@ -32,9 +32,9 @@ _WRITTEN_OUT = 150
 _short: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
-def shortened(function: F) -> F:
+def shortened(function: F, *, inline: bool = False) -> F:
     """Like `jax.jit`, for a function of arrays, with a shorter program."""
-    jitted = jax.jit(function)
+    jitted = jax.jit(function, inline=inline)
     if not is_known_jax():
         return cast(F, jitted)
 
@@ -44,7 +44,7 @@ def shortened(function: F) -> F:
         # done here too, the rule finds none of these traces in the cache.
         with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
             closed, shapes = jax.make_jaxpr(jitted, return_shape=True)(*arguments)
-        closed = attempt(lambda: _shorten(closed, keep_calls=True)) or closed
+        closed = attempt(lambda: _shorten(closed, keep_calls=not inline)) or closed
         results = run_jaxpr(closed, jax.tree.leaves(arguments), bind)
         return jax.tree.structure(shapes).unflatten(results)
 
@@ -107,7 +107,7 @@ class _Program:
                 return self.add_all(called.jaxpr, dict(zip(called.invars, operands, strict=True)))
         if (result := _folded(step, operands)) is not None:
             return [result]
-        key = (step.primitive, *step.params.items(), *map(_identity, operands))
+        key = (step.primitive, _settings(step), *map(_identity, operands))
         if key not in self._known:
             self._known[key] = results = [internals.Var(var.aval) for var in step.outvars]
             params = step.params | _inner_programs(step, operands)
@@ -164,6 +164,14 @@ def _is_constant(atom: Any) -> bool:
 
 def _value(constant: Any) -> Any:
     return np.asarray(constant.val, constant.aval.dtype)[()]
+
+
+def _settings(step: Any) -> Any:
+    """What tells two uses of an operation apart. One that has no hash equals no other."""
+    try:
+        return frozenset(step.params.items())
+    except TypeError:
+        return object()
 
 
 def _identity(atom: Any) -> Any:

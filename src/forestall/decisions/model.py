@@ -245,7 +245,8 @@ class Model(Module, Generic[OutcomeT]):
     @compiled
     def _evaluate(self, policy: Any) -> Any:
         outcomes, arrays = of_arrays(Model._outcomes, self, policy)
-        return shortened(outcomes)(*arrays)
+        # Threads share only those loops over chunks that lie in no further call.
+        return shortened(outcomes, inline=True)(*arrays)
 
     def _outcomes(self, policy: Any) -> Any:
         unpriced = (_without_prices(self), policy)

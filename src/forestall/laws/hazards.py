@@ -121,7 +121,7 @@ class Weibull(Law):
         return jnp.where(t == 0, power_at_zero(self.shape, self.scale), density)
 
     def pdf_sf_cdf(self, t: Array) -> tuple[Array, Array, Array]:
-        return _weibull_terms(self.shape, self.scale, t)[:3]
+        return _weibull_kernel(self.shape, self.scale, t)[:3]
 
     def _logsf(self, t: Array) -> Array:
         return with_edges(t, -_exp_or_inf(self._log_cumulative(t)), 0.0, 0.0, -jnp.inf)
@@ -161,7 +161,6 @@ class Weibull(Law):
 
 
 @jax.custom_jvp
-@jax.jit
 def _weibull_terms(
     shape: Array, scale: Array, t: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
@@ -174,12 +173,16 @@ def _weibull_terms(
     return density, survival, one_minus_exp(cumulative), cumulative, log_share
 
 
+# A model's many calls share one trace.
+_weibull_kernel = jax.jit(_weibull_terms)
+
+
 @_weibull_terms.defjvp
 @library_settings()
 def _weibull_terms_jvp(primals: Any, tangents: Any) -> Any:
     """The closed-form scores, with which a further derivative costs a few multiplications."""
     (shape, scale, t), (d_shape, d_scale, d_t) = primals, tangents
-    density, survival, _, cumulative, log_share = terms = _weibull_terms(*primals)
+    density, survival, _, cumulative, log_share = terms = _weibull_kernel(*primals)
     inside = (cumulative > 0) & (survival > 0)
     # XLA keeps a quotient in memory. It would repeat a bare logarithm for every derivative.
     log_share = jnp.where(inside, log_share, 0.0) / jnp.where(inside, 1.0, 2.0)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.module import NON_NEGATIVE, replace
-from .._base.tracing import by_precision
-from .._numerics.quadrature import find_mesh, gauss, panel_integrals
+from .._base.tracing import as_float, by_precision
+from .._numerics.polynomials import gauss_legendre
+from .._numerics.quadrature import find_mesh, panel_integrals
 from ..decisions.costs import Costs
 from ..decisions.ledger import discount, discounted
 from ..laws import Law
@@ -17,6 +18,8 @@ from ._lives import age_span, finite_quantile, is_plain
 
 # Nothing counts after this many time constants of the discount.
 _FORGOTTEN = 70.0
+# The nodes for a part of one of the table's panels, as many as for a whole one.
+_NODES = 16
 
 
 class Discounted(NamedTuple):
@@ -122,7 +125,9 @@ class WorthTable(NamedTuple):
 
     def _integrand(self, u: Array) -> Array:
         share = jnp.exp(u)
-        count, in_service = self.curves(self.unit * share)
+        return self._weighted(share, *self.curves(self.unit * share))
+
+    def _weighted(self, share: Array, count: Array, in_service: Array) -> Array:
         weight = share * discount(self.rate, self.unit * share)
         return jnp.stack([weight * count * (self.rate * self.unit), weight * in_service], axis=-1)
 
@@ -137,17 +142,27 @@ class WorthTable(NamedTuple):
             jnp.log(jnp.where(early, first, age) / self.unit),
         )
         panel = jnp.maximum(jnp.searchsorted(self.mesh, place, method="compare_all") - 1, 0)
-        low, high = self.mesh[panel][..., None], place[..., None]
-        sums = self.totals[panel] + gauss(lambda u: self._integrand(u[..., 0]), low, high)
-        counts, in_service = self.curves(jnp.stack([age, head]))
-        count = sums[..., 0] + discount(self.rate, age) * counts[0]
-        return count, sums[..., 1] * self.unit + head * in_service[1]
+        low = self.mesh[panel]
+        nodes, weights = (as_float(x).reshape(-1, *[1] * age.ndim) for x in gauss_legendre(_NODES))
+        shares = jnp.exp(low + (place - low) * nodes)
+        # One call serves the nodes and both ends, since each call is a copy of the law's formulas.
+        counts, in_service = self.curves(
+            jnp.concatenate([self.unit * shares, age[None], head[None]])
+        )
+        rest = self._weighted(shares, counts[:_NODES], in_service[:_NODES])
+        sums = self.totals[panel] + jnp.sum((weights * (place - low))[..., None] * rest, axis=0)
+        count = sums[..., 0] + discount(self.rate, age) * counts[_NODES]
+        return count, sums[..., 1] * self.unit + head * in_service[-1]
 
-    def after(self, age: Array) -> tuple[Array, Array]:
+    def after(self, age: Array | None = None) -> tuple[Array, Array]:
         """For one life: its failure and its time after a finite `age`, and all of them from 0."""
-        failed, lived = self.until(jnp.stack([age, self.end]))
-        failures, time = failed[1] - jnp.where(age > 0, failed[0], 0.0), lived[1] - lived[0]
+        if age is None:
+            alive, (failures, time) = 1.0, self.until(self.end)
+            whole_failed, whole_time = failures, time
+        else:
+            (failed, whole_failed), (lived, whole_time) = self.until(jnp.stack([age, self.end]))
+            failures, time = whole_failed - jnp.where(age > 0, failed, 0.0), whole_time - lived
+            alive = jnp.where(age > 0, discounted(self.curves(age)[1], self.rate, age), 1.0)
         # What survives to `age` either fails or is lost to interest. Subtract the smaller numbers.
-        alive = jnp.where(age > 0, discounted(self.curves(age)[1], self.rate, age), 1.0)
-        by_interest = self.rate * lived[1] < failed[1]
+        by_interest = self.rate * whole_time < whole_failed
         return jnp.where(by_interest, alive - self.rate * time, failures), time

@@ -28,6 +28,11 @@ def is_plain(law: Law) -> bool:
     return type(law) in (Exponential, Gamma, LogNormal, Weibull)
 
 
+def ended_at_birth(law: Law) -> Array:
+    """The share of lives of length 0. A plain law has none, and need not be traced to tell."""
+    return jnp.zeros(()) if is_plain(law) else law.cdf(jnp.zeros(()))
+
+
 def is_smooth(law: Law) -> bool:
     """Whether the density is free of known jumps and kinks. The law may be a batch."""
     if is_plain(law):

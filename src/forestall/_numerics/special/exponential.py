@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._base.tracing import by_precision
+from ..._base.tracing import by_precision, float_info
 from ..._runtime.elementwise import elementwise, for_few_values
 from ..elementary import polynomial
 
@@ -28,12 +28,20 @@ def one_minus_exp(x: Array) -> Array:
     return jnp.where(x < 1 / 32, x * _exprel_series(-x, by_precision(7, 4)), 1 - jnp.exp(-x))
 
 
-def exprel(x: Array) -> Array:
-    """(exp(x) − 1) / x, smooth through 0."""
+def _exprel_slope(value: Array, x: Array) -> Array:
     near = jnp.abs(x) < 1 / 4
     far = jnp.where(near, 1.0, x)
-    series = _exprel_series(jnp.where(near, x, 0.0), by_precision(13, 7))
-    return jnp.where(near, series, (jnp.exp(far) - 1) / far)
+    terms = [n / math.factorial(n + 1) for n in range(1, by_precision(13, 7))]
+    return jnp.where(near, polynomial(jnp.where(near, x, 0.0), terms), (jnp.exp(far) - value) / far)
+
+
+@elementwise(_exprel_slope)
+def exprel(x: Array) -> Array:
+    """(exp(x) − 1) / x, smooth through 0."""
+    if for_few_values():
+        return jnp.where(jnp.abs(x) < float_info().eps, 1.0, jnp.expm1(x) / x)
+    series = _exprel_series(x, by_precision(13, 7))
+    return jnp.where(jnp.abs(x) < 1 / 4, series, (jnp.exp(x) - 1) / x)
 
 
 def exp_remainder(x: Array) -> Array:

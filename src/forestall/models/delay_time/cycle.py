@@ -16,7 +16,7 @@ from ..._runtime.jacobians import any_mode
 from ...decisions.errors import is_constant
 from ...decisions.policies import Periodic, Schedule, inspection_age, inspection_count
 from .._discounting import Discounted, WorthTable, mortal_span, usable
-from .._lives import outlasts
+from .._lives import is_plain, outlasts
 from .folded import folded_cycle
 from .intervals import interval_by_interval
 from .scheduled import scheduled_cycle
@@ -25,17 +25,22 @@ from .unit import Cycle, Unit
 
 def expected_cycle(unit: Unit, policy: Periodic | Schedule) -> tuple[Cycle | Discounted, Status]:
     """The expectations of Okumura's (19) and (27) to (32). A `replace_at` of None means never."""
+    if _has_own_slopes(unit, policy):
+        return _plain_and_worth(unit, policy)
+    return any_mode(_plain_and_worth, unit, policy)
 
-    def expect(unit: Unit, may_last: bool) -> tuple[Cycle, Status, Any]:
-        function = functools.partial(_expected_cycle, may_last=may_last)
-        if isinstance(policy, Schedule) and is_constant(unit.miss):
-            return function(unit, policy)
-        return any_mode(function, unit, policy)
 
+def _has_own_slopes(unit: Unit, policy: Periodic | Schedule) -> bool:
+    """Whether `scheduled_cycle` applies, which every mode of differentiation can pass as it is."""
+    return isinstance(policy, Schedule) and is_constant(unit.miss)
+
+
+def _plain_and_worth(unit: Unit, policy: Periodic | Schedule) -> tuple[Cycle | Discounted, Status]:
     if unit.rate is None:
-        return expect(unit, may_last=False)[:2]
-    cycle, status, endless = expect(unit._replace(rate=None), may_last=True)
-    worth, worth_status, _ = expect(unit._replace(rate=usable(unit.rate)), may_last=False)
+        return _expected_cycle(unit, policy, may_last=False)[:2]
+    cycle, status, endless = _expected_cycle(unit._replace(rate=None), policy, may_last=True)
+    discounting = unit._replace(rate=usable(unit.rate))
+    worth, worth_status, _ = _expected_cycle(discounting, policy, may_last=False)
     status = first_status(
         (endless & (unit.rate == 0), Status.INFINITE_CYCLE),
         (~status.ok, status),
@@ -59,6 +64,8 @@ def _expected_cycle(
     for error in (unit.miss, unit.false_alarm):
         valid &= PROBABILITY["range"].holds(error) if is_constant(error) else True
     unit = unit._replace(onset=unit.onset.with_tables(), delay=unit.delay.with_tables())
+    if unit.rate is not None and not _has_own_slopes(unit, policy):
+        unit = unit._replace(delay_table=unit.delay_worth())
     immortal, most = endless & never_ends(unit), None
     if unit.rate is not None:
         active = valid & ~(immortal & (unit.rate == 0))
@@ -107,10 +114,9 @@ def _expected_cycle(
 
 def never_ends(unit: Unit) -> Array:
     """Whether some units never get a defect, and no false alarm removes them either."""
-    defective = unit.onset.sf(jnp.asarray(math.inf)) > 0
-    if callable(unit.false_alarm):
+    if callable(unit.false_alarm) or is_plain(unit.onset):
         return jnp.asarray(False)
-    return defective & (_peak(unit.false_alarm) == 0)
+    return (unit.onset.sf(jnp.asarray(math.inf)) > 0) & (_peak(unit.false_alarm) == 0)
 
 
 def _peak(error: Any) -> Array:
@@ -133,8 +139,8 @@ def _left_alone(
         return onset.restricted_mean(math.inf) - before, delay.restricted_mean(math.inf)
 
     def worth(rate: Array) -> tuple[Array, Array]:
-        arising, sound = WorthTable.of_life(onset, rate).after(zero if age is None else age)
-        failing, defective = WorthTable.of_life(delay, rate).after(zero)
+        arising, sound = WorthTable.of_life(onset, rate).after(age)
+        failing, defective = unit.delay_worth().after()
         return passed * arising * failing, passed * (sound + arising * defective)
 
     if unit.rate is not None:

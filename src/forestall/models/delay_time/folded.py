@@ -31,6 +31,7 @@ from ..._numerics.panels import Panel, Piece, integrate_panels
 from ..._numerics.series import MAX_TERMS
 from ..._numerics.special import chance_power
 from ...decisions.errors import is_constant
+from .._lives import ended_at_birth
 from .._onset import Onset, mass_misfit, weigh
 from .defect import (
     MAX_INSPECTIONS,
@@ -93,7 +94,7 @@ def folded_cycle(
     converged &= folded.converged
     *at_stops, passed = folded.totals
     sound_inspections, p_false_alarm = (unit.worth(total, interval) for total in at_stops)
-    defective_from_new = unit.onset.cdf(jnp.zeros(()))
+    defective_from_new = ended_at_birth(unit.onset)
     delay_integral = None if by_parts else unit.delay_integral()
 
     # The fields of a `DefectOutcome` that are integrated, in the order of their rows.

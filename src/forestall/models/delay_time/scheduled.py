@@ -19,6 +19,7 @@ from ..._runtime.derivatives import in_any_element
 from ..._runtime.jacobians import any_mode
 from ..._runtime.programs import library_settings
 from ...laws import Law, Shifted
+from .._lives import ended_at_birth
 from .._onset import Onset, weigh
 from .defect import MIN_INSPECTIONS, Integral, negligible, truncation, with_time_lived
 from .unit import Cycle, Unit
@@ -124,7 +125,7 @@ def _integrate(
     whether they converged, and gives their derivatives in each of `stops` if asked.
     """
     size, miss = stops.size, unit.miss
-    born, numbers = unit.onset.cdf(jnp.zeros(())), jnp.arange(size)
+    born, numbers = ended_at_birth(unit.onset), jnp.arange(size)
     integral = None if unit.rate is None else unit.delay_integral()
     rows = 3 if integral is None else 4
 

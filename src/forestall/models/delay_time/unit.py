@@ -15,13 +15,17 @@ from .._discounting import WorthTable
 
 
 class Unit(NamedTuple):
-    """One element's laws and inspection errors. With a `rate`, every expectation is discounted."""
+    """One element's laws and inspection errors. With a `rate`, every expectation is discounted.
+
+    `delay_table` keeps `delay_worth` for all who need it.
+    """
 
     onset: Law
     delay: Law
     miss: Any
     false_alarm: Any
     rate: Array | None = None
+    delay_table: WorthTable | None = None
 
     def worth(self, amount: Array, time: Array) -> Array:
         """An `amount`, discounted over `time`."""
@@ -37,7 +41,12 @@ class Unit(NamedTuple):
         """The delay's restricted mean. With a discount, the worth of its failure and its time."""
         if self.rate is None:
             return self.delay.restricted_mean_function()
-        return WorthTable.of_life(self.delay, self.rate).until
+        return self.delay_worth().until
+
+    def delay_worth(self) -> WorthTable:
+        """The worth of the delay's failure and of its time, under a discount."""
+        assert self.rate is not None
+        return self.delay_table or WorthTable.of_life(self.delay, self.rate)
 
     def miss_at(self, age: Array, defect_age: Array) -> Array:
         return miss_probability(self.miss, self.delay, age, defect_age)

@@ -4,9 +4,11 @@ Each interval that ends in a test adds one term, weighted by the probability tha
 came before it. The time up to the first test after a failure is the time scheduled less the time
 worked, so perfect tests need only the survival function at each test.
 
-Under a discount the same sums are taken once more, with each event weighted by its worth.
+Under a discount each sum is a pair, for the rates 0 and δ, so that one pass gives the plain means
+and their worth. A pair lies along the last axis.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,10 +17,11 @@ from jax import Array
 
 from ..._base.status import Status, first_status
 from ..._base.tracing import by_precision
+from ..._base.trees import select, take
 from ..._numerics.series import MAX_TERMS, sum_series
 from ..._numerics.special import chance_power
 from ...decisions.errors import is_constant
-from ...decisions.ledger import annuity
+from ...decisions.ledger import annuity, discount, discounted
 from .._discounting import Discounted, WorthTable, mortal_span, usable
 from .._lives import cancels, failures_within, outlasts, restore_digits
 from .misses import Missed, missed_by_quadrature, missed_in_list, missed_in_steps
@@ -27,6 +30,8 @@ from .unit import Cycle, Unit
 
 # The direct rule resolves so many time constants of a discount, and nothing counts after them.
 _RESOLVED = 40.0
+# The places in a pair.
+_PLAIN, _WORTH = 0, 1
 
 
 class _Alarms(NamedTuple):
@@ -49,6 +54,14 @@ class _Terms(NamedTuple):
     failing: Array | None
 
 
+class _Failures(NamedTuple):
+    """All failures, those that a test finds, and those that none does."""
+
+    p_failure: Array
+    p_detected: Array
+    unfound: Array
+
+
 class _Progress(NamedTuple):
     """The sum over the first `number` intervals, and the probability of passing their tests."""
 
@@ -61,29 +74,29 @@ class _Progress(NamedTuple):
 def expected_cycle(unit: Unit, table: Timetable) -> tuple[Cycle | Discounted, Status]:
     """One element's cycle."""
     if unit.rate is None:
-        cycle, endless, converged = _Sums(unit, table).cycle()
-        refused = endless
+        cycle, refused, converged = _Sums(unit, table).cycle()
     else:
-        plain, endless, converged = _Sums(unit._replace(rate=None), table, may_last=True).cycle()
-        worth, _, summed = _Sums(unit._replace(rate=usable(unit.rate)), table).cycle()
-        cycle, converged = Discounted(plain, worth, 1.0 * endless), converged & summed
+        rates = jnp.stack([0.0, usable(unit.rate)])
+        pairs, (endless, _), converged = _Sums(unit._replace(rate=rates), table).cycle()
+        pairs = Cycle(*jnp.broadcast_arrays(*pairs))
+        cycle = Discounted(take(pairs, _PLAIN), take(pairs, _WORTH), 1.0 * endless)
         refused = endless & ((unit.rate == 0) | ~converged)
     return cycle, first_status((refused, Status.INFINITE_CYCLE), (~converged, Status.NOT_CONVERGED))
 
 
 class _Sums:
-    """With `may_last`, the failures are added up even if some units never fail."""
+    """`unit.rate` is None or a pair. With a pair, some units may never fail."""
 
-    def __init__(self, unit: Unit, table: Timetable, may_last: bool = False) -> None:
-        self.unit, self.table, self.life, self.may_last = unit, table, unit.life, may_last
+    def __init__(self, unit: Unit, table: Timetable) -> None:
+        self.unit, self.table, self.life = unit, table, unit.life
         self.end = jnp.full((), jnp.inf) if table.end is None else table.end
-        if unit.rate is None:
-            self.mean_up_to = unit.life.restricted_mean_function()
-            self.p_fails, self.longest = self.life.cdf(self.end), self.mean_up_to(self.end)
-        else:
-            self.worth = WorthTable.of_life(unit.life.with_tables(), unit.rate)
-            self.mean_up_to = lambda age: self.worth.until(age)[1]
-            self.p_fails, self.longest = self.worth.until(self.end)
+        self.mean_up_to = plain_mean = unit.life.restricted_mean_function()
+        self.p_fails = self.life.cdf(self.end)
+        if unit.rate is not None:
+            self.worth = WorthTable.of_life(unit.life.with_tables(), unit.rate[_WORTH])
+            self.mean_up_to = lambda age: jnp.stack([plain_mean(age), self.worth.until(age)[1]])
+            self.p_fails = jnp.stack([self.p_fails, self.worth.until(self.end)[0]])
+        self.longest = self.mean_up_to(self.end)
         self.direct = self._wait_cancels()
 
     def cycle(self) -> tuple[Cycle, Array, Array]:
@@ -104,11 +117,12 @@ class _Sums:
 
     def _directly(self, start: Array, gap: Array) -> tuple[Array, Array]:
         """`failures_within`, where differences cancel."""
-        rate = self.unit.rate
-        if rate is not None:
-            resolved = jax.lax.stop_gradient(_RESOLVED / rate)
-            gap = jnp.where(gap < resolved, gap, resolved)
-        failing, waited = failures_within(self.life, start, gap, self.direct, rate)
+        if (rates := self.unit.rate) is None:
+            failing, waited = failures_within(self.life, start, gap, self.direct)
+            return failing, waited
+        resolved = jax.lax.stop_gradient(_RESOLVED / rates)
+        within = jax.vmap(functools.partial(failures_within, self.life, start), out_axes=1)
+        failing, waited = within(jnp.where(gap < resolved, gap, resolved), self.direct, rates)
         return failing, self.unit.worth(waited, start)
 
     def term(self, number: Array, start: Array, gap: Array, missed: Missed | None) -> _Terms:
@@ -148,7 +162,7 @@ class _Sums:
         terms = jax.vmap(self.term)(jnp.where(made, number, table.total), starts, gaps, missed)
         passes = jnp.where(made, 1 - unit.false_alarm_at(starts + gaps), 1.0)
         passed = jnp.cumprod(jnp.append(1.0, passes))
-        total = jax.tree.map(lambda leaf: jnp.where(made, passed[:-1] * leaf, 0.0).sum(), terms)
+        total = jax.tree.map(lambda leaf: jnp.where(made, passed[:-1] * leaf.T, 0.0).sum(-1), terms)
         return _Progress(total, table.listed, passed[-1], jnp.asarray(True))
 
     def over_steps(self, before: _Progress) -> _Progress:
@@ -166,40 +180,43 @@ class _Sums:
         def guide(index: Array) -> tuple[Array, ...]:
             curves = unit.working(origin + index * step), life.cdf(origin + index * step)
             if unit.rate is not None:
-                curves = *curves, unit.worth(jnp.ones(()), origin + index * step)
+                curves = *curves, discount(unit.rate[_WORTH], origin + index * step)
             if is_constant(unit.miss) and table.end is not None:
                 return *curves, chance_power(unit.miss, table.repeats - index)
             return curves
 
+        # Units that never fail keep the plain sum going. Under a discount, which gives their cycle
+        # a finite worth, that sum need only hold the failures, and so may end after `enough` tests.
+        skipped = (life.sf(jnp.inf) > 0) & self._keeps_survivors()
+        enough, interest = jnp.inf, None
+        if unit.rate is not None:
+            tests = jnp.maximum(jnp.ceil((mortal_span(life) - origin) / step), 1.0)
+            enough = jnp.where(skipped, tests, jnp.inf)
+            interest = jnp.where(enough <= MAX_TERMS, unit.rate[_WORTH], 0.0)
+            skipped &= unit.rate[_WORTH] == 0
+
         def negligible(index: Array, last: _Terms, total: _Terms) -> Array:
             # False alarms may leave failures rarer than the life alone would.
             scale = self.p_fails if total.alarms is None else self.p_fails * 1e-4
-            return last.begun <= by_precision(1e-11, 1e-7) * scale
+            small = last.begun <= by_precision(1e-11, 1e-7) * scale
+            if unit.rate is None:
+                return small
+            return small[_WORTH] & (small[_PLAIN] | (index >= enough))
 
         def alarm_at(index: Array) -> Array:
             return unit.false_alarm_at(origin + (index + 1) * step)
 
         def ending(ages: Array) -> Array:
             alarm = unit.false_alarm_at(ages)
-            return alarm if unit.rate is None else 1 - unit.worth(1 - alarm, step)
+            return alarm if interest is None else 1 - discounted(1 - alarm, interest, step)
 
         # A callable need not be smooth from one test to the next, so it is summed term by term.
         smooth = not callable(unit.miss) and (
             unit.false_alarm is None or is_constant(unit.false_alarm)
         )
-        alarm = unit.false_alarm_at(step)
-        skipped = (life.sf(jnp.inf) > 0) & self._keeps_survivors()
-        count = table.repeats
-        if unit.rate is not None:
-            skipped &= unit.rate == 0
-        elif self.may_last:
-            tests = jnp.maximum(jnp.ceil((mortal_span(life) - origin) / step), 1.0)
-            count = jax.lax.stop_gradient(jnp.where(skipped, jnp.minimum(count, tests), count))
-            skipped = jnp.asarray(False)
-        hopeless = jnp.asarray(False)
+        alarm, count, hopeless = unit.false_alarm_at(step), table.repeats, jnp.asarray(False)
         if not smooth:
-            hopeless = outlasts(life, origin, step, MAX_TERMS, ending)
-            hopeless &= count > MAX_TERMS
+            hopeless = outlasts(life, origin, step, MAX_TERMS, ending) & (count > MAX_TERMS)
         series = sum_series(
             term,
             keep=1 - alarm if smooth else alarm_at,
@@ -251,28 +268,28 @@ class _Sums:
             survives = chance_power(
                 1 - unit.false_alarm, jnp.where(table.replaces, table.total, 0.0)
             )
-        if unit.rate is None or total.failing is None:
-            tested = jnp.where(
-                complete, jnp.where(last > 0, self.life.cdf(last), 0.0), self.p_fails
-            )
-            unfound = missed.p_undetected + jnp.where(complete, passed * working, 0.0)
-            p_failure = alarms.failed + passed * self.p_fails
-            p_detected = alarms.failed + passed * tested - missed.p_undetected
-        else:
+        tested = jnp.where(complete, jnp.where(last > 0, self.life.cdf(last), 0.0), self.p_fails)
+        ends = _Failures(
+            p_failure=alarms.failed + passed * self.p_fails,
+            p_detected=alarms.failed + passed * tested - missed.p_undetected,
+            unfound=missed.p_undetected + jnp.where(complete, passed * working, 0.0),
+        )
+        if unit.rate is not None and total.failing is not None:
             # What reaches a test is found, is never found, or is lost to interest while it waits.
-            p_detected = total.failing - missed.p_undetected - unit.rate * missed.downtime
+            found = total.failing - missed.p_undetected - unit.rate * missed.downtime
             untested = unit.worth(unit.failing(last, last + gap), last + gap)
             untested = jnp.where(table.replaces, untested, self.worth.after(last)[0])
             unfound = missed.p_undetected + jnp.where(complete, passed * untested, 0.0)
-            p_failure = p_detected + jnp.where(table.replaces, unfound, 0.0)
+            worth = _Failures(found + jnp.where(table.replaces, unfound, 0.0), found, unfound)
+            ends = select(jnp.arange(2) == _WORTH, worth, ends)
         p_planned = unit.worth(survives * self.life.sf(self.end), self.end)
         return Cycle(
-            p_failure=p_failure,
-            p_detected=jnp.maximum(p_detected, 0.0),
+            p_failure=ends.p_failure,
+            p_detected=jnp.maximum(ends.p_detected, 0.0),
             p_false_alarm=alarms.working,
             p_planned=jnp.where(table.replaces, p_planned, 0.0),
             inspections=total.begun + missed.inspections + passed * tests,
             uptime=alarms.uptime + passed * (worked + tail),
             downtime=downtime,
-            p_abandoned=jnp.where(table.replaces, 0.0, unfound),
+            p_abandoned=jnp.where(table.replaces, 0.0, ends.unfound),
         )

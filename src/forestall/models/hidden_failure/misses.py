@@ -1,5 +1,6 @@
 """What missed failures add to a cycle."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -30,6 +31,10 @@ class Missed(NamedTuple):
     p_undetected: Array
 
 
+def _rates_shape(unit: Unit) -> tuple[int, ...]:
+    return () if unit.rate is None else unit.rate.shape
+
+
 def missed_in_steps(unit: Unit, table: Timetable, left: Array) -> Missed:
     """For a constant `miss` and a failure with `left` ≥ 1 tests to come, all a step apart."""
     assert table.step is not None
@@ -51,7 +56,7 @@ def missed_in_steps(unit: Unit, table: Timetable, left: Array) -> Missed:
 
 def missed_in_list(unit: Unit, table: Timetable) -> Missed:
     """For a constant `miss` and a failure before each listed test, from the last one backwards."""
-    miss, zero = unit.miss, jnp.zeros(())
+    miss, zero = unit.miss, jnp.zeros(_rates_shape(unit))
     last = Missed(zero, zero, zero + 1)
     if table.step is not None:
         repeats = table.repeats
@@ -71,10 +76,12 @@ def missed_by_quadrature(unit: Unit, table: Timetable, number: Array, wanted: Ar
     """For a callable miss, summed over the failures between tests `number` and `number + 1`."""
     start, gap, life = table.age(number), table.gap(number), unit.life.with_tables()
     failed_when_new = jnp.where(number == 0, life.cdf(start), 0.0)
+    rates = math.prod(_rates_shape(unit))
+    rows = rates * len(Missed._fields)
 
     def piece(panel: Panel) -> Piece:
         ages = start + panel.remainder
-        outcomes = jnp.stack(_follow(unit, table, number + 1, ages))
+        outcomes = jnp.stack(_follow(unit, table, number + 1, ages)).reshape(rows, -1)
         values, errors = weigh(panel, Onset.of(life, ages, jnp.ones(())), outcomes, outcomes[:0])
         return Piece(
             values, errors, jnp.where(panel.is_last, failed_when_new * outcomes[:, -1], 0.0)
@@ -83,20 +90,27 @@ def missed_by_quadrature(unit: Unit, table: Timetable, number: Array, wanted: Ar
     # An error counts against the one test and the half interval that every failure costs.
     everything = life.cdf(jnp.inf if table.end is None else table.end)
     failing = jnp.maximum(unit.failing(start, start + gap), everything / 1e3)
+    scales = jnp.repeat(jnp.array([1, gap / 2, 1]), rates)
     total, converged = integrate_panels(
         piece,
         span=gap,
         cuts=start + gap - life.density_breakpoints(),
-        floor=by_precision(5e-9, 5e-6) * failing * jnp.array([1, gap / 2, 1, 1]),
-        extras=3,
+        floor=by_precision(5e-9, 5e-6) * failing * jnp.append(scales, 1.0),
+        extras=rows,
         smooth=False,
         active=wanted,
     )
-    return Missed(*jnp.where(converged, total.values[:3] + total.extras, jnp.nan))
+    sums = jnp.where(converged, total.values[:rows] + total.extras, jnp.nan)
+    return Missed(*sums.reshape(-1, *_rates_shape(unit)))
 
 
 def _follow(unit: Unit, table: Timetable, first: Array, failed_at: Array) -> Missed:
-    """Follow failures at the given ages through test `first` and those after it."""
+    """Follow failures at the given ages through test `first` and those after it.
+
+    Each rate has a row of them.
+    """
+    zeros = jnp.zeros(_rates_shape(unit) + failed_at.shape)
+    unit = unit._replace(rate=None if unit.rate is None else unit.rate[:, None])
 
     def test(state: tuple[Array, Missed]) -> tuple[Array, Missed]:
         number, (tests, time, unseen) = state
@@ -112,7 +126,6 @@ def _follow(unit: Unit, table: Timetable, first: Array, failed_at: Array) -> Mis
         matters = (state[1].p_undetected.max() > by_precision(1e-12, 1e-7)) | (state[0] < first + 2)
         return (state[0] <= table.total) & matters
 
-    zeros = jnp.zeros_like(failed_at)
     state = jax.lax.while_loop(
         lambda state: is_open(state) & (state[0] < first + _MAX_TESTS),
         test,
