@@ -55,22 +55,25 @@ def _call_isolated_jvp(primals: Any, tangents: Any) -> Any:
 
 
 @jax.custom_jvp
-def spoil(value: Array, bad: Array, own: list[Array]) -> Array:
-    """NaN where `bad`, with a NaN derivative in each of `own` and none in anything else.
+def spoil(values: Any, bad: Array, own: list[Array]) -> Any:
+    """NaN in each leaf where `bad`, with a NaN derivative in each of `own` and in nothing else.
 
     `own` holds the inputs shaped like `bad`, which belong to one element each. Inputs that the
     batch shares keep a usable gradient.
     """
-    return jnp.where(_trailing(bad, value), jnp.nan, value)
+    return jax.tree.map(lambda value: jnp.where(_trailing(bad, value), jnp.nan, value), values)
 
 
 @spoil.defjvp
 @library_settings()
-def _spoil_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, bad, _ = primals
+def _spoil_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    bad = primals[1]
     poison = jnp.where(bad, jnp.nan, 0.0) * sum(tangents[2])
-    tangent = jnp.where(_trailing(bad, value), 0.0, tangents[0]) + _trailing(poison, value)
-    return spoil(*primals), tangent
+
+    def spoiled(change: Array) -> Array:
+        return jnp.where(_trailing(bad, change), 0.0, change) + _trailing(poison, change)
+
+    return spoil(*primals), jax.tree.map(spoiled, tangents[0])
 
 
 def _trailing(mask: Array, value: Array) -> Array:

@@ -25,6 +25,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 _PROGRAMS = {"jit": "jaxpr", "scan": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # Operations that leave a scalar constant as it is.
 _IDENTITIES = ("stop_gradient", "optimization_barrier")
+# Operations that leave any operand as it is, if they are given no axes.
+_REDUCTIONS = ("reduce_and", "reduce_or", "reduce_sum", "reduce_min", "reduce_max")
 # A call of more equations stays one, since JAX transforms it once however often it is made.
 _WRITTEN_OUT = 150
 
@@ -132,11 +134,12 @@ def _inner_programs(step: Any, operands: list[Any]) -> dict[str, Any]:
 
 
 def _folded(step: Any, operands: list[Any]) -> Any:
-    """The result of an equation that its constants decide, or None."""
-    constants = [atom for atom in operands if _is_constant(atom)]
-    if not constants:
-        return None
+    """The result of an equation that does nothing, or that its constants decide. Else None."""
     name = step.primitive.name
+    if name in _REDUCTIONS and not step.params["axes"]:
+        return operands[0]
+    if not (constants := [atom for atom in operands if _is_constant(atom)]):
+        return None
     if name in _IDENTITIES and len(operands) == 1:
         return operands[0]
     if name == "select_n" and constants[0] is operands[0] and operands[0].aval.dtype == bool:

@@ -122,9 +122,8 @@ def blank_failures(result: Any, inputs: Any = ()) -> Any:
         for leaf, shape in zip(jax.tree.leaves(inputs), batch_shapes(inputs), strict=True)
         if shape == bad.shape and eqx.is_inexact_array(leaf)
     ]
-    return jax.tree.map(
-        lambda leaf: spoil(leaf, bad, own) if eqx.is_inexact_array(leaf) else leaf, result
-    )
+    numbers, rest = eqx.partition(result, eqx.is_inexact_array)
+    return eqx.combine(spoil(numbers, bad, own), rest)
 
 
 def _named_leaves(module: Module) -> list[tuple[str, Any]]:

@@ -20,11 +20,12 @@ and from the onset on. The first goes with the density and the other two with th
 uptime is then integrated directly.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..._base.trees import frozen
 from ..._numerics.panels import Panel, Piece, integrate_panels
@@ -45,6 +46,8 @@ from .defect import (
 )
 from .folded_onset import fold_onset
 from .unit import Cycle, Unit
+
+T = TypeVar("T")
 
 
 class _Plan(NamedTuple):
@@ -73,6 +76,43 @@ class _Late(NamedTuple):
     density: Array | None
 
 
+class _Integrals(NamedTuple):
+    """What a panel integrates, in the order of the rows of `weigh`.
+
+    Attributes:
+        outcome: The onset's density times a defect's outcome.
+        sound_time: The time without a defect, or by parts the share of it that ends in failure.
+        spared: The integrals of E that `_follow` gives, if any.
+        mass: The onset's density.
+    """
+
+    outcome: DefectOutcome
+    sound_time: ArrayLike
+    spared: tuple[ArrayLike, ...]
+    mass: ArrayLike
+
+
+class _Exact(NamedTuple):
+    """What a panel knows without integrating.
+
+    Attributes:
+        from_new: The outcome of the units that are defective from new.
+        begun: The mean number of intervals that a sound unit begins.
+        arisen: The chance of a defect.
+        late: `_Late.sound`, if there is a replacement age.
+    """
+
+    from_new: DefectOutcome
+    begun: ArrayLike
+    arisen: ArrayLike
+    late: tuple[ArrayLike, ...]
+
+
+def _named(layout: T, vector: Array) -> T:
+    """The entries of a vector, in the fields of `layout`."""
+    return jax.tree.structure(layout).unflatten(vector)
+
+
 def folded_cycle(
     unit: Unit, interval: Array, count: Array, end: Array | None, active: Array, most: Array | None
 ) -> tuple[Cycle, Array]:
@@ -97,15 +137,14 @@ def folded_cycle(
     defective_from_new = ended_at_birth(unit.onset)
     delay_integral = None if by_parts else unit.delay_integral()
 
-    # The fields of a `DefectOutcome` that are integrated, in the order of their rows.
-    names = DefectOutcome._fields[1:4] if by_parts else DefectOutcome._fields
-    names = [name for name in names if name != "p_planned" or end is not None]
-    rows, spans = len(names), (1 if end is None else 2) if by_parts else 0
+    # The size of each integral. One that is not needed is None.
+    chance, planned = None if by_parts else 1.0, None if end is None else 1.0
+    sizes = DefectOutcome(chance, planned, 1.0, 1.0, None if by_parts else interval)
+    spans = (1 if end is None else 2) if by_parts else 0
+    scales = _Integrals(sizes, interval, (interval,) * spans, 1.0)
+    extras = _Exact(sizes, 1.0, 1.0, () if end is None else (1.0,) * 3)
 
     def piece(panel: Panel) -> Piece:
-        """The values are the `rows` of outcomes, the sound time, `spans` integrals of E, and the
-        onset's mass. The extras are the outcomes of a unit that is defective from new, the sound
-        units and the mass over all intervals, and last the three entries of `_Late.sound`."""
         onset = folded.on(panel, unit, interval)
         outcome, spared, late = _follow(unit, plan, panel, reach * converged, delay_integral)
         outcomes = unit.worth(jnp.stack(jax.tree.leaves(outcome)), panel.remainder)
@@ -113,39 +152,37 @@ def folded_cycle(
         plain = unit.worth(jnp.stack([time, *spared]), panel.remainder)
         values, errors = weigh(panel, onset, outcomes, plain)
         if spared:
-            errors += jnp.pad(panel.hidden_step(jnp.ones_like(time), plain[1:]), (rows + 1, 1))
+            steps = panel.hidden_step(jnp.ones_like(time), plain[1:])
+            errors += jnp.pad(steps, (len(outcomes) + 1, 1))
         at_start = jnp.append(defective_from_new * outcomes[:, -1], onset.sound[-1]) * panel.is_last
-        extras = jnp.append(at_start, onset.mass)
+        exact = jnp.append(at_start, onset.mass)
         if late is None:
-            return Piece(values, errors, extras)
+            return Piece(values, errors, exact)
         more, more_errors = _integrate_late(unit, panel, late, spans)
-        extras = jnp.append(extras, late.sound * panel.is_first)
+        exact = jnp.append(exact, late.sound * panel.is_first)
         return Piece(
-            values + passed * more, errors + jax.lax.stop_gradient(passed) * more_errors, extras
+            values + passed * more, errors + jax.lax.stop_gradient(passed) * more_errors, exact
         )
 
-    scales = [interval if name == "uptime" else 1.0 for name in names] + [interval] * (1 + spans)
     total, settled = integrate_panels(
         piece,
         span=interval,
         cuts=_cuts(unit, plan),
-        floor=negligible() * jnp.array([*scales, 1.0]),
-        extras=rows + (2 if end is None else 5),
+        floor=negligible() * jnp.array(jax.tree.leaves(scales)),
+        extras=len(jax.tree.leaves(extras)),
         smooth=unit.declares_kinks(),
         active=active & converged,
     )
-    fields = dict(zip(names, total.values[:rows] + total.extras[:rows], strict=True))
-    cycle = Cycle.empty()._replace(**fields)
-    uptime = cycle.uptime + total.values[rows]
+    sums, exact = _named(scales, total.values), _named(extras, total.extras)
+    outcome = jax.tree.map(jnp.add, sums.outcome, exact.from_new)._asdict()
+    cycle = Cycle.empty()._replace(**{name: x for name, x in outcome.items() if x is not None})
+    uptime = cycle.uptime + sums.sound_time
     if by_parts:
-        # The mean number of intervals that a sound unit begins, and the chance of a defect.
-        begun, arisen = defective_from_new + total.extras[rows : rows + 2]
-        if end is None:
-            uptime += ((1 - unit.miss) * begun + unit.miss * arisen) * total.values[rows + 1]
-        else:
-            uptime += begun * total.values[rows + 1] + arisen * total.values[rows + 2]
+        begun, arisen = defective_from_new + exact.begun, defective_from_new + exact.arisen
+        shares = [(1 - unit.miss) * begun + unit.miss * arisen] if end is None else [begun, arisen]
+        uptime += sum(map(jnp.multiply, shares, sums.spared))
         cycle = cycle._replace(p_detected=(1 - unit.miss) * cycle.inspections)
-    alarms, p_planned, inspections = (0.0,) * 3 if end is None else passed * total.extras[-3:]
+    alarms, p_planned, inspections = [passed * part for part in exact.late] or [0.0] * 3
     cycle = cycle._replace(
         p_false_alarm=p_false_alarm + alarms,
         p_planned=cycle.p_planned + p_planned,
@@ -250,12 +287,13 @@ def _integrate_late(unit: Unit, panel: Panel, late: _Late, spans: int) -> tuple[
     rows = jnp.stack([*jax.tree.leaves(late.outcome), late.time])
     values, errors = panel.integral(rows)
     errors += panel.hidden_step(jnp.ones_like(late.time), rows)
+    outcome = _named(late.outcome, values[:-1])
     if late.density is not None:
         found = panel.integral(late.density)[0]
-    elif late.outcome.p_detected is None:
-        found = values[0] + values[1] + (1 - unit.miss) * values[2]
+    elif outcome.p_detected is None:
+        found = outcome.p_planned + outcome.p_failure + (1 - unit.miss) * outcome.inspections
     else:
-        found = values[:3].sum()
+        found = outcome.p_detected + outcome.p_planned + outcome.p_failure
     misfit = mass_misfit(found, *late.mass)
     gap = jnp.zeros(spans)
     errors = jax.lax.stop_gradient(jnp.concatenate([errors, gap, misfit[None]]))
