@@ -288,3 +288,13 @@ def test_a_log_cannot_estimate_the_rate(family):
     log = fs.MaintenanceLog([0, 0], [10, 20], ["clear", "defect"])
     with pytest.raises(TypeError, match=r"says nothing about \w+\.discount_rate"):
         fs.fit(family, log, costs=COSTS, discount_rate=fs.Unknown())
+
+
+def test_units_that_never_fail_do_not_blur_the_downtime_of_the_others():
+    # One interval holds every failure, and the slight discount needs 1e8 more of them.
+    life, interval = fs.Weibull(3.0, 1000.0), 1e5
+    model = fs.HiddenFailure(
+        fs.LimitedFailure(life, 0.3), fs.Costs(1.0, 20.0, 200.0, 0.5), discount_rate=1e-12
+    )
+    downtime = model.evaluate(fs.Periodic(interval)).downtime
+    assert downtime == pytest.approx(0.3 * (interval - float(life.mean())), rel=1e-8)

@@ -51,7 +51,7 @@ def _plain_and_worth(unit: Unit, policy: Periodic | Schedule) -> tuple[Cycle | D
 
 def _expected_cycle(
     unit: Unit, policy: Periodic | Schedule, *, may_last: bool
-) -> tuple[Cycle, Status, Array | None]:
+) -> tuple[Cycle, Status, Array]:
     """With `may_last`, a cycle of infinite mean length is no error, and the last result says so.
 
     Its chances are then those of the cycles that end, and its times are stand-ins.
@@ -109,7 +109,7 @@ def _expected_cycle(
         (unit.has_user_errors() & jnp.isnan(sum(cycle)), Status.INVALID_INPUT),
         (~converged, Status.NOT_CONVERGED),
     )
-    return cycle, status, lasts if may_last else None
+    return cycle, status, lasts
 
 
 def never_ends(unit: Unit) -> Array:

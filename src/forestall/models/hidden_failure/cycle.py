@@ -23,7 +23,7 @@ from ..._numerics.special import chance_power
 from ...decisions.errors import is_constant
 from ...decisions.ledger import annuity, discount, discounted
 from .._discounting import Discounted, WorthTable, mortal_span, usable
-from .._lives import cancels, failures_within, outlasts, restore_digits
+from .._lives import cancels, failures_within, is_plain, outlasts, restore_digits
 from .misses import Missed, missed_by_quadrature, missed_in_list, missed_in_steps
 from .timetable import Timetable
 from .unit import Cycle, Unit
@@ -90,14 +90,35 @@ class _Sums:
     def __init__(self, unit: Unit, table: Timetable) -> None:
         self.unit, self.table, self.life = unit, table, unit.life
         self.end = jnp.full((), jnp.inf) if table.end is None else table.end
-        self.mean_up_to = plain_mean = unit.life.restricted_mean_function()
-        self.p_fails = self.life.cdf(self.end)
+        self.plain_mean = unit.life.restricted_mean_function()
+        self.p_fails, self.longest = self.life.cdf(self.end), self.plain_mean(self.end)
+        self.immortal = (self.life.sf(jnp.inf) > 0) & self._keeps_survivors()
         if unit.rate is not None:
             self.worth = WorthTable.of_life(unit.life.with_tables(), unit.rate[_WORTH])
-            self.mean_up_to = lambda age: jnp.stack([plain_mean(age), self.worth.until(age)[1]])
-            self.p_fails = jnp.stack([self.p_fails, self.worth.until(self.end)[0]])
-        self.longest = self.mean_up_to(self.end)
+            failed, lived = self.worth.until(self.end)
+            self.p_fails = jnp.stack([self.p_fails, failed])
+            self.longest = jnp.stack([self.longest, lived])
+            self.enough = self._steps_enough()
         self.direct = self._wait_cancels()
+
+    def _steps_enough(self) -> Array:
+        """After so many steps only units that never fail are left, if there are any.
+
+        The plain times stop there, lest those units swamp the time that the others spend failed.
+        """
+        if (step := self.table.step) is None or is_plain(self.life):
+            return jnp.full((), jnp.inf)
+        steps = jnp.maximum(jnp.ceil((mortal_span(self.life) - self.table.edges[-1]) / step), 1.0)
+        return jax.lax.stop_gradient(jnp.where(self.immortal, steps, jnp.inf))
+
+    def mean_up_to(self, age: Array) -> Array:
+        """The time worked up to an age."""
+        if self.unit.rate is None:
+            return self.plain_mean(age)
+        stops = self.enough < jnp.inf
+        stop = self.table.age(self.table.listed + jnp.where(stops, self.enough, 0.0))
+        plain = self.plain_mean(jnp.where(stops & (age > stop), stop, age))
+        return jnp.stack([plain, self.worth.until(age)[1]])
 
     def cycle(self) -> tuple[Cycle, Array, Array]:
         """The cycle, whether its mean length is infinite, and whether its sums converged."""
@@ -142,6 +163,8 @@ class _Sums:
         elif unit.miss is not None:
             missed = missed_by_quadrature(unit, self.table, number, number < self.table.total)
         scheduled = unit.worth(annuity(unit.rate, gap) * begun, start)
+        if unit.rate is not None:
+            scheduled *= jnp.stack([number < self.table.listed + self.enough, True])
         at_stop = begun, missed, None if unit.rate is None else failing
         begun, missed, failing = jax.tree.map(lambda part: unit.worth(part, stop), at_stop)
         return _Terms(begun, scheduled, waited, alarms, missed, failing)
@@ -180,19 +203,16 @@ class _Sums:
         def guide(index: Array) -> tuple[Array, ...]:
             curves = unit.working(origin + index * step), life.cdf(origin + index * step)
             if unit.rate is not None:
-                curves = *curves, discount(unit.rate[_WORTH], origin + index * step)
+                worth = discount(unit.rate[_WORTH], origin + index * step)
+                curves = *curves, worth, 1.0 * (index < self.enough)
             if is_constant(unit.miss) and table.end is not None:
                 return *curves, chance_power(unit.miss, table.repeats - index)
             return curves
 
-        # Units that never fail keep the plain sum going. Under a discount, which gives their cycle
-        # a finite worth, that sum need only hold the failures, and so may end after `enough` tests.
-        skipped = (life.sf(jnp.inf) > 0) & self._keeps_survivors()
-        enough, interest = jnp.inf, None
+        # Only a discount ends the sum over units that never fail.
+        skipped, interest = self.immortal, None
         if unit.rate is not None:
-            tests = jnp.maximum(jnp.ceil((mortal_span(life) - origin) / step), 1.0)
-            enough = jnp.where(skipped, tests, jnp.inf)
-            interest = jnp.where(enough <= MAX_TERMS, unit.rate[_WORTH], 0.0)
+            interest = jnp.where(self.enough <= MAX_TERMS, unit.rate[_WORTH], 0.0)
             skipped &= unit.rate[_WORTH] == 0
 
         def negligible(index: Array, last: _Terms, total: _Terms) -> Array:
@@ -201,7 +221,7 @@ class _Sums:
             small = last.begun <= by_precision(1e-11, 1e-7) * scale
             if unit.rate is None:
                 return small
-            return small[_WORTH] & (small[_PLAIN] | (index >= enough))
+            return small[_WORTH] & (small[_PLAIN] | (index >= self.enough))
 
         def alarm_at(index: Array) -> Array:
             return unit.false_alarm_at(origin + (index + 1) * step)
