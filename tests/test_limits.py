@@ -52,7 +52,7 @@ def test_percentages_and_calendar_years_give_a_warning():
 
 def test_cycles_too_long_to_follow_give_a_status():
     # Working up to the limits instead of foreseeing them would take hours.
-    blind = fs.DelayTime(LIFE, LIFE, COSTS, miss=1.0)
+    blind = fs.DelayTime(LIFE, LIFE, COSTS, miss=lambda age, since: 1.0 + 0 * age)
     plans = fs.Periodic([1e-6, 100.0])
     assert list(blind.simulate(plans, key=KEY).outcome.status.name) == ["NOT_CONVERGED", "OK"]
     valve = fs.HiddenFailure(LIFE, COSTS, miss=lambda age, since: 0.5 + 0 * age)

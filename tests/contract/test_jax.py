@@ -9,6 +9,7 @@ import pytest
 from harness import BATCH, USUAL, X, goal, in_other_units, numbers
 from support import assert_round_trip
 
+import forestall as fs
 from forestall._runtime import programs
 from forestall.storage.encoding import Encoder
 
@@ -130,6 +131,16 @@ def test_a_simulation_refuses_a_derivative_in_the_wear(case):
 
     with pytest.raises(TypeError, match="a simulation has no derivative in"):
         jax.grad(simulated)(1.0)
+
+
+@pytest.mark.slow
+def test_a_simulation_has_the_right_derivative_in_prices(case):
+    def simulated(money):
+        model, policy, _ = case.build((1, 1, money))
+        return goal(model.simulate(policy, key=jax.random.key(0), cycles=100).outcome)
+
+    value, slope = jax.value_and_grad(simulated)(1.0)
+    np.testing.assert_allclose(slope, 0 if isinstance(case.model, fs.Alarm) else value, rtol=1e-9)
 
 
 @pytest.mark.long

@@ -74,16 +74,16 @@ def program_text(function: Callable[[Array], Any], argument: Array) -> str:
     return str(jax.make_jaxpr(lambda x: function(x))(argument))
 
 
-def reads_only_first(function: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether a function is known to read the first leaf of its arguments, and no other."""
+def inputs_read(function: Callable[..., Any], *arguments: Any) -> list[bool] | None:
+    """Whether a function reads each leaf of its arguments. None if this JAX does not show it."""
     closed: Any = jax.make_jaxpr(function)(*arguments)
     try:
         program = closed.jaxpr
-        read = {id(var) for step in program.eqns for var in step.invars}
-        first, *others = (id(v) in read | set(map(id, program.outvars)) for v in program.invars)
+        used = [*program.outvars, *(var for step in program.eqns for var in step.invars)]
+        read = set(map(id, used))
+        return [id(var) in read for var in program.invars]
     except AttributeError:
-        return False
-    return first and not any(others)
+        return None
 
 
 def switch_gaps(formula: Callable[[Array], Array]) -> Callable[[Array], Array] | None:

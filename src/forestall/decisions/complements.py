@@ -13,7 +13,7 @@ from jax import Array
 
 from .._base.module import replace
 from .._base.tracing import as_float, by_precision
-from .._runtime.jaxprs import reads_only_first
+from .._runtime.jaxprs import inputs_read
 
 # The ways in which a cycle can end, unless the outcome names others in its own `_endings`.
 _ENDINGS = ("p_detected", "p_false_alarm", "p_planned", "p_failure")
@@ -59,4 +59,5 @@ def _reads_only_availability(function: Callable[[Any], Array], outcome: Any) -> 
     def of(availability: Array, outcome: Any) -> Array:
         return function(replace(outcome, availability=availability))
 
-    return reads_only_first(of, outcome.availability, outcome)
+    first, *others = inputs_read(of, outcome.availability, outcome) or [False]
+    return first and not any(others)

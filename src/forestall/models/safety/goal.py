@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._base.module import replace, unchecked
 from ..._base.tracing import by_precision, float_info
+from ..._runtime.jaxprs import inputs_read
 from ...decisions.constraints import (
     AtLeast,
     AtMost,
@@ -87,10 +87,11 @@ def _kinds_read(quantity: str | Callable[[SafetyOutcome], Array], groups: int) -
     def of(*fields: Array) -> Array:
         return quantity_of(replace(outcome, **dict(zip(_KINDS, fields, strict=True))), quantity)
 
-    program = jax.make_jaxpr(of)(*(getattr(outcome, name) for name in _KINDS)).jaxpr
-    read = {id(var) for step in program.eqns for var in step.invars} | set(map(id, program.outvars))
-    pairs = zip(_KINDS.values(), program.invars, strict=True)
-    return {kind for kind, var in pairs if id(var) in read}
+    read = inputs_read(of, *(getattr(outcome, name) for name in _KINDS))
+    if read is None:
+        # That is the safe guess, since it keeps the function working.
+        return {_KINDS["pfh"]}
+    return {kind for kind, is_read in zip(_KINDS.values(), read, strict=True) if is_read}
 
 
 def _as_smooth(limit: Constraint) -> Constraint:
