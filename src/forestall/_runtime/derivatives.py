@@ -108,7 +108,11 @@ def when(condition: Array, function: Callable[[], Any], otherwise: Any) -> Any:
     """
 
     def run(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        return jnp.zeros_like(state[0]), function()
+        # XLA moves whatever does not depend on the state out of the loop, and then always runs
+        # it. So the inputs pass one barrier with the state, and the new state is read from there.
+        converted, inputs = jax.closure_convert(lambda: function())
+        running, inputs = jax.lax.optimization_barrier((state[0], inputs))
+        return running & ~running, converted(*inputs)
 
     return jax.lax.while_loop(lambda state: state[0], run, (condition, otherwise))[1]
 
