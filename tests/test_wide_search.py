@@ -269,7 +269,8 @@ def test_no_policy_of_a_far_wider_scan_beats_the_default_search(name, request):
             arguments = search.limit.arguments(model, limits)
             found.append((double, limits, model.optimize(**arguments)))
             space, tuning = arguments.get("space"), model.tuning
-            if search.objective is goal and tuning._solver(tuning._simplify_model(model), space):
+            simple = tuning._simplify_model(model)
+            if search.objective is goal and tuning._optimiser.shortcut(simple, space):
                 found.append((double, np.full_like(limits, NO_LIMIT), model.optimize(space)))
     grid = search.grid(model)
     scan = jax.tree.map(np.asarray, model.evaluate(grid))

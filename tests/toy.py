@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 import forestall as fs
-from forestall.decisions.optimiser import Hints
+from forestall.decisions.optimiser import Hints, Optimiser
 from forestall.decisions.policies import inspection_count
 
 
@@ -15,9 +15,13 @@ class ToyOutcome(fs.Outcome):
     cycle_length: jax.Array
 
 
-class ToyTuning(fs.Tuning):
-    def _hints(self, model, space):
+class ToyOptimiser(Optimiser):
+    def hints(self, model, space):
         return Hints(ages=lambda p: -10 * jnp.log1p(-p), starts=4)
+
+
+class ToyTuning(fs.Tuning):
+    _optimiser = ToyOptimiser()
 
 
 class Toy(fs.Model[ToyOutcome]):

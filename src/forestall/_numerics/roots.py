@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from .._base.tracing import as_float, by_precision
 from .._base.trees import select
+from .solvers import solve
 
 _MAX_STEPS = 150
 
@@ -42,10 +43,10 @@ def find_root(function: Callable[[Array], Array], low: ArrayLike, high: ArrayLik
 
 def follow_root(
     function: Callable[[Array], Array],
-    solve: Callable[[Callable[[Array], Array]], Array],
+    find: Callable[[Callable[[Array], Array]], Array],
     like: Array,
 ) -> Array:
-    """`solve(function)`, with the derivative that keeps the elementwise `function` at zero.
+    """`find(function)`, with the derivative that keeps the elementwise `function` at zero.
 
     `like` has the root's shape. The derivative is NaN where the function's slope is. It is zero
     where the slope is infinite, and where it is zero, as on either side of a jump.
@@ -56,7 +57,7 @@ def follow_root(
         held = (slope == 0) | jnp.isinf(slope)
         return jnp.where(held, 0.0, change) / jnp.where(held, 1.0, slope)
 
-    return jax.lax.custom_root(function, like, lambda function, _: solve(function), divide)
+    return jax.lax.custom_root(function, like, lambda function, _: find(function), divide)
 
 
 class _Secant(NamedTuple):
@@ -97,11 +98,34 @@ def secant_root(
         accuracy: Also wait until the product of the last two values is below this. That is about
             the error left after the final step.
     """
-    width = by_precision(1e-12, 1e-6) * jnp.maximum(jnp.abs(low), jnp.abs(high))
+    end = solve(_SecantSteps(run, low, high, accuracy), function, start, extra, bracketed)
+    return jnp.where(end.done, end.trial, jnp.nan), end.extra
 
-    def step(state: _Secant) -> _Secant:
+
+class _SecantSteps(NamedTuple):
+    """The solver of `secant_root`."""
+
+    run: Array
+    low: Array
+    high: Array
+    accuracy: float
+
+    def init(self, start: Array, extra: Any, bracketed: bool) -> _Secant:
+        start, one = jnp.clip(start, self.low, self.high), jnp.ones(())
+        sides = (self.low, self.high) if bracketed else (-jnp.inf * one, jnp.inf * one)
+        return _Secant(
+            start, _Point(start, one), *sides, extra, jnp.isnan(start), jnp.zeros((), int)
+        )
+
+    def trial(self, state: _Secant) -> Array:
+        return jnp.where(state.done, jnp.nan, state.trial)
+
+    def is_done(self, state: _Secant) -> Array:
+        return state.done | (state.steps >= _MAX_STEPS)
+
+    def step(self, state: _Secant, answer: tuple[Array, Any]) -> _Secant:
+        (run, low, high, accuracy), (value, extra) = self, answer
         x, last = state.trial, state.last
-        value, extra = function(jnp.where(state.done, jnp.nan, x))
         below, above = jnp.where(value < 0, x, state.below), jnp.where(value < 0, state.above, x)
         inverse = jnp.where(state.steps == 0, run, (x - last.x) / (value - last.value))
         guess = x - value * inverse
@@ -110,19 +134,13 @@ def secant_root(
         trusted &= (state.steps < 10) | (state.steps % 2 == 0)
         # Halfway to a side that is still unknown is infinitely far, which tries its bound.
         trial = jnp.clip(jnp.where(trusted, guess, (below + above) / 2), low, high)
-        close = (jnp.abs(value) < by_precision(1e-6, 1e-3)) & (
-            jnp.abs(value * last.value) < accuracy
-        )
+        close = jnp.abs(value) < by_precision(1e-6, 1e-3)
+        close &= jnp.abs(value * last.value) < accuracy
+        width = by_precision(1e-12, 1e-6) * jnp.maximum(jnp.abs(low), jnp.abs(high))
         pinched = (above - below <= width) | (below >= high) | (above <= low)
         done = (trusted & close) | pinched | jnp.isnan(value)
         trial = jnp.where(jnp.isnan(value), jnp.nan, trial)
         return _Secant(trial, _Point(x, value), below, above, extra, done, state.steps + 1)
-
-    start, one = jnp.clip(start, low, high), jnp.ones(())
-    sides = (low, high) if bracketed else (-jnp.inf * one, jnp.inf * one)
-    first = _Secant(start, _Point(start, one), *sides, extra, jnp.isnan(start), jnp.zeros((), int))
-    end = jax.lax.while_loop(lambda state: ~state.done & (state.steps < _MAX_STEPS), step, first)
-    return jnp.where(end.done, end.trial, jnp.nan), end.extra
 
 
 def _rank(x: Array) -> Array:

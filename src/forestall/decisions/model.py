@@ -29,6 +29,7 @@ from .._runtime.shortening import of_arrays, shortened
 from .constraints import Constraint, as_constraints, as_objective
 from .driver import run_cycle
 from .events import Event
+from .optimiser import Question
 from .outcomes import Optimum, Outcome, OutcomeT, Simulation, blank_failures, within_range
 from .policies import Policy, Schedule
 from .spaces import AnySchedule, is_searched, is_space
@@ -202,9 +203,8 @@ class Model(Module, Generic[OutcomeT]):
         """
         if space is not None:
             self._check_kind(space)
-        return self.tuning._optimize(
-            self, space, as_objective(objective), as_constraints(subject_to), allow_never
-        )
+        question = Question(space, as_objective(objective), as_constraints(subject_to), allow_never)
+        return self.tuning._optimiser.solve(self, question)
 
     def simulate(
         self, policy: Policy, *, key: Array, cycles: int = 100_000

@@ -9,9 +9,7 @@ from jax import Array
 
 from .._base.module import as_count, dynamic_fields, replace
 from .._base.tracing import is_exactly
-from .constraints import Constraint, Objective
-from .optimiser import Hints, Solver, Subject, optimize
-from .outcomes import Optimum
+from .optimiser import Optimiser
 from .policies import EvenlySpaced
 
 _LARGEST_SETTING = 1 << 20
@@ -41,6 +39,8 @@ class Tuning:
 
     # The library's own models subclass this, and override what follows.
 
+    _optimiser: ClassVar[Optimiser] = Optimiser()
+
     # Code that is switched off need not be traced. The formulas see None in these fields when they
     # are a concrete zero, and with the flag also in a concrete infinite `replace_at`.
     _optional_fields: ClassVar[tuple[str, ...]] = ()
@@ -58,19 +58,6 @@ class Tuning:
         """A function of one element's model and policy that groups equal work: see `map_batch`."""
         return None
 
-    def _search_chunk(self, model: Any, space: Any) -> int:
-        """How many elements to optimise at once. `space` is None for the default one."""
-        return self.search_chunk
-
-    def _hints(self, model: Any, space: Any) -> Hints:
-        """What the optimiser should know about one element's objective over `space`."""
-        first = dynamic_fields(type(space))[0].metadata.get("range")
-        return Hints(points=self.scan_points, never=first is not None and first.holds(math.inf))
-
-    def _solver(self, model: Any, space: Any) -> tuple[Solver, int] | None:
-        """A faster global solver for the default objective over `space`, and its chunk, if any."""
-        return None
-
     def _prices(self, model: Any) -> list[str]:
         """The fields that `expectations` does not read, so that a grid over them reuses it."""
         return [field.name for field in dynamic_fields(type(model)) if field.metadata.get("price")]
@@ -85,22 +72,3 @@ class Tuning:
         droppable = self._optional_replacement and isinstance(policy, EvenlySpaced)
         never = droppable and is_exactly(policy.replace_at, math.inf)
         return replace(policy, replace_at=None) if never else policy
-
-    def _search_problem(self, model: Any, space: Any) -> tuple[Any, Any]:
-        """The model and the space as the shared optimiser is to see them."""
-        return self._simplify_model(model), space
-
-    def _search_result(self, model: Any, best: Optimum[Any]) -> Optimum[Any]:
-        """The shared optimiser's result, as the user is to see it."""
-        return best
-
-    def _optimize(
-        self,
-        subject: Subject,
-        space: Any,
-        objective: Objective,
-        constraints: tuple[Constraint, ...],
-        never: bool,
-    ) -> Optimum[Any]:
-        """The whole search, for a model or an ensemble."""
-        return optimize(subject, space, objective, constraints, never)

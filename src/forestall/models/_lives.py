@@ -108,7 +108,8 @@ def inspection_hints(space: Any, step: float, widening: Widening, *laws: Law) ->
     if not ranges:
         return Hints()
     points = [scan_points(law, ranges[0].low, ranges[0].high, step) for law in laws]
-    return Hints(points=jnp.stack(points).max(), starts=4 * len(ranges), widening=widening)
+    most, starts = jnp.stack(points).max(), 4 * len(ranges)
+    return Hints(points=most, starts=starts, widening=widening, by_values=True)
 
 
 def outlasts(

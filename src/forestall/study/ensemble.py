@@ -18,6 +18,7 @@ from .._runtime.callables import as_closure
 from .._runtime.programs import compiled
 from ..decisions.constraints import Constraint, as_constraints, as_objective, quantity_of
 from ..decisions.model import Model
+from ..decisions.optimiser import Question
 from ..decisions.optimiser.score import tie
 from ..decisions.outcomes import Optimum, OutcomeT, blank_failures
 from ..decisions.policies import Policy
@@ -93,8 +94,8 @@ class Ensemble(Module, Generic[OutcomeT]):
                 "the limits are checked on the draws with the highest cost, which need not be the "
                 'riskiest. Name what makes a draw worse, as in Ensemble(..., by="p_failure")'
             )
-        objective = as_objective(objective)
-        return self.models.tuning._optimize(self, space, objective, constraints, allow_never)
+        question = Question(space, as_objective(objective), constraints, allow_never)
+        return self.models.tuning._optimiser.solve(self, question)
 
     def _weights(self, outcomes: Any) -> Array:
         """Each draw's share of the average. Draws that tie on the tail's border share alike."""

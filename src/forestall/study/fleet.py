@@ -172,7 +172,11 @@ def _search_range(models: Batched) -> Array:
     def element(model: Any) -> Array:
         space = model.default_space()
         return jnp.array(
-            [space.interval.low, space.interval.high, model.tuning._hints(model, space).points]
+            [
+                space.interval.low,
+                space.interval.high,
+                model.tuning._optimiser.hints(model, space).points,
+            ]
         )
 
     return map_batch(element, models, chunk=1024).T

@@ -1,9 +1,9 @@
 """The optimiser that all models share."""
 
-from .direct import Solver
+from .direct import Shortcut
 from .hints import Hints, Kinks
 from .results import as_optimum, known_outcome
-from .search import optimize
+from .search import Optimiser, Question, optimize
 from .subject import Subject
 from .widening import CAUTIOUS, Widening, widest_factor
 
@@ -11,7 +11,9 @@ __all__ = [
     "CAUTIOUS",
     "Hints",
     "Kinks",
-    "Solver",
+    "Optimiser",
+    "Question",
+    "Shortcut",
     "Subject",
     "Widening",
     "as_optimum",

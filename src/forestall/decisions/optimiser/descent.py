@@ -13,6 +13,7 @@ from jax import Array
 
 from ..._base.tracing import by_precision
 from ..._base.trees import select
+from ..._numerics.solvers import solve
 
 
 class Descent(NamedTuple):
@@ -58,44 +59,54 @@ def descend(
     `curvature` is the objective's second derivative if known, and otherwise zero. Nothing is
     evaluated unless `active`.
     """
-    start, constraints = blank.point, blank.values.size - 1
-    size, walls = start.size, jax.jacfwd(margins)(start)
-    start_margins = margins(start)
 
     def with_values(point: Array) -> tuple[Array, Any]:
         result = values(point)
         return result[0], result
 
-    def iterate(state: _State) -> _State:
-        trial = state.result.point + state.step
-        jacobian, (found, outcome) = jax.jacfwd(with_values, has_aux=True)(trial)
+    solver = _QuadraticSteps(margins, blank, curvature)
+    return solve(solver, jax.jacfwd(with_values, has_aux=True), radius, active).result
+
+
+class _QuadraticSteps:
+    """A solver whose function gives the Jacobian of the values, and the values with an outcome."""
+
+    def __init__(self, margins: Callable[[Array], Array], blank: Descent, curvature: Array) -> None:
+        self._blank, self._curvature = blank, curvature
+        self._margins, self._walls = margins(blank.point), jax.jacfwd(margins)(blank.point)
+
+    def init(self, radius: Array, active: Array) -> _State:
+        size, constraints = self._blank.point.size, self._blank.values.size - 1
+        return _State(
+            result=self._blank,
+            jacobian=jnp.zeros((constraints + 1, size)),
+            inverse_hessian=jnp.eye(size),
+            calibrated=jnp.asarray(False),
+            penalty=jnp.zeros(constraints),
+            inset=jnp.asarray(by_precision(1e-10, 1e-6), float),
+            step=jnp.zeros(size),
+            radius=radius,
+            blocked=jnp.asarray(False),
+            iteration=jnp.zeros((), int),
+            done=~active,
+        )
+
+    def trial(self, state: _State) -> Array:
+        return state.result.point + state.step
+
+    def is_done(self, state: _State) -> Array:
+        return state.done | (state.iteration >= 100 + 40 * state.step.size)
+
+    def step(self, state: _State, answer: tuple[Array, tuple[Array, Any]]) -> _State:
+        jacobian, (found, outcome) = answer
         usable = jnp.isfinite(found).all() & jnp.isfinite(jacobian).all()
         opening = state.iteration == 0
         scale = jnp.where(opening, jnp.abs(found[0]) + (found[0] == 0), state.result.scale)
-        jacobian = jacobian.at[0].divide(scale)
-        moved = state._replace(
-            result=Descent(trial, found, outcome, state.result.multipliers, scale, usable),
-            jacobian=jacobian,
-        )
-        state = select(opening, _open(moved, curvature), _learn(state, moved, usable))
-        here = start_margins + jnp.sum(walls * (state.result.point - start), axis=1)
-        return _plan(state, walls, here, usable)
-
-    state = _State(
-        result=blank,
-        jacobian=jnp.zeros((constraints + 1, size)),
-        inverse_hessian=jnp.eye(size),
-        calibrated=jnp.asarray(False),
-        penalty=jnp.zeros(constraints),
-        inset=jnp.asarray(by_precision(1e-10, 1e-6), float),
-        step=jnp.zeros(size),
-        radius=radius,
-        blocked=jnp.asarray(False),
-        iteration=jnp.zeros((), int),
-        done=~active,
-    )
-    limit = 100 + 40 * size
-    return jax.lax.while_loop(lambda s: ~s.done & (s.iteration < limit), iterate, state).result
+        result = Descent(self.trial(state), found, outcome, state.result.multipliers, scale, usable)
+        moved = state._replace(result=result, jacobian=jacobian.at[0].divide(scale))
+        state = select(opening, _open(moved, self._curvature), _learn(state, moved, usable))
+        shift = jnp.sum(self._walls * (state.result.point - self._blank.point), axis=1)
+        return _plan(state, self._walls, self._margins + shift, usable)
 
 
 def _open(state: _State, curvature: Array) -> _State:

@@ -1,6 +1,5 @@
 """The global stage: walk a grid in blocks, and keep its most promising local minima."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,8 @@ from .gaps import Gaps
 from .score import Score, tie, unusable
 from .widening import Widening, still_falls
 
-_BLOCK = 16
+# How many points are evaluated together.
+BLOCK = 16
 
 
 class Minima(NamedTuple):
@@ -26,26 +26,8 @@ class Minima(NamedTuple):
     curvature: Array
 
 
-class Scan(NamedTuple):
-    """What a scan found.
-
-    Attributes:
-        starts: The points to refine. The unused ones have an unusable score.
-        lowest: The grid's best score.
-        ends: The first and the last row that could be evaluated.
-        cut_short: Whether it had to stop while it was coming nearer to meeting the constraints.
-        gaps: Where it could not evaluate the policies.
-    """
-
-    starts: Minima
-    lowest: Score
-    ends: Array
-    cut_short: Array
-    gaps: Gaps
-
-
-class _Walk(NamedTuple):
-    """A scan under way. It walks up from row 0, and then, with `direction` -1, down from there."""
+class Walk(NamedTuple):
+    """A scan's state. It walks up from row 0, and then, with `direction` -1, down from there."""
 
     start: Array
     direction: Array
@@ -53,37 +35,59 @@ class _Walk(NamedTuple):
     # The two rows before `start`, and rows 1 and 0, which come before the way down.
     behind: Score
     bottom: Score
+    # The most promising local minima, and the lowest point.
     kept: Minima
     best: Minima
+    # The first and the last row that could be evaluated.
     ends: Array
+    # Whether it had to stop while it was coming nearer to meeting the constraints.
     cut_short: Array
     gaps: Gaps
 
 
-def scan(
-    evaluate: Callable[[Array, Array], Score],
-    rows: Array,
-    columns: int,
-    keep: int,
-    first: bool,
-    widening: Widening | None,
-) -> Scan:
-    """Find up to `keep + 1` starts. With `first`, minima are ranked by row instead of by value.
+class Scanner:
+    """A solver whose function scores rows and columns of a grid.
 
+    It finds up to `keep + 1` starts. With `first`, minima are ranked by row instead of by value.
     With a `widening`, a grid of several rows goes on below row 0 and above its last row.
     """
-    height = max(_BLOCK // columns, 2)
-    row_of, column_of = jnp.indices((height, columns))
-    spare_rows = 0 if widening is None else widening.rows() * (rows > 1)
-    least, most = -spare_rows, rows - 1 + spare_rows
 
-    def add_block(walk: _Walk) -> _Walk:
-        row = walk.start + walk.direction * row_of
-        inside = jnp.clip(row, least, most)
-        at = inside.ravel().astype(float), column_of.ravel()
-        block = jax.tree.map(lambda leaf: leaf.reshape(row.shape), jax.vmap(evaluate)(*at))
-        block = select(row == inside, block, unusable(row.shape))
-        flat = jax.tree.map(jnp.ravel, block)
+    def __init__(
+        self, rows: Array, columns: int, keep: int, first: bool, widening: Widening | None
+    ) -> None:
+        self._rows, self._keep, self._first, self._widening = rows, keep, first, widening
+        self._row_of, self._column_of = np.indices((max(BLOCK // columns, 2), columns))
+        self._spare_rows = 0 if widening is None else widening.rows() * (rows > 1)
+        self._least, self._most = -self._spare_rows, rows - 1 + self._spare_rows
+
+    def init(self) -> Walk:
+        keep, columns = self._keep, self._row_of.shape[1]
+        zero, edge = jnp.zeros((), int), unusable((2, columns))
+        return Walk(
+            start=zero,
+            direction=zero + 1,
+            goes_on=self._rows > 0,
+            behind=edge,
+            bottom=edge,
+            kept=_no_minima((keep,)),
+            best=_no_minima(()),
+            ends=jnp.array([self._most, self._least]),
+            cut_short=jnp.asarray(False),
+            gaps=Gaps.none(columns),
+        )
+
+    def trial(self, walk: Walk) -> tuple[Array, Array]:
+        row = jnp.clip(walk.start + walk.direction * self._row_of.ravel(), self._least, self._most)
+        return row.astype(float), jnp.asarray(self._column_of.ravel())
+
+    def is_done(self, walk: Walk) -> Array:
+        return ~walk.goes_on
+
+    def step(self, walk: Walk, scores: Score) -> Walk:
+        rows, (height, columns) = self._rows, self._row_of.shape
+        row, at = walk.start + walk.direction * self._row_of, self.trial(walk)
+        flat = select(row.ravel() == at[0], scores, unusable((row.size,)))
+        block = jax.tree.map(lambda leaf: leaf.reshape(row.shape), flat)
         lowest = take(Minima(flat, *at, jnp.zeros(row.size)), flat.argbest())
 
         start = walk.start + walk.direction * height
@@ -95,38 +99,26 @@ def scan(
             gaps=walk.gaps.after(join(walk.behind, block), (row >= 0) & (row < rows)),
         )
         window = join(walk.behind, block, unusable((1, columns)))
-        if widening is not None:
-            after = _widen(widening, walk, after, window, spare_rows > 0)
+        if self._widening is not None:
+            after = _widen(self._widening, walk, after, window, self._spare_rows > 0)
         # The block's last row is judged with the next block, unless there is none.
         is_last = ~after.goes_on | (after.direction != walk.direction)
         found = _local_minima(window, ((np.arange(height + 1) < height) | is_last)[:, None])
         found = found._replace(row=walk.start + walk.direction * (found.row - 1))
-        return after._replace(kept=_best_few(join(walk.kept, found), keep, first))
+        return after._replace(kept=_best_few(join(walk.kept, found), self._keep, self._first))
 
-    empty = Minima(unusable((keep,)), jnp.zeros(keep), jnp.zeros(keep, int), jnp.zeros(keep))
-    nothing, zero, edge = take(empty, 0), jnp.zeros((), int), unusable((2, columns))
-    ends = jnp.array([most, least])
-    walk = _Walk(
-        zero,
-        zero + 1,
-        rows > 0,
-        edge,
-        edge,
-        empty,
-        nothing,
-        ends,
-        jnp.asarray(False),
-        Gaps.none(columns),
-    )
-    walk = jax.lax.while_loop(lambda walk: walk.goes_on, add_block, walk)
-
-    # Ties along two axes can leave the lowest point without a local minimum near it.
-    missed = walk.best.score.beats(take(walk.kept.score, 0), 10 * tie()) & (not first)
-    spare = take(select(missed, walk.best, nothing), None)
-    return Scan(join(walk.kept, spare), walk.best.score, walk.ends, walk.cut_short, walk.gaps)
+    def starts(self, walk: Walk) -> Minima:
+        """The points to refine. The unused ones have an unusable score."""
+        # Ties along two axes can leave the lowest point without a local minimum near it.
+        missed = walk.best.score.beats(take(walk.kept.score, 0), 10 * tie()) & (not self._first)
+        return join(walk.kept, take(select(missed, walk.best, _no_minima(())), None))
 
 
-def _widen(widening: Widening, before: _Walk, walk: _Walk, window: Score, allowed: Any) -> _Walk:
+def _no_minima(shape: tuple[int, ...]) -> Minima:
+    return Minima(unusable(shape), jnp.zeros(shape), jnp.zeros(shape, int), jnp.zeros(shape))
+
+
+def _widen(widening: Widening, before: Walk, walk: Walk, window: Score, allowed: Any) -> Walk:
     """After a block, go on past the end of the grid, or turn to its other end, if that may pay."""
     bottom = select(before.start == 0, take(window, slice(3, 1, -1)), walk.bottom)
     edges = join(walk.behind, bottom).least()

@@ -25,7 +25,7 @@ from ..._runtime.derivatives import call_isolated
 from ..._runtime.programs import compiled
 from ...decisions.costs import PRICE
 from ...decisions.model import Model
-from ...decisions.optimiser import Hints, Solver, Widening
+from ...decisions.optimiser import Hints, Optimiser, Shortcut, Widening
 from ...decisions.spaces import Between
 from ...decisions.tuning import Tuning
 from ...degradation import LinearPath, NormalTrend, Process
@@ -39,14 +39,19 @@ from .search import every_threshold, least_risk
 from .unit import Unit, initial_level, unit_of
 
 
-class _Tuning(Tuning):
-    def _hints(self, model: "Alarm", space: Any) -> Hints:
+class _Optimiser(Optimiser):
+    def hints(self, model: "Alarm", space: Any) -> Hints:
         return Hints(never=False, widening=Widening(step=0.05, thorough=False))
 
-    def _solver(self, model: "Alarm", space: Any) -> tuple[Solver, int] | None:
+    def shortcut(self, model: "Alarm", space: Any) -> Shortcut | None:
         normal = isinstance(model.noise, Normal) or not isinstance(model.noise, Law)
         ranged = space is None or isinstance(space.level, Between)
-        return (_best_threshold, self._chunk(model, None)) if normal and ranged else None
+        chunk = model.tuning._chunk(model, None)
+        return Shortcut(_best_threshold, chunk) if normal and ranged else None
+
+
+class _Tuning(Tuning):
+    _optimiser = _Optimiser()
 
     def _chunk(self, model: "Alarm", policy: Any) -> int:
         return 128 if isinstance(model.process, LinearPath | NormalTrend) else 16

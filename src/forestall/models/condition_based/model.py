@@ -9,10 +9,9 @@ from jax import Array
 from ..._base.module import replace
 from ..._base.status import Status
 from ..._runtime.jacobians import any_mode
-from ...decisions.constraints import Constraint, Objective
 from ...decisions.driver import run_cycle
 from ...decisions.events import Event
-from ...decisions.optimiser import Hints, Subject
+from ...decisions.optimiser import Hints, Optimiser, Question, Subject
 from ...decisions.outcomes import Optimum
 from ...decisions.tuning import Tuning
 from ...degradation.jumps import JumpProcess
@@ -32,7 +31,26 @@ from .rule.search import best_rule, chunk_of
 from .rule.wear import Wear
 
 
+class _Optimiser(Optimiser):
+    def solve(self, subject: Subject, question: Question) -> Optimum[Any]:
+        space, objective, constraints, never = question
+        if not isinstance(space, AnyRule):
+            return super().solve(subject, question)
+        if not isinstance(subject, ConditionBased):
+            raise TypeError("an Ensemble can evaluate a Rule, but it cannot search AnyRule")
+        model = subject.tuning._simplify_model(subject)
+        best = best_rule(model, space, objective, constraints, never)
+        return replace(best, policy=labelled_like(best.policy, (subject, space)))
+
+    def chunk(self, model: "ConditionBased", space: Any) -> int:
+        return 1
+
+    def hints(self, model: "ConditionBased", space: Any) -> Hints:
+        return hints(model, space)
+
+
 class _Tuning(Tuning):
+    _optimiser = _Optimiser()
     _optional_fields = ("discount_rate",)
     _optional_replacement = True
 
@@ -45,27 +63,6 @@ class _Tuning(Tuning):
         alike = isinstance(model.process, JumpProcess) and model.process.power is None
         swept = alike and model.noise is None and isinstance(policy, ControlLimit)
         return sweep_length if swept else None
-
-    def _search_chunk(self, model: "ConditionBased", space: Any) -> int:
-        return 1
-
-    def _optimize(
-        self,
-        subject: Subject,
-        space: Any,
-        objective: Objective,
-        constraints: tuple[Constraint, ...],
-        never: bool,
-    ) -> Optimum[Any]:
-        if not isinstance(space, AnyRule):
-            return super()._optimize(subject, space, objective, constraints, never)
-        if not isinstance(subject, ConditionBased):
-            raise TypeError("an Ensemble can evaluate a Rule, but it cannot search AnyRule")
-        best = best_rule(self._simplify_model(subject), space, objective, constraints, never)
-        return replace(best, policy=labelled_like(best.policy, (subject, space)))
-
-    def _hints(self, model: "ConditionBased", space: Any) -> Hints:
-        return hints(model, space)
 
 
 class ConditionBased(Monitored):

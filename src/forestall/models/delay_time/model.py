@@ -22,7 +22,7 @@ from ...decisions.errors import as_false_alarm, as_miss
 from ...decisions.events import Event
 from ...decisions.ledger import Ledger
 from ...decisions.model import Model
-from ...decisions.optimiser import Hints
+from ...decisions.optimiser import Hints, Optimiser
 from ...decisions.outcomes import Outcome, per_time
 from ...decisions.policies import Periodic, Schedule, inspection_age, inspection_count
 from ...decisions.spaces import Between
@@ -70,7 +70,22 @@ class DelayTimeOutcome(Outcome):
     failure_rate: Array
 
 
+class _Optimiser(Optimiser):
+    def chunk(self, model: "DelayTime", space: Any) -> int:
+        return 16 if space is None or isinstance(space, Periodic) else 1
+
+    def hints(self, model: "DelayTime", space: Any) -> Hints:
+        def ages(share: Array) -> Array:
+            return jnp.add(*_durations(model, share))
+
+        if not isinstance(space, Periodic | Schedule):
+            return Hints(ages=ages, starts=2)
+        widening = widening_for(model.miss, model.false_alarm)
+        return inspection_hints(space, 0.12, widening, model.onset, model.delay)
+
+
 class _Tuning(Tuning):
+    _optimiser = _Optimiser()
     _optional_fields = ("discount_rate",)
     _optional_replacement = True
 
@@ -81,18 +96,6 @@ class _Tuning(Tuning):
 
     def _effort(self, model: "DelayTime", policy: Any) -> Callable[[Any, Any], Array] | None:
         return _periodic_effort if isinstance(policy, Periodic) else None
-
-    def _search_chunk(self, model: "DelayTime", space: Any) -> int:
-        return 16 if space is None or isinstance(space, Periodic) else 1
-
-    def _hints(self, model: "DelayTime", space: Any) -> Hints:
-        def ages(share: Array) -> Array:
-            return jnp.add(*_durations(model, share))
-
-        if not isinstance(space, Periodic | Schedule):
-            return Hints(ages=ages, starts=2)
-        widening = widening_for(model.miss, model.false_alarm)
-        return inspection_hints(space, 0.12, widening, model.onset, model.delay)
 
 
 class DelayTime(Model[DelayTimeOutcome]):

@@ -27,6 +27,7 @@ from ..._runtime.programs import compiled
 from ...decisions.constraints import Constraint
 from ...decisions.events import Event
 from ...decisions.model import Model
+from ...decisions.optimiser import Optimiser, Question, Subject
 from ...decisions.outcomes import Optimum, blank_failures, within_range
 from ...decisions.policies import Policy
 from ...decisions.spaces import AnySchedule
@@ -53,18 +54,20 @@ from .stacking import Stacks, stack
 _MAX_STEPS = 10_000
 
 
-class _Tuning(Tuning):
-    def _chunk(self, model: "GradedAsset", policy: Controller) -> int:
-        unknowns = policy.action.shape[-1] * model.transitions.shape[-1]
-        return max(1, min(self.chunk, (1 << 17) // unknowns**2))
-
-    def _optimize(
-        self, subject: Any, space: Any, objective: Any, constraints: Any, never: bool
-    ) -> NoReturn:
+class _Optimiser(Optimiser):
+    def solve(self, subject: Subject, question: Question) -> NoReturn:
         raise TypeError(
             "an Ensemble of GradedAsset cannot be optimised. Optimise each draw or a typical one, "
             "and compare those policies with the ensemble's evaluate"
         )
+
+
+class _Tuning(Tuning):
+    _optimiser = _Optimiser()
+
+    def _chunk(self, model: "GradedAsset", policy: Controller) -> int:
+        unknowns = policy.action.shape[-1] * model.transitions.shape[-1]
+        return max(1, min(self.chunk, (1 << 17) // unknowns**2))
 
 
 class GradedAsset(Model[GradedOutcome]):

@@ -13,14 +13,13 @@ from ..._base.status import Status
 from ..._base.tracing import as_optional_float, by_precision, is_exactly, is_traced
 from ..._base.trees import select
 from ..._runtime.jacobians import any_mode
-from ...decisions.constraints import Constraint, Objective
 from ...decisions.costs import PRICE, Costs, RepairTimes
 from ...decisions.driver import run_cycle
 from ...decisions.errors import FadingMiss, as_false_alarm, as_miss
 from ...decisions.events import Event
 from ...decisions.ledger import Ledger, annuity, discount
 from ...decisions.model import Model
-from ...decisions.optimiser import Hints, Solver, Subject
+from ...decisions.optimiser import Hints, Optimiser, Question, Shortcut, Subject
 from ...decisions.outcomes import Optimum, Outcome, per_time
 from ...decisions.policies import Periodic, Schedule
 from ...decisions.spaces import AnySchedule, Between
@@ -94,20 +93,15 @@ class HiddenFailureOutcome(Outcome):
             self.p_failure_found = self.p_detected
 
 
-class _Tuning(Tuning):
-    _optional_fields = ("miss", "false_alarm", "discount_rate")
-    _optional_replacement = True
-
-    def _optimize(
-        self,
-        subject: Subject,
-        space: Any,
-        objective: Objective,
-        constraints: tuple[Constraint, ...],
-        never: bool,
-    ) -> Optimum[Any]:
-        best = super()._optimize(subject, space, objective, constraints, never)
-        names = [limit.quantity for limit in constraints if limit.quantity in _FAILURE_COUNTS]
+class _Optimiser(Optimiser):
+    def solve(self, subject: Subject, question: Question) -> Optimum[Any]:
+        if isinstance(question.space, AnySchedule) and not question.space.replace:
+            repeating = subject._with_draws(recast(subject._draws(), _Repeating))
+            best = super().solve(repeating, question)
+            best = replace(best, policy=recast(best.policy, RepeatingSchedule))
+        else:
+            best = super().solve(subject, question)
+        names = [cap.quantity for cap in question.constraints if cap.quantity in _FAILURE_COUNTS]
         down = best.outcome.unavailability
         if names and not is_traced(down) and np.any(np.asarray(down) > _MOSTLY_FAILED):
             warn(
@@ -117,15 +111,7 @@ class _Tuning(Tuning):
             )
         return best
 
-    def _search_problem(self, model: "HiddenFailure", space: Any) -> tuple[Any, Any]:
-        repeats = isinstance(space, AnySchedule) and not space.replace
-        return self._simplify_model(recast(model, _Repeating) if repeats else model), space
-
-    def _search_result(self, model: "HiddenFailure", best: Optimum[Any]) -> Optimum[Any]:
-        repeats = isinstance(model, _Repeating)
-        return replace(best, policy=recast(best.policy, RepeatingSchedule)) if repeats else best
-
-    def _hints(self, model: "HiddenFailure", space: Any) -> Hints:
+    def hints(self, model: "HiddenFailure", space: Any) -> Hints:
         if isinstance(space, AnySchedule):
             return Hints(ages=lambda share: landmarks(model.life, -jnp.log1p(-share)), starts=2)
         step = 0.5 if space.replace_at is None else 0.12
@@ -133,15 +119,10 @@ class _Tuning(Tuning):
             space, step, widening_for(model.miss, model.false_alarm), model.life
         )
 
-    def _chunk(self, model: "HiddenFailure", policy: Any) -> int:
-        if callable(model.miss):
-            return 16
-        return 512 if isinstance(policy, Periodic) else max(2048 // (policy.times.shape[-1] + 1), 1)
-
-    def _search_chunk(self, model: "HiddenFailure", space: Any) -> int:
+    def chunk(self, model: "HiddenFailure", space: Any) -> int:
         return 32 if space is None or isinstance(space, Periodic) else 1
 
-    def _solver(self, model: "HiddenFailure", space: Any) -> tuple[Solver, int] | None:
+    def shortcut(self, model: "HiddenFailure", space: Any) -> Shortcut | None:
         if model.false_alarm is not None or callable(model.miss) or not is_smooth(model.life):
             return None
         discounts = model.discount_rate is not None
@@ -150,13 +131,25 @@ class _Tuning(Tuning):
             applies = (
                 space.replace and model.miss is None and not (discounts and model.as_published)
             )
-            return (cheapest_schedule, 64 if is_plain(model.life) else 4) if applies else None
+            chunk = 64 if is_plain(model.life) else 4
+            return Shortcut(cheapest_schedule, chunk) if applies else None
         if discounts:
             return None
         periodic = isinstance(space, Periodic) and isinstance(space.interval, Between)
         if space is None or (periodic and is_exactly(space.replace_at, jnp.inf)):
-            return cheapest_interval, 128
+            return Shortcut(cheapest_interval, 128)
         return None
+
+
+class _Tuning(Tuning):
+    _optimiser = _Optimiser()
+    _optional_fields = ("miss", "false_alarm", "discount_rate")
+    _optional_replacement = True
+
+    def _chunk(self, model: "HiddenFailure", policy: Any) -> int:
+        if callable(model.miss):
+            return 16
+        return 512 if isinstance(policy, Periodic) else max(2048 // (policy.times.shape[-1] + 1), 1)
 
 
 class HiddenFailure(Model[HiddenFailureOutcome]):

@@ -20,17 +20,16 @@ from ..._runtime.batching import Batched, batch_shape, batch_shapes, map_batch
 from ..._runtime.programs import compiled
 from ...decisions.constraints import (
     Constraint,
-    Objective,
     as_constraints,
     as_objective,
     objective_value,
 )
 from ...decisions.events import Event
 from ...decisions.model import Model
-from ...decisions.optimiser import known_outcome
+from ...decisions.optimiser import Optimiser, Question, Subject, known_outcome
 from ...decisions.outcomes import Optimum, Simulation, blank_failures
 from ...decisions.policies import Policy
-from ...decisions.spaces import Between
+from ...decisions.spaces import Between, is_space
 from ...decisions.tuning import Tuning
 from . import checks, money, search, simulator
 from .outcomes import CycleOutcome, MultiStateOutcome, outcome_of
@@ -44,22 +43,24 @@ _MAX_RANKED = 10_000
 _RECEIPTS = ("salvage", "salvage_failed", "warranty_refund")
 
 
-class _Tuning(Tuning):
-    def _optimize(
-        self, subject: Any, space: Any, objective: Objective, constraints: Any, never: bool
-    ) -> Optimum[Any]:
+class _Optimiser(Optimiser):
+    def solve(self, subject: Subject, question: Question) -> Optimum[Any]:
+        space, objective, constraints, _ = question
         if isinstance(subject, MultiState):
             return subject._search(space, objective, constraints, None)
-        return super()._optimize(subject, space, objective, constraints, never)
+        space = subject._draws().default_space() if space is None else space
+        listed = search.listed_choices(space) if is_space(space) else space
+        return super().solve(subject, question._replace(space=listed))
 
-    def _search_problem(self, model: "MultiState", space: Any) -> tuple[Any, Any]:
-        return model, search.listed_choices(model.default_space() if space is None else space)
+    def chunk(self, model: "MultiState", space: Any) -> int:
+        return 8 if model._shares_stays(space) else 1
+
+
+class _Tuning(Tuning):
+    _optimiser = _Optimiser()
 
     def _chunk(self, model: "MultiState", policy: Any) -> int:
         return 1024 if model._shares_stays(policy) else 4
-
-    def _search_chunk(self, model: "MultiState", space: Any) -> int:
-        return 8 if model._shares_stays(space) else 1
 
 
 class MultiState(Model[MultiStateOutcome]):
@@ -358,7 +359,7 @@ def _best_policies(
     rank = len(batch_shape(inputs))
     best = jax.tree.map(
         lambda leaf: jnp.moveaxis(leaf, rank, 0) if count else leaf.squeeze(rank),
-        map_batch(element, *inputs, chunk=model.tuning._search_chunk(model, space)),
+        map_batch(element, *inputs, chunk=model.tuning._optimiser.chunk(model, space)),
     )
     outcome = known_outcome(best.outcome, model, best.policy)
     return replace(best, outcome=replace(outcome, status=best.outcome.status))

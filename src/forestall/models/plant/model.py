@@ -17,7 +17,7 @@ from ...decisions.errors import as_miss, is_constant
 from ...decisions.events import Event
 from ...decisions.ledger import Ledger
 from ...decisions.model import Model
-from ...decisions.optimiser import Hints
+from ...decisions.optimiser import Hints, Optimiser
 from ...decisions.outcomes import Outcome
 from ...decisions.policies import Periodic
 from ...decisions.spaces import Between, is_searched
@@ -64,20 +64,23 @@ class PlantOutcome(Outcome):
     cycle_cost: Array
 
 
-class _Tuning(Tuning):
-    _optional_fields = ("miss", "discount_rate")
-
-    def _prices(self, model: "Plant") -> list[str]:
-        # Every stop puts off the later payments, which matters under a discount.
-        return super()._prices(model) if model.discount_rate is None else ["costs"]
-
-    def _hints(self, model: "Plant", space: Any) -> Hints:
+class _Optimiser(Optimiser):
+    def hints(self, model: "Plant", space: Any) -> Hints:
         if not isinstance(space.interval, Between):
             return Hints()
         low, high = space.interval.low, space.interval.high
         # Averaging over the defect's origin smooths the cost, however narrow the delay is.
         points = jnp.minimum(scan_points(model.delay, low, high, step=0.25), 256)
         return Hints(points=points, widening=widening_for(model.miss))
+
+
+class _Tuning(Tuning):
+    _optimiser = _Optimiser()
+    _optional_fields = ("miss", "discount_rate")
+
+    def _prices(self, model: "Plant") -> list[str]:
+        # Every stop puts off the later payments, which matters under a discount.
+        return super()._prices(model) if model.discount_rate is None else ["costs"]
 
     def _chunk(self, model: "Plant", policy: Any) -> int:
         if model.miss is None or is_constant(model.miss):

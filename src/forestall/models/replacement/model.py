@@ -17,8 +17,8 @@ from ...decisions.driver import run_cycle
 from ...decisions.events import Event
 from ...decisions.ledger import Ledger
 from ...decisions.model import Model
-from ...decisions.optimiser import Hints, Solver
-from ...decisions.outcomes import Outcome, per_time
+from ...decisions.optimiser import Hints, Optimiser, Question, Shortcut, Subject
+from ...decisions.outcomes import Optimum, Outcome, per_time
 from ...decisions.spaces import Between
 from ...decisions.tuning import Tuning
 from ...laws import Exponential, Law
@@ -60,28 +60,32 @@ class ReplacementOutcome(Outcome):
     failure_rate: Array
 
 
-class _Tuning(Tuning):
-    _optional_fields = ("discount_rate",)
-
-    def _optimize(self, subject: Any, space: Any, *rest: Any, **options: Any) -> Any:
-        if space is None:
+class _Optimiser(Optimiser):
+    def solve(self, subject: Subject, question: Question) -> Optimum[Any]:
+        if question.space is None:
             subject._draws()._warn_of_repairs(AtAge)
-        return super()._optimize(subject, space, *rest, **options)
+        return super().solve(subject, question)
 
-    def _hints(self, model: "Replacement", space: Any) -> Hints:
+    def hints(self, model: "Replacement", space: Any) -> Hints:
         bounds = planned_time(space)
         if not isinstance(bounds, Between):
             return Hints()
         return Hints(points=scan_points(model.life, bounds.low, bounds.high, step=0.25))
 
-    def _chunk(self, model: "Replacement", policy: Any) -> int:
-        return 32 if isinstance(policy, Block) or model.discount_rate is not None else 1024
-
-    def _solver(self, model: "Replacement", space: Any) -> tuple[Solver, int] | None:
+    def shortcut(self, model: "Replacement", space: Any) -> Shortcut | None:
         searched = space is None or isinstance(planned_time(space), Between)
         if isinstance(space, Block) or not searched:
             return None
-        return cheapest_time, 512 if is_plain(model.life) and model.discount_rate is None else 64
+        is_light = is_plain(model.life) and model.discount_rate is None
+        return Shortcut(cheapest_time, 512 if is_light else 64)
+
+
+class _Tuning(Tuning):
+    _optimiser = _Optimiser()
+    _optional_fields = ("discount_rate",)
+
+    def _chunk(self, model: "Replacement", policy: Any) -> int:
+        return 32 if isinstance(policy, Block) or model.discount_rate is not None else 1024
 
 
 class Replacement(Model[ReplacementOutcome]):

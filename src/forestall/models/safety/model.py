@@ -16,12 +16,11 @@ from ..._base.tracing import as_float, as_optional_float, by_precision, is_trace
 from ..._runtime.batching import map_batch
 from ..._runtime.jacobians import any_mode
 from ..._runtime.programs import compiled
-from ...decisions.constraints import Constraint, Objective
 from ...decisions.costs import PRICE
 from ...decisions.events import Event
 from ...decisions.ledger import annuity, discount
 from ...decisions.model import Model
-from ...decisions.optimiser import Subject
+from ...decisions.optimiser import Optimiser, Question, Subject
 from ...decisions.outcomes import Optimum
 from ...decisions.spaces import Between
 from ...decisions.tuning import Tuning
@@ -39,7 +38,19 @@ from .simulator import Function, State, draw_between_overhauls, draw_long_run
 _CHUNK_STATES = 2048
 
 
+class _Optimiser(Optimiser):
+    def solve(self, subject: Subject, question: Question) -> Optimum[Any]:
+        if question.space is None and subject._draws().overhaul_cost is None:
+            subject._draws()._check_kind(ProofTests(math.inf))
+        subject = subject._with_draws(subject._draws().tuning._simplify_model(subject._draws()))
+        return cheapest_plan(subject, *question)
+
+    def chunk(self, model: "SafetyFunction", space: ProofTests | None) -> int:
+        return max(model.tuning._chunk(model, space or ProofTests(1.0)) // 4, 1)
+
+
 class _Tuning(Tuning):
+    _optimiser = _Optimiser()
     _optional_fields = ("discount_rate",)
 
     def _simplify_model(self, model: "SafetyFunction") -> "SafetyFunction":
@@ -49,22 +60,6 @@ class _Tuning(Tuning):
     def _chunk(self, model: "SafetyFunction", policy: ProofTests) -> int:
         states = sum((2 + group._has("repair_time")) ** group._size for group in model.groups)
         return max(_CHUNK_STATES // (states * (1 if policy.overhaul is None else 8)), 1)
-
-    def _search_chunk(self, model: "SafetyFunction", space: ProofTests | None) -> int:
-        return max(self._chunk(model, space or ProofTests(1.0)) // 4, 1)
-
-    def _optimize(
-        self,
-        subject: Subject,
-        space: Any,
-        objective: Objective,
-        constraints: tuple[Constraint, ...],
-        never: bool,
-    ) -> Optimum[Any]:
-        if space is None and subject._draws().overhaul_cost is None:
-            subject._draws()._check_kind(ProofTests(math.inf))
-        subject = subject._with_draws(self._simplify_model(subject._draws()))
-        return cheapest_plan(subject, space, objective, constraints, never)
 
 
 def _as_groups(groups: Any) -> tuple[Voted, ...]:

@@ -66,7 +66,7 @@ def _optimize(subject: Any, space: Any, constraints: Any, objective: Any, *, nev
         return _optimize_element(_Search(subject, space, constraints, objective), never)
 
     inputs, model = (subject, space, constraints), subject._draws()
-    chunk = 1 if model is not subject else model.tuning._search_chunk(model, space)
+    chunk = 1 if model is not subject else model.tuning._optimiser.chunk(model, space)
     return blank_failures(map_batch(element, *inputs, chunk=chunk), inputs)
 
 

@@ -15,7 +15,7 @@ from ..._runtime.batching import map_batch
 from ..._runtime.derivatives import batched_like
 from ..._runtime.programs import compiled, library_settings
 from ...decisions.constraints import objective_value
-from ...decisions.optimiser import as_optimum, optimize
+from ...decisions.optimiser import Question, as_optimum, optimize
 from ...decisions.optimiser.score import Score, score, tie
 from ...decisions.outcomes import Optimum, blank_failures
 from ...decisions.spaces import OneOf
@@ -40,7 +40,8 @@ def _first_minimum(inputs: Any, objective: Any, never: bool, share: Array) -> Op
     subject = subject._with_draws(draws)
     if _is_listed(space):
         return _first_listed(subject, space, constraints, objective)
-    best = optimize(subject, space, objective, constraints, never)
+    best = optimize(subject, Question(space, objective, constraints, never))
+    best = replace_due_units(subject._typical(), best)
     if space is not None or not never:
         return best
     # Never inspecting competes only with waits that are nearly sure to end in a failure.

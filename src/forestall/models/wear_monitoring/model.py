@@ -18,8 +18,7 @@ from ..._base.tracing import as_float
 from ..._runtime.batching import map_batch
 from ..._runtime.derivatives import isolate
 from ..._runtime.programs import compiled
-from ...decisions.constraints import Objective
-from ...decisions.optimiser import Hints
+from ...decisions.optimiser import Hints, Optimiser, Question, Subject
 from ...decisions.outcomes import Optimum, Simulation
 from ...decisions.spaces import Between, is_searched
 from ...decisions.tuning import Tuning
@@ -30,16 +29,15 @@ from .general_search import general_minimum
 from .history import as_history, fleet_history
 from .input_warnings import warn_of_readings, warn_of_waits
 from .outcome import NextInspection, Wait
-from .search import first_minimum, is_risk_cap, replace_due_units
+from .search import first_minimum, is_risk_cap
 from .weibull_wear import WeibullWear
 
 T = TypeVar("T")
 
 
-class _Tuning(Tuning):
-    def _optimize(
-        self, subject: Any, space: Any, objective: Objective, constraints: Any, never: bool
-    ) -> Optimum[Any]:
+class _Optimiser(Optimiser):
+    def solve(self, subject: Subject, question: Question) -> Optimum[Any]:
+        space, objective, constraints, never = question
         if not isinstance(subject, WearMonitoring):
             return general_minimum(subject, space, constraints, objective, never=never)
         space, constraints = subject._by_unit(space), subject._by_unit(constraints)
@@ -49,17 +47,18 @@ class _Tuning(Tuning):
         warn_of_waits(subject, best.policy.interval)
         return best
 
-    def _search_result(self, model: WearBase, best: Optimum[Any]) -> Optimum[Any]:
-        return replace_due_units(model, best)
+    def hints(self, model: WearBase, space: Any) -> Hints:
+        points = 16 * jnp.log(space.interval.high / space.interval.low)
+        return Hints(points=jnp.clip(jnp.ceil(points), 32, 1024), first_minimum=True)
+
+
+class _Tuning(Tuning):
+    _optimiser = _Optimiser()
 
     def _simplify_policy(self, policy: Any) -> Any:
         if is_searched(policy.interval):
             return policy
         return unchecked(Wait, interval=policy.interval)
-
-    def _hints(self, model: WearBase, space: Any) -> Hints:
-        points = 16 * jnp.log(space.interval.high / space.interval.low)
-        return Hints(points=jnp.clip(jnp.ceil(points), 32, 1024), first_minimum=True)
 
 
 class WearMonitoring(WearBase):
