@@ -16,6 +16,7 @@ from ..._base.trees import frozen, take
 from ..._runtime.batching import map_batch
 from ..._runtime.derivatives import batched_like, isolate
 from ..._runtime.programs import compiled, library_settings
+from ..._runtime.shortening import of_arrays, shortened
 from ..constraints import Constraint, Objective, objective_value
 from ..outcomes import Optimum, blank_failures
 from ..policies import EvenlySpaced, Schedule
@@ -113,10 +114,14 @@ def _unpadded(best: Optimum[Any]) -> Optimum[Any]:
 
 @compiled
 def _optimize(inputs: Any, objective: Any, *, never: bool, chunk: int) -> Any:
-    best, hidden = map_batch(
-        lambda *element: _optimize_element(element, objective, never), *inputs, chunk=chunk
-    )
-    return blank_failures(best, inputs), hidden
+    def optima(inputs: Any, objective: Any) -> tuple[Optimum[Any], Array]:
+        best, hidden = map_batch(
+            lambda *element: _optimize_element(element, objective, never), *inputs, chunk=chunk
+        )
+        return blank_failures(best, inputs), hidden
+
+    flat, arrays = of_arrays(optima, inputs, objective)
+    return shortened(flat, inline=True)(*arrays)
 
 
 def _pose(inputs: Any, objective: Any, never: bool) -> tuple[Layout, Values, Hints]:
