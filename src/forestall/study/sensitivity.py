@@ -21,6 +21,7 @@ from ..decisions.outcomes import Optimum
 from ..decisions.policies import Policy
 from ..decisions.spaces import AnySchedule, is_space
 from .ensemble import Ensemble
+from .stationary import at_stationary_interval
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -117,8 +118,10 @@ def sensitivity(
         if objective is not None or subject_to:
             raise ValueError("objective and subject_to need a search space, not a fixed policy")
         model._draws()._check_policy(policy)
+    usual = objective is None and not subject_to
+    found = at_stationary_interval(model, policy, of, allow_never) if usual else None
     policy = None if policy is None else model._draws().tuning._simplify_policy(policy)
-    (result, status), gradient = _differentiate(
+    (result, status), gradient = found or _differentiate(
         model, policy, subject_to, as_closure(of), as_objective(objective), allow_never=allow_never
     )
     require_concrete(result, "sensitivity", advice)
