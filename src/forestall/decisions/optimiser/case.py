@@ -22,6 +22,8 @@ from .score import Score, score, tie
 from .zoom import Window
 
 _MAX_DESCENTS = 200
+# A parabola through three rows of the scan mostly finds a minimum to within this share of a row.
+_PARABOLA_ERROR = 0.1
 
 # The objective and then the constraints' excesses, and the outcome, for a case and a point.
 Values = Callable[[Any, Array], tuple[Array, Any]]
@@ -181,13 +183,16 @@ class _ScanAndZoom(NamedTuple):
         walk = select(scanning, starts.scanner.step(stage.walk, score(answer[0])), stage.walk)
         window, descent = zoom.step(stage.window, *answer, starts.nothing.descent.multipliers.size)
         descent = descent._replace(outcome=within_range(descent.outcome))
-        ended = ~scanning & window.done
+        # A scan of one row, as for doing nothing, is the unset window: one point, many times.
+        refining = ~scanning | (starts.layout.rows(starts.nothing.case) == 1)
+        ended = refining & window.done
         queue, fresh = starts.step(stage.queue, (stage.case, descent), ended), starts.init(walk)
-        waiting = jnp.where(scanning, fresh.waiting, queue.waiting)
+        waiting = jnp.where(refining, queue.waiting, fresh.waiting)
         queue = queue._replace(minima=fresh.minima, ends=fresh.ends, waiting=waiting)
 
         start = starts.trial(queue)
         margins = functools.partial(starts.layout.margins, start.case)
-        opened = start.case, zoom.init(margins, start.blank.point, start.reach)
+        reach = jnp.where(start.curvature > 0, _PARABOLA_ERROR, 1.0) * start.reach
+        opened = start.case, zoom.init(margins, start.blank.point, reach)
         case, window = select(scanning | ended, opened, (stage.case, window))
         return _Stage(scanning & walk.goes_on, walk, queue, case, window)

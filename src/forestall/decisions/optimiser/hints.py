@@ -39,8 +39,8 @@ class Hints(NamedTuple):
         widening: How the first range of the default space widens, or None if it stays as it is.
         side_room: How far the refinement may leave the default space's further ranges, in widths.
         kinks: Those of the objective in one of the `Between` fields.
-        by_values: Whether to refine a single range without slopes, in float64. That halves the
-            program, and costs two more blocks of the scan for each start.
+        by_values: Whether to refine a single range without slopes, in float64. The program then
+            holds the model once. Each start costs a block or two, so it suits a long scan.
     """
 
     points: int | Array = 64

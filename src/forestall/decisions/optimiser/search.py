@@ -13,7 +13,7 @@ from ..._base.module import dynamic_fields, is_valid, replace
 from ..._base.status import Status, first_status
 from ..._base.tracing import as_float, is_traced
 from ..._base.trees import frozen, take
-from ..._runtime.batching import map_batch
+from ..._runtime.batching import batch_shape, map_batch
 from ..._runtime.derivatives import batched_like, isolate
 from ..._runtime.programs import compiled, library_settings
 from ..._runtime.shortening import of_arrays, shortened
@@ -36,6 +36,8 @@ from .score import Score, accuracy, score, tie, unusable
 from .subject import Subject
 
 _LIST_CHUNK = 64
+# A batch of up to so many elements waits longer for its program than it takes to run many times.
+_SMALL_BATCH = 64
 
 
 class _Verdict(NamedTuple):
@@ -114,9 +116,14 @@ def _unpadded(best: Optimum[Any]) -> Optimum[Any]:
 
 @compiled
 def _optimize(inputs: Any, objective: Any, *, never: bool, chunk: int) -> Any:
+    # Values alone make a smaller program, but take more work. A large batch would feel that.
+    small = math.prod(batch_shape(inputs)) <= _SMALL_BATCH
+
     def optima(inputs: Any, objective: Any) -> tuple[Optimum[Any], Array]:
         best, hidden = map_batch(
-            lambda *element: _optimize_element(element, objective, never), *inputs, chunk=chunk
+            lambda *element: _optimize_element(element, objective, never, small),
+            *inputs,
+            chunk=chunk,
         )
         return blank_failures(best, inputs), hidden
 
@@ -152,10 +159,13 @@ def _pose(inputs: Any, objective: Any, never: bool) -> tuple[Layout, Values, Hin
     return layout, values, hints
 
 
-def _optimize_element(inputs: Any, objective: Any, never: bool) -> tuple[Optimum[Any], Array]:
+def _optimize_element(
+    inputs: Any, objective: Any, never: bool, small: bool
+) -> tuple[Optimum[Any], Array]:
     """The optimum, and whether a better one may lie where the model could not be evaluated."""
     valid = is_valid(inputs)
     layout, values, hints = _pose(frozen(inputs), frozen(objective), never)
+    hints = hints._replace(by_values=hints.by_values and small)
     found, passed_over, may_be_feasible, hidden = _search(layout, values, hints, valid)
     case, descent = frozen((found.case, found.descent))
     # A default range that could not be computed leaves only the policy of doing nothing.

@@ -68,6 +68,7 @@ class Window(NamedTuple):
 
     @classmethod
     def unset(cls) -> "Window":
+        """The window that holds only the coordinate 0."""
         zero, pair, no = jnp.zeros(()), jnp.zeros(2), jnp.asarray(False)
         return cls(zero, zero, pair, jnp.zeros(2, int), pair, no, jnp.zeros((), int), no)
 
