@@ -72,7 +72,6 @@ class Job(NamedTuple):
     code: str
     peer: tuple[str, str, str] | None = None
     whole_script: bool = False
-    in_release: bool = True
 
 
 JOBS = [
@@ -96,6 +95,16 @@ JOBS = [
     Job(
         "`AnySchedule(30)` with an objective, `DelayTime`",
         "pump().optimize(fs.AnySchedule(30), objective=objective).outcome.cost_rate",
+    ),
+    Job(
+        "`jit(vmap(optimize))` over 8 `DelayTime` models",
+        "jax.jit(jax.vmap(lambda scale: pump(fs.Weibull(2.5, scale)).optimize().policy.interval))"
+        "(np.linspace(400, 600, 8))[0]",
+    ),
+    Job(
+        "a training step through `DelayTime.optimize`",
+        "jax.jit(jax.grad(lambda scales: pump().evaluate(pump(fs.Weibull(2.5, scales)).optimize()"
+        ".policy).cost_rate.mean()))(np.linspace(300, 400, 8))[0]",
     ),
     Job(
         "30 lognormal fits, each of another size",
@@ -125,7 +134,7 @@ JOBS = [
         whole_script=True,
     ),
     *(
-        Job(title, code, in_release=False)
+        Job(title, code)
         for title, code in {
             "a three-parameter Weibull fit": (
                 "fs.fit(fs.Shifted, fs.Lifetimes.censored(50 + list(samples(20))[-1][0] ** 0.9), "
@@ -187,16 +196,15 @@ def main(chosen: list[int]) -> None:
     for released in (False, True):
         wait(FORESTALL, "len([getattr(fs, name) for name in fs.__all__])", True, released)
     print("| job | now | release | times faster | peer |\n|---|---|---|---|---|")
-    for title, code, peer, whole, in_release in [JOBS[number - 1] for number in chosen] or JOBS:
+    for title, code, peer, whole in [JOBS[number - 1] for number in chosen] or JOBS:
         # The models are built before the clock starts only where a job uses them.
         setup = FORESTALL + TRIP + RECORDS + (MODELS if "pump(" in code or "valve(" in code else "")
         seconds, expected = sorted(wait(setup, code, whole) for _ in range(3))[1]
         assert math.isfinite(expected), title
-        release = ("", "")
-        if in_release:
-            before, answer = wait(setup, code, whole, released=True)
-            assert abs(answer / expected - 1) < 1e-4, (title, answer, expected)
-            release = (f"{before:.1f} s", f"{before / seconds:.1f}")
+        before, answer = wait(setup, code, whole, released=True)
+        # A search that has been mended may find a cheaper plan than the release.
+        assert abs(answer / expected - 1) < (0.05 if "trip(" in code else 1e-4), (title, answer)
+        release = (f"{before:.1f} s", f"{before / seconds:.1f}")
         rival = ""
         if peer is not None:
             theirs, answer = sorted(wait(*peer[1:], whole) for _ in range(3))[1]

@@ -10,7 +10,8 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-COMMIT = "8d44c9f"
+# Set FORESTALL_BASELINE to compare with another commit.
+COMMIT = os.environ.get("FORESTALL_BASELINE", "0773ac8")
 ROOT = Path(__file__).parents[2]
 
 

@@ -129,6 +129,8 @@ def test_a_long_run_of_events_costs_what_evaluate_says(case):
     model, policy, paths = case.model, case.policy, 1000
     if isinstance(model, fs.Alarm | fs.WearMonitoring):
         pytest.skip("it prices one decision, and not the long run")
+    if type(model).next_event is fs.Model.next_event:
+        pytest.skip("it draws whole cycles")
     outcome, ledger = model.evaluate(policy), Ledger.of(model)
     if is_discounted := ledger.rate is not None and ledger.rate > 0:
         until = jnp.array([0.0, 12 / ledger.rate])

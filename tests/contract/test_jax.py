@@ -9,7 +9,6 @@ import pytest
 from harness import BATCH, USUAL, X, goal, in_other_units, numbers
 from support import assert_round_trip
 
-import forestall as fs
 from forestall._runtime import programs
 from forestall.storage.encoding import Encoder
 
@@ -140,7 +139,7 @@ def test_a_simulation_has_the_right_derivative_in_prices(case):
         return goal(model.simulate(policy, key=jax.random.key(0), cycles=100).outcome)
 
     value, slope = jax.value_and_grad(simulated)(1.0)
-    np.testing.assert_allclose(slope, 0 if isinstance(case.model, fs.Alarm) else value, rtol=1e-9)
+    np.testing.assert_allclose(slope, value, rtol=1e-9)
 
 
 @pytest.mark.long
