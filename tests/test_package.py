@@ -83,3 +83,27 @@ def test_importing_changes_no_setting_and_a_missing_extra_is_named():
     environment = {key: value for key, value in os.environ.items() if key != "JAX_ENABLE_X64"}
     text = subprocess.check_output([sys.executable, "-c", IMPORT], env=environment, text=True)
     assert all(f"forestall[{extra}]" in text for extra in ("pandas", "xarray", "plot"))
+
+
+def private_members(*paths):
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in paths]
+    classes = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+    members = (getattr(node, "target", node) for each in classes for node in each.body)
+    names = {getattr(member, "name", None) or getattr(member, "id", "") for member in members}
+    return {name for name in names if name.startswith("_") and not name.startswith("__")}
+
+
+def test_models_use_no_private_member_of_a_law_a_process_or_a_price():
+    models = list(SOURCE.glob("models/**/*.py"))
+    below = [*SOURCE.glob("laws/*.py"), *SOURCE.glob("degradation/**/*.py")]
+    theirs = private_members(*below, SOURCE / "decisions" / "costs.py")
+    theirs -= private_members(*models, *SOURCE.glob("_base/*.py"))
+    assert len(theirs) > 50
+    uses = [
+        (path.name, node.attr)
+        for path in models
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Attribute) and node.attr in theirs
+        if ast.unparse(node.value) != "self"
+    ]
+    assert uses == []

@@ -61,7 +61,7 @@ class TrendLife(TwoTailed):
     trend: Trend
     line: LineLife
 
-    def _span(self, t: Array) -> Array:
+    def span_until(self, t: Array) -> Array:
         now, then = (
             jnp.exp(jnp.minimum(self.trend._log_share(age, as_float(1.0)), _ENDLESS))
             for age in (self.line.time, self.line.time + clamp(t, 0.0, jnp.inf))
@@ -69,12 +69,12 @@ class TrendLife(TwoTailed):
         return jnp.where(t < 0, -1.0, clamp(then - now, 0.0, jnp.inf))
 
     def cdf_sf(self, t: Array) -> tuple[Array, Array]:
-        return self.line.cdf_sf(self._span(t))
+        return self.line.cdf_sf(self.span_until(t))
 
     def _logpdf(self, t: Array) -> Array:
         inside = (t >= 0) & (t < jnp.inf)
         speed = self.trend._log_rate(regular(self.line.time + jnp.where(inside, t, 0.0)))
-        return jnp.where(inside, self.line._logpdf(self._span(t)) + speed, -jnp.inf)
+        return jnp.where(inside, self.line._logpdf(self.span_until(t)) + speed, -jnp.inf)
 
     def with_tables(self) -> Law:
         return replace(self, trend=self.trend._prepared())

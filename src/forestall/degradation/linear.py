@@ -136,21 +136,21 @@ class Scaled(Law):
     def _logpdf(self, t: Array) -> Array:
         return self.law.logpdf(self._reduced(t)) - jnp.log(jnp.abs(self.factor))
 
-    def _times_factor(self, value: ArrayLike) -> Array:
+    def times_factor(self, value: ArrayLike) -> Array:
         finite = jnp.isfinite(value)
         edge = self._oriented(value, -jnp.asarray(value))
         return jnp.where(finite, jnp.where(finite, value, 0.0) * self.factor, edge)
 
     def support_bounds(self) -> tuple[Array, Array]:
-        low, high = map(self._times_factor, self.law.support_bounds())
+        low, high = map(self.times_factor, self.law.support_bounds())
         return self._oriented(low, high), self._oriented(high, low)
 
     def density_breakpoints(self) -> Array:
         points = self.law.density_breakpoints()
-        return jnp.where(jnp.isfinite(points), self._times_factor(points), jnp.inf)
+        return jnp.where(jnp.isfinite(points), self.times_factor(points), jnp.inf)
 
     def _quantile(self, p: Array, q: Array) -> Array:
-        return self._times_factor(self.law._quantile(self._oriented(p, q), self._oriented(q, p)))
+        return self.times_factor(self.law._quantile(self._oriented(p, q), self._oriented(q, p)))
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.factor * self.law._draw(key, shape)
@@ -167,18 +167,18 @@ class LinearPassage(Passage):
 
     def _life_at(self, slope: Array) -> Array:
         """The remaining life of a unit that nears the level with this slope."""
-        distance = self._distance()
+        distance = self.way_to_go()
         life = self.process._duration(self.time, regular(distance) / regular(slope))
         life = jnp.where(is_regular(slope), life, jnp.where(slope > 0, 0.0, jnp.inf))
         return jnp.where(distance > 0, life, 0.0)
 
-    def _known_life(self) -> Array:
+    def known_life(self) -> Array:
         moved = self.process._toward(self.level) * (self.reading - self.process._mean_initial)
         return self._life_at(moved / self.process._clock(regular(self.time)))
 
-    def _log_tails(self, t: Array) -> tuple[Array, Array]:
-        passed, unpassed = super()._log_tails(t)
-        life = self._known_life()
+    def log_tails(self, t: Array) -> tuple[Array, Array]:
+        passed, unpassed = super().log_tails(t)
+        life = self.known_life()
         over = (t >= life) & (life < jnp.inf)
         return (
             jnp.where(self.time > 0, jnp.where(over, 0.0, -jnp.inf), passed),
@@ -196,8 +196,8 @@ class LinearPassage(Passage):
 
     def _quantile(self, p: Array, q: Array) -> Array:
         unknown = self._life_at(self._approach()._quantile(q, p))
-        return jnp.where(self.time > 0, self._known_life(), unknown)
+        return jnp.where(self.time > 0, self.known_life(), unknown)
 
     def _restricted_mean(self, t: Array) -> Array:
-        known = clamp(t, 0.0, self._known_life())
+        known = clamp(t, 0.0, self.known_life())
         return jnp.where(self.time > 0, known, super()._restricted_mean(t))

@@ -282,14 +282,14 @@ class Passage(Law):
     def _warn_of_input(self) -> None:
         self.process._warn_of_direction("level", self.level)
 
-    def _distance(self) -> Array:
+    def way_to_go(self) -> Array:
         return self.process._toward(self.level) * (self.level - self.reading)
 
     def _way_left(self) -> tuple[Array, Array]:
         """A distance that `_log_passage` takes, and whether the level may still lie ahead."""
-        return regular(self._distance()), self._distance() > 0
+        return regular(self.way_to_go()), self.way_to_go() > 0
 
-    def _span(self, t: Array) -> Array:
+    def span_until(self, t: Array) -> Array:
         """The span up to t, with a harmless one in place of an edge."""
         span = self.process._span_after(self.time, jnp.where(is_regular(t), t, 0.0))
         # A process that jumps has a positive density at 0, which is the limit from above.
@@ -299,9 +299,9 @@ class Passage(Law):
     def _log_passage(self, distance: Array, span: Array) -> tuple[Array, Array]:
         return self.process._log_passage(self.level, distance, span)
 
-    def _log_tails(self, t: Array) -> tuple[Array, Array]:
-        process, distance = self.process, self._distance()
-        passed, unpassed = self._log_passage(regular(distance), self._span(t))
+    def log_tails(self, t: Array) -> tuple[Array, Array]:
+        process, distance = self.process, self.way_to_go()
+        passed, unpassed = self._log_passage(regular(distance), self.span_until(t))
         ever, never = process._log_reach(self.level, regular(distance))
         over = (distance <= 0) & (t >= 0)
         return (
@@ -310,10 +310,10 @@ class Passage(Law):
         )
 
     def _logcdf(self, t: Array) -> Array:
-        return self._log_tails(t)[0]
+        return self.log_tails(t)[0]
 
     def _logsf(self, t: Array) -> Array:
-        return self._log_tails(t)[1]
+        return self.log_tails(t)[1]
 
     def _cdf(self, t: Array) -> Array:
         return jnp.exp(self._logcdf(t))
@@ -328,7 +328,7 @@ class Passage(Law):
 
     def _logpdf(self, t: Array) -> Array:
         distance, ahead = self._way_left()
-        density = self._log_span_density(distance, self._span(t))
+        density = self._log_span_density(distance, self.span_until(t))
         speed = log_clock_speed(self.time + jnp.where(is_regular(t), t, 0.0), self.process.power)
         # Without jumps the density vanishes at 0, however fast the clock starts.
         started = t >= 0 if self.process._monotone else t > 0
@@ -341,12 +341,12 @@ class ScatteredPassage(Passage):
     Its standard deviation is that of the process's `initial`.
     """
 
-    def _spread(self) -> Array:
+    def start_spread(self) -> Array:
         assert self.process._initial_spread is not None
         return self.process._initial_spread
 
     def _way_left(self) -> tuple[Array, Array]:
-        return self._distance(), self._distance() > START_SCORES[0] * self._spread()
+        return self.way_to_go(), self.way_to_go() > START_SCORES[0] * self.start_spread()
 
     def _log_passage(self, distance: Array, span: Array) -> tuple[Array, Array]:
         shape = jnp.broadcast_shapes(batch_shape(self), span.shape)
@@ -355,18 +355,18 @@ class ScatteredPassage(Passage):
         return over_starts(
             lambda distances: self.process._log_passage(self.level, distances, span),
             distance,
-            self._spread(),
+            self.start_spread(),
             jnp.broadcast_to(turns, (len(turns), *shape)),
         )
 
-    def _log_tails(self, t: Array) -> tuple[Array, Array]:
-        distance = self._distance()
+    def log_tails(self, t: Array) -> tuple[Array, Array]:
+        distance = self.way_to_go()
         # The longest span stands in for an endless one.
-        span = self._span(jnp.where(t == jnp.inf, float_info().max, t))
+        span = self.span_until(jnp.where(t == jnp.inf, float_info().max, t))
         passed, unpassed = self._log_passage(distance, span)
         _, never = self.process._log_reach(self.level, regular(distance))
         sure = (t == jnp.inf) & (never == -jnp.inf)
         passed, unpassed = select(sure, (0.0, -jnp.inf), (passed, unpassed))
-        score = distance / self._spread()
+        score = distance / self.start_spread()
         at_once = select(t == 0, (log_ndtr(-score), log_ndtr(score)), (-jnp.inf, 0.0))
         return select(t > 0, (passed, unpassed), at_once)

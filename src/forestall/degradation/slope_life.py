@@ -118,7 +118,7 @@ class SlopeLife(TwoTailed):
         below, above = (jnp.sum(weights * chance) / weights.sum() for chance in chances)
         return select(below < above, (below, 1 - below), (1 - above, above))
 
-    def _span(self, t: Array) -> Array:
+    def span_until(self, t: Array) -> Array:
         """The clock's advance. Beyond the longest, only the sign of the slope matters."""
         usual = regular(jnp.abs(self.distance) / jnp.abs(self.edges).max())
         longest = by_precision(1e40, 1e15) * jax.lax.stop_gradient(usual)
@@ -126,14 +126,14 @@ class SlopeLife(TwoTailed):
         return jnp.where((t < jnp.inf) & (span < longest), span, longest)
 
     def cdf_sf(self, t: Array) -> tuple[Array, Array]:
-        tails = map_batch(lambda life, t: life._tails(life._span(t)), self, t, chunk=_CHUNK)
+        tails = map_batch(lambda life, t: life._tails(life.span_until(t)), self, t, chunk=_CHUNK)
         low, _ = self.slopes.support_bounds()
         tails = select((t == jnp.inf) & (as_float(low) >= 0), (1.0, 0.0), tails)
         return select(t < 0, (0.0, 1.0), tails)
 
     def _logpdf(self, t: Array) -> Array:
         def density(life: SlopeLife, t: Array) -> Array:
-            span = life._span(t)
+            span = life.span_until(t)
             _, (rise, _) = jax.jvp(life._tails, (span,), (jnp.ones_like(span),))
             return rise
 

@@ -139,7 +139,7 @@ class UnitLife(TwoTailed):
     def _span_density(self, span: Array, stretch: Array) -> Array:
         """The slope of that `cdf` in the span."""
 
-    def _span(self, t: Array) -> Array:
+    def span_until(self, t: Array) -> Array:
         """The clock's advance. Beyond the longest, only the sign of the slope matters."""
         usual = regular(jax.lax.stop_gradient(jnp.abs(self.gap) / self.slope_error))
         longest = by_precision(1e18, 1e8) * usual
@@ -159,14 +159,14 @@ class UnitLife(TwoTailed):
 
     def cdf_sf(self, t: Array) -> tuple[Array, Array]:
         factors, weights = self._stretches(t)
-        below, above = ((weights * x).sum(axis=0) for x in self._tails(self._span(t), factors))
+        below, above = ((weights * x).sum(axis=0) for x in self._tails(self.span_until(t), factors))
         # The smaller tail is the accurate one.
         tails = select(below < above, (below, 1 - below), (1 - above, above))
         return select(t < 0, (0.0, 1.0), tails)
 
     def _logpdf(self, t: Array) -> Array:
         factors, weights = self._stretches(t)
-        density = jnp.sum(weights * self._span_density(self._span(t), factors), axis=0)
+        density = jnp.sum(weights * self._span_density(self.span_until(t), factors), axis=0)
         inside = (t >= 0) & (t < jnp.inf) & (density > 0)
         speed = log_clock_speed(self.time + jnp.where(inside, t, 0.0), self.power)
         return jnp.where(inside, log_or_minus_inf(density) + speed, -jnp.inf)
@@ -200,7 +200,7 @@ class LineLife(UnitLife):
             lag=seen.lag,
         )
 
-    def _scores(self, span: Array, margin: Array | float) -> tuple[Array, Array, Array]:
+    def scores_at(self, span: Array, margin: Array | float) -> tuple[Array, Array, Array]:
         """The gap now and that after a span, less `margin`, in errors, and how far the two part."""
         before, after = self.lag * self.slope_error, (self.lag + span) * self.slope_error
         now, then = jnp.hypot(self.level_error, before), jnp.hypot(self.level_error, after)
@@ -211,7 +211,7 @@ class LineLife(UnitLife):
         return self.gap / now, (self.gap - margin - self.slope * span) / then, parting
 
     def _tails(self, span: Array, stretch: Array) -> tuple[Array, Array]:
-        *scores, parting = self._scores(span, 0.0)
+        *scores, parting = self.scores_at(span, 0.0)
         now, then = (saturate(score / stretch, REACH) for score in scores)
         passes, stays = normal_rise(now, then, parting)
         return ndtr(-now) + passes, stays

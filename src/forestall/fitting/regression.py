@@ -194,7 +194,7 @@ class ScaledLife(Scaled):
         return self.law.signed
 
     def _restricted_mean(self, t: Array) -> Array:
-        return self._times_factor(self.law.restricted_mean(self._reduced(t)))
+        return self.times_factor(self.law.restricted_mean(self._reduced(t)))
 
 
 class ScaledHazard(Law):

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._base.tracing import float_info
 from ..degradation import LinearPath, Process, WienerProcess
+from ..degradation.course import Course
 from ..degradation.jumps import JumpProcess
 from ..laws import InverseGaussian
 from ..laws.edges import regular
@@ -21,7 +22,7 @@ def draw_slope(process: Process, level: Array, key: Array) -> Array | None:
     """The slope toward `level` that a unit on a linear path keeps. Other wear has none."""
     if not isinstance(process, LinearPath):
         return None
-    return process._advance(level, jnp.ones(())).sample(key)
+    return Course(process).advance(level, jnp.ones(())).sample(key)
 
 
 def draw_wear(
@@ -37,7 +38,7 @@ def draw_wear(
 
     At its `age` the unit is a `gap` short of the level. The life is infinite if it lasts.
     """
-    span = process._span_after(age, duration)
+    span = Course(process).span(age, duration)
     if slope is not None:
         gain = slope * span
         fails, passage = gain >= gap, gap / slope
@@ -46,11 +47,15 @@ def draw_wear(
     else:
         assert isinstance(process, JumpProcess)
         gain_key, time_key = jax.random.split(key)
-        gain = process._draw_wear(gain_key, span)
+        gain = Course(process).draw_wear(gain_key, span)
         fails = (gain >= gap) & (gap > 0)
-        passage = _for_few(fails, type(process)._draw_passage, process, time_key, gap, span, gain)
-    life = jnp.where(fails, jnp.minimum(process._duration(age, passage), duration), jnp.inf)
+        passage = _for_few(fails, _draw_passage, process, time_key, gap, span, gain)
+    life = jnp.where(fails, jnp.minimum(Course(process).duration(age, passage), duration), jnp.inf)
     return gain, jnp.where(gap > 0, life, 0.0)
+
+
+def _draw_passage(process: JumpProcess, key: Array, gap: Array, span: Array, gain: Array) -> Array:
+    return Course(process).draw_passage(key, gap, span, gain)
 
 
 def _diffuse(
@@ -58,7 +63,7 @@ def _diffuse(
 ) -> tuple[Array, Array, Array]:
     """The gain over a span, whether the path covers the `gap` meanwhile, and after which part."""
     gain_key, touch_key, time_key = jax.random.split(key, 3)
-    gain = jnp.where(span > 0, process._advance(level, regular(span)).sample(gain_key), 0.0)
+    gain = jnp.where(span > 0, Course(process).advance(level, regular(span)).sample(gain_key), 0.0)
     # A Brownian bridge may touch the level and come back.
     room = 2 * (gap / process.sigma) * ((gap - gain) / process.sigma)
     touches = jax.random.exponential(touch_key) * span >= room

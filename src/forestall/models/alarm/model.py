@@ -29,6 +29,7 @@ from ...decisions.optimiser import Hints, Optimiser, Shortcut, Widening
 from ...decisions.spaces import Between
 from ...decisions.tuning import Tuning
 from ...degradation import LinearPath, NormalTrend, Process
+from ...degradation.course import Course
 from ...laws import Law, Normal
 from ...laws.edges import is_regular, regular
 from ...laws.limited_failure import never_infinite
@@ -106,19 +107,19 @@ class Alarm(Model[AlarmOutcome]):
 
     def __check_init__(self) -> None:
         if isinstance(self.process, Process):
-            self.process._require_common_start("Alarm")
+            Course(self.process).require_common_start("Alarm")
 
     def _conditions(self) -> Iterator[Condition]:
         yield Condition("until", self.until, self.until >= self.now, "at least now")
         yield from never_infinite("noise", self.noise)
         if isinstance(self.process, Process):
-            yield from self.process._level_conditions("failure_level", self.failure_level)
+            yield from Course(self.process).level_conditions("failure_level", self.failure_level)
         else:
             yield Condition("failure_level", self.failure_level, self.failure_level > 0, "above 0")
 
     def _warn_of_input(self) -> None:
         if isinstance(self.process, Process):
-            self.process._warn_of_direction("failure_level", self.failure_level)
+            Course(self.process).warn_of_direction("failure_level", self.failure_level)
 
     def error_density(self, policy: Threshold, error: ArrayLike, failure_time: ArrayLike) -> Array:
         """The density of the error in the estimated failure time, given the true one (Theorem 2).

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from ..._base.tracing import as_float, by_precision
 from ..._numerics.special import normal_tails
 from ...degradation.linear import Scaled
 from ...laws import Law, Mixture, Normal
 from ...laws.edges import regular
-from ...laws.normals import NormalScoreLaw
+from ...laws.inner import at_normal_scores
 
 # The probabilities between whose quantiles a search for the threshold starts.
 _USUAL = np.array([0.01, 0.99])
@@ -34,11 +34,7 @@ def panel_cuts(law: Law) -> Array:
     """Points between which the density is smooth and has no narrow peak, inf where unused."""
     if isinstance(law, Mixture):
         return jnp.concatenate([panel_cuts(component) for component in law.components])
-    fixed = jax.lax.stop_gradient(law)
-    if isinstance(fixed, NormalScoreLaw):
-        quantiles = fixed._at_score(as_float(scores()))
-    else:
-        quantiles = fixed._quantile(as_float(ndtr(scores())), as_float(ndtr(-scores())))
+    quantiles = at_normal_scores(jax.lax.stop_gradient(law), scores())
     # A quantile that rounds onto the end of the support would hide that end's derivative.
     ends = law.density_breakpoints()
     near = jnp.abs(quantiles[:, None] - ends) <= by_precision(1e-10, 1e-5) * jnp.abs(
@@ -86,7 +82,7 @@ class AnyNoise(eqx.Module):
         return self.law.pdf(error)
 
     def panel_cuts(self) -> Array:
-        return self.law._times_factor(panel_cuts(self.law.law))
+        return self.law.times_factor(panel_cuts(self.law.law))
 
     def usual_range(self) -> Array:
         return self.law.ppf(as_float(_USUAL))

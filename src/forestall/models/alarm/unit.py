@@ -11,6 +11,7 @@ from jax import Array
 from ..._base.tracing import as_float
 from ..._numerics.special import one_minus_exp
 from ...degradation import LinearPath, NormalTrend, Process, WienerProcess
+from ...degradation.course import Course
 from ...laws import Law, Normal
 from ...laws.edges import regular
 from .noise import panel_cuts
@@ -71,7 +72,7 @@ class WanderingUnit(Unit):
     span: Array
 
     def _next(self) -> Law:
-        return self.process._advance(self.level, regular(self.span))
+        return Course(self.process).advance(self.level, regular(self.span))
 
     def _touch_exponent(self, law: Law, start: Array, end: Array) -> Array:
         """A Wiener path with these gaps at its ends has failed between them with exp(-this)."""
@@ -84,7 +85,7 @@ class WanderingUnit(Unit):
         if isinstance(self.process, WienerProcess):
             exponent = self._touch_exponent(self.law, self.distance, jnp.where(gap > 0, gap, 0.0))
             works, failed = one_minus_exp(exponent), jnp.exp(-exponent)
-        fails, lasts = self.process._log_passage(
+        fails, lasts = Course(self.process).log_passage(
             self.level, jnp.where(gap > 0, gap, self.distance), regular(self.span)
         )
         lasts = jnp.where(self.span > 0, jnp.exp(lasts), 1.0)
@@ -111,7 +112,7 @@ class WanderingUnit(Unit):
 
 def initial_level(process: Process | NormalTrend) -> Array | float:
     """The reading of a new unit."""
-    return process._mean_initial if isinstance(process, Process) else 0.0
+    return Course(process).start if isinstance(process, Process) else 0.0
 
 
 def unit_of(process: Process | NormalTrend, level: Array, now: Array, until: Array) -> Unit:
@@ -120,11 +121,12 @@ def unit_of(process: Process | NormalTrend, level: Array, now: Array, until: Arr
     if isinstance(process, NormalTrend):
         mean = process.trend(now)
         return StraightUnit(Normal(one, process.cv), mean, level, one, process.trend(until) / mean)
-    toward, clock = process._toward(level), process._clock(now)
-    distance, span = toward * (level - process._mean_initial), process._span(now, until)
+    toward, clock = Course(process).toward(level), Course(process).clock(now)
+    distance = toward * (level - Course(process).start)
+    span = Course(process).span(now, until - now)
     if isinstance(process, LinearPath):
-        factor = process._sign * toward * clock
+        factor = Course(process).sign * toward * clock
         return StraightUnit(process.slope, factor, distance, toward, 1 + span / clock)
     return WanderingUnit(
-        process._advance(level, clock), one, distance, toward, process, level, span
+        Course(process).advance(level, clock), one, distance, toward, process, level, span
     )

@@ -13,6 +13,7 @@ from ...decisions.errors import as_reading_error
 from ...decisions.ledger import Ledger
 from ...decisions.model import Model
 from ...decisions.outcomes import per_time
+from ...degradation.course import Course
 from ...degradation.jumps import JumpProcess
 from ...degradation.linear import LinearPath
 from ...degradation.wiener import WienerProcess
@@ -40,12 +41,12 @@ class Monitored(Model[ConditionBasedOutcome]):
     )
 
     def _conditions(self) -> Iterator[Condition]:
-        self.process._require_common_start("ConditionBased")
-        yield from self.process._level_conditions("failure_level", self.failure_level)
+        Course(self.process).require_common_start("ConditionBased")
+        yield from Course(self.process).level_conditions("failure_level", self.failure_level)
         yield from never_infinite("noise", self.noise)
 
     def _warn_of_input(self) -> None:
-        self.process._warn_of_direction("failure_level", self.failure_level)
+        Course(self.process).warn_of_direction("failure_level", self.failure_level)
 
     def _spending(
         self, cycle: Cycle, rate: Array | None, idle: Array | bool

@@ -16,6 +16,7 @@ from ..._base.tracing import by_precision
 from ..._base.trees import take
 from ...decisions.policies import EvenlySpaced, inspection_count
 from ...decisions.spaces import Between, OneOf, as_decision
+from ...degradation.course import Course
 from ...degradation.jumps import JumpProcess
 from ...degradation.linear import LinearPath, Scaled
 from ...degradation.wiener import WienerProcess
@@ -67,21 +68,21 @@ class ControlLimit(EvenlySpaced):
 
 def distance_to(model: Monitored, level: Array) -> Array:
     """The wear from a new unit's reading to `level`, counted toward failure."""
-    return model.process._toward(model.failure_level) * (level - model.process._mean_initial)
+    return Course(model.process).toward(model.failure_level) * (level - Course(model.process).start)
 
 
 def _rising(model: Monitored) -> JumpProcess | WienerProcess | LinearPath:
     """The process, with a Wiener process's drift taken toward failure."""
     if not isinstance(model.process, WienerProcess):
         return model.process
-    return replace(model.process, drift=model.process._approach(model.failure_level))
+    return replace(model.process, drift=Course(model.process).approach(model.failure_level))
 
 
 def _slope(model: Monitored) -> Law | None:
     """The law of a linear path's slope toward failure."""
     if not isinstance(model.process, LinearPath):
         return None
-    return model.process._advance(model.failure_level, jnp.ones(()))
+    return Course(model.process).advance(model.failure_level, jnp.ones(()))
 
 
 def typical_life(model: Monitored) -> tuple[Array, Array]:
@@ -89,23 +90,23 @@ def typical_life(model: Monitored) -> tuple[Array, Array]:
     process, distance, slope = model.process, distance_to(model, model.failure_level), _slope(model)
     if isinstance(process, JumpProcess):
         root = jnp.sqrt(process.rate * distance)
-        span, spread = root * (root + 0.3) / process._pace(), 1 / root
+        span, spread = root * (root + 0.3) / Course(process).pace(), 1 / root
     elif isinstance(process, WienerProcess):
         # Without a drift toward failure, the scatter alone sets the pace.
-        drift = jnp.maximum(process._approach(model.failure_level), 0.0)
+        drift = jnp.maximum(Course(process).approach(model.failure_level), 0.0)
         speed = drift + process.sigma**2 / (2 * distance)
         span, spread = distance / speed, process.sigma / jnp.sqrt(speed * distance)
     else:
         assert slope is not None
         fast, median = slope.isf(jnp.array([0.16, 0.5]))
         span, spread = distance / median, fast / median - 1
-    return process._age(span), spread / process._power
+    return Course(process).age(span), spread / Course(process).power
 
 
 def _plan(model: Monitored, policy: ControlLimit) -> Plan:
     # Never inspecting gives the same lives as inspecting at any interval and not acting.
     idle, life = jnp.isinf(policy.interval), jax.lax.stop_gradient(typical_life(model)[0])
-    toward = model.process._toward(model.failure_level)
+    toward = Course(model.process).toward(model.failure_level)
     interval, inspections, last_length = jnp.where(idle, 4 * life, policy.interval), None, None
     if policy.replace_at is not None:
         ends = policy.replace_at < jnp.inf

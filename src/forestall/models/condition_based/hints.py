@@ -8,6 +8,7 @@ from jax import Array
 
 from ...decisions.optimiser import CAUTIOUS, Hints, Kinks
 from ...decisions.spaces import Between, ranges_of
+from ...degradation.course import Course
 from ...degradation.linear import LinearPath
 from ...degradation.wiener import WienerProcess
 from ...laws.edges import regular
@@ -25,20 +26,22 @@ def sweep_length(model: Any, policy: Any) -> Array:
     gap = jnp.maximum(
         distance_to(model, model.failure_level) - distance_to(model, policy.threshold), 0.0
     )
-    panels = rough_panel_count(process._pace() * policy.interval, process.rate * gap)
+    panels = rough_panel_count(Course(process).pace() * policy.interval, process.rate * gap)
     return jnp.clip(jnp.nan_to_num(32 * panels), 0, 10_000).astype(int)
 
 
 def _kinks(model: Monitored) -> Kinks:
     """The thresholds past which a linear path can pass inspection k and fail before the next."""
     process = model.process
-    initial, whole = process._mean_initial, model.failure_level - process._mean_initial
+    initial, whole = Course(process).start, model.failure_level - Course(process).start
 
     def number(threshold: Array) -> Array:
-        share = process._age(jnp.clip((threshold - initial) / whole, 0.0, 1.0))
+        share = Course(process).age(jnp.clip((threshold - initial) / whole, 0.0, 1.0))
         return share / (1 - share)
 
-    return Kinks("threshold", lambda k: initial + whole * process._clock(k / (k + 1)), number)
+    return Kinks(
+        "threshold", lambda k: initial + whole * Course(process).clock(k / (k + 1)), number
+    )
 
 
 def hints(model: Monitored, space: Any) -> Hints:
@@ -70,7 +73,7 @@ def hints(model: Monitored, space: Any) -> Hints:
 def default_space(model: Monitored) -> ControlLimit:
     """Intervals around a typical life, and every threshold that a reading can meet."""
     life = regular(typical_life(model)[0])
-    ends = (model.process._mean_initial, model.failure_level)
+    ends = (Course(model.process).start, model.failure_level)
     low, high = jnp.minimum(*ends), jnp.maximum(*ends)
     if model.noise is not None:
         errors = model.noise.ppf(jnp.array([0.01, 0.99]))

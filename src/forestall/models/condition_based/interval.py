@@ -22,6 +22,7 @@ from jax import Array
 from ..._base.tracing import as_float, by_precision
 from ..._numerics.polynomials import gauss_legendre, to_integrals
 from ...decisions.ledger import annuity, discount
+from ...degradation.course import Course
 from ...degradation.jumps import JumpProcess
 from ...laws.edges import clamp
 from .cycle import Outlook
@@ -104,16 +105,16 @@ class Interval(NamedTuple):
     def shape(self, elapsed: Array | None = None) -> Array:
         """The increment's shape, over the whole interval or its first part."""
         elapsed = self.length if elapsed is None else elapsed
-        return self.process._pace() * self.process._span_after(self.start, elapsed)
+        return Course(self.process).pace() * Course(self.process).span(self.start, elapsed)
 
     def _times_to_gain(self, low: Array, high: Array) -> tuple[Array, Array]:
         """The part of the interval outside which it is unlikely to pass from `low` to `high`."""
         process, shape = jax.lax.stop_gradient((self.process, self.shape()))
         low, high, start = jax.lax.stop_gradient((low, high, self.start))
         shapes = jnp.stack(
-            [shape_short_of(low, depth(), shape), process._shape_past(high, depth())]
+            [shape_short_of(low, depth(), shape), Course(process).shape_past(high, depth())]
         )
-        first, last = process._duration(start, shapes / process._pace())
+        first, last = Course(process).duration(start, shapes / Course(process).pace())
         last = jnp.where(shapes[1] < shape, last, self.length)
         if self.discount_rate is None:
             return first, last
@@ -135,7 +136,7 @@ class Interval(NamedTuple):
             nodes, weights = nodes**grade, weights * grade * nodes ** (grade - 1)
         times, rate = first + (last - first) * nodes, self.discount_rate
         shapes, weights = self.shape(jnp.append(times, self.length)), self._worth(weights, times)
-        (working, failed), *others = self.process._tails_at((shapes, self.failure), *points)
+        (working, failed), *others = Course(self.process).tails((shapes, self.failure), *points)
         outlook = Outlook(
             failure=failed[-1],
             survival=working[-1],
@@ -151,7 +152,7 @@ class Interval(NamedTuple):
         nodes, weights = map(as_float, gauss_legendre(_TIME_NODES))
         times = first + (last - first) * nodes
         shapes, weights = self.shape(jnp.append(times, self.length)), self._worth(weights, times)
-        g, f = self.process._densities(shapes, jnp.append(weights, 0.0), gain)
+        g, f = Course(self.process).densities(shapes, jnp.append(weights, 0.0), gain)
         return f, (last - first) * g
 
     def add_excess(self, so_far: Excess, band: Band, units: Array, baseline: Array) -> Excess:

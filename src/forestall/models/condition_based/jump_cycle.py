@@ -13,6 +13,7 @@ from ..._base.trees import select
 from ..._numerics.series import sum_series
 from ..._numerics.sum_rule import sum_rule
 from ...decisions.ledger import annuity, discount
+from ...degradation.course import Course
 from ...degradation.jumps import JumpProcess
 from ...laws.edges import regular
 from .cycle import Cycle, Outlook, Plan, is_settled
@@ -193,7 +194,7 @@ def _all_at_once(
         before, last = (0.0, jnp.inf) if numbers is None else jnp.maximum(numbers - 1, 0.0)
         early = jnp.floor(shape_short_of(low, depth(), last * step) / step) - 1
         early = jnp.maximum(early, before)
-        count = jnp.ceil(process._shape_past(high, depth()) / step) + 1 - early
+        count = jnp.ceil(Course(process).shape_past(high, depth()) / step) + 1 - early
         if rate is not None:
             count = jnp.minimum(count, jnp.ceil(horizon(rate) / plan.interval))
         index, weights = sum_rule(jnp.clip(count, _SUM_NODES, last - early), _SUM_NODES)
@@ -204,7 +205,7 @@ def _all_at_once(
 
     def density(wear: Array, low: Array, high: Array) -> Array:
         _, shapes, weights = inspections(low, high)
-        return process._densities(shapes, weights, wear)[0]
+        return Course(process).densities(shapes, weights, wear)[0]
 
     level = _known_up_to(window)
     early, shapes, weights = inspections(level, level)
@@ -238,7 +239,7 @@ def _up_to_replacement(first: Interval, plan: Plan, window: Window) -> _Sums:
 def _uneventful(first: Interval, plan: Plan, window: Window) -> tuple[Array, Cycle]:
     """How many intervals after the first end before any unit is near the window, and their sums."""
     process, low, length = jax.lax.stop_gradient((first.process, window.low, first.length))
-    age = process._age(shape_short_of(low, 2 * depth()) / process._pace())
+    age = Course(process).age(shape_short_of(low, 2 * depth()) / Course(process).pace())
     count = jnp.maximum(jnp.minimum(jnp.floor(age / length), plan.last()) - 1, 0.0)
     readings, rate, zero = plan.worth_of(count), plan.discount_rate, jnp.zeros(())
     uptime = readings * annuity(rate, first.length)
@@ -262,7 +263,7 @@ def _one_interval(
     shape = regular(first.shape(age))
 
     def density(wear: Array, low: Array, high: Array) -> Array:
-        return process._density(shape, wear)
+        return Course(process).density(shape, wear)
 
     points = (shape, _known_up_to(window)), (last.shape(), window.width())
     outlook, ((known, _), (_, leaving)) = this.outlook(*points)
@@ -307,7 +308,7 @@ def _one_by_one(
     skipped, early = _uneventful(first, plan, window)
     # Nearly all units get as far as the wear at which a reading may begin to stop them.
     safe = jnp.max(jnp.where(verdicts[1] < 0.1 / _MAX_STEPS, window.nodes(), 0.0))
-    age = first.process._age(jnp.minimum(safe, window.high) / first.process._pace())
+    age = Course(first.process).age(jnp.minimum(safe, window.high) / Course(first.process).pace())
     active &= jnp.minimum(age / first.length, plan.last()) - skipped < 2 * _MAX_STEPS
 
     def add_interval(state: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -17,6 +17,7 @@ from ..._numerics.panels import Panel, Piece, integrate_panels
 from ..._numerics.series import sum_series
 from ..._numerics.sum_rule import sum_rule
 from ...decisions.ledger import annuity, discount
+from ...degradation.course import Course
 from ...degradation.linear import LinearPath, Scaled
 from ...laws import Law
 from .cycle import Cycle, Plan, is_settled
@@ -27,16 +28,16 @@ class Lives:
 
     def __init__(self, process: LinearPath, slope: Law, plan: Plan) -> None:
         self.process, self.slope, self.plan = process, slope, plan
-        self._one_interval = plan.failure / process._clock(plan.interval)
+        self._one_interval = plan.failure / Course(process).clock(plan.interval)
         self.endless = slope.cdf(0.0)
 
     def of(self, slope: Array) -> Array:
         """The life at a slope."""
-        return self.process._age(self._one_interval / slope)
+        return Course(self.process).age(self._one_interval / slope)
 
     def slope_at(self, life: Array) -> Array:
         positive = life > 0
-        slope = self._one_interval / self.process._clock(jnp.where(positive, life, 1.0))
+        slope = self._one_interval / Course(self.process).clock(jnp.where(positive, life, 1.0))
         return jnp.where(positive, slope, jnp.inf)
 
     def tails(self, life: Array) -> tuple[Array, Array]:
@@ -47,16 +48,16 @@ class Lives:
     def pdf(self, life: Array) -> Array:
         life = jnp.where(life > 0, life, 1.0)
         slope = self.slope_at(life)
-        return self.slope.pdf(slope) * slope * self.process._power / life
+        return self.slope.pdf(slope) * slope * Course(self.process).power / life
 
     def wear(self, age: Array, life: Array) -> Array:
-        return self.plan.failure * self.process._clock(age / jnp.where(life > 0, life, 1.0))
+        return self.plan.failure * Course(self.process).clock(age / jnp.where(life > 0, life, 1.0))
 
     def stretch(self, wear: Array) -> Array:
         """The ratio of a unit's life to the age at which it has this wear."""
-        longest = self.process._clock(jnp.asarray(by_precision(1e30, 1e9)))
+        longest = Course(self.process).clock(jnp.asarray(by_precision(1e30, 1e9)))
         least = jnp.maximum(1 / longest, by_precision(1e-100, 1e-12)) * self.plan.failure
-        return self.process._age(self.plan.failure / jnp.where(wear > least, wear, least))
+        return Course(self.process).age(self.plan.failure / jnp.where(wear > least, wear, least))
 
     def expect(
         self,
@@ -133,7 +134,7 @@ def _receding(lives: Lives, number: Array) -> Array:
     away = Lives(process, Scaled(lives.slope, -jnp.ones(())), plan)
     # A unit that has moved back by this much passes every later reading.
     clear = jnp.maximum(-plan.doubtful(floor=-jnp.inf)[0], 0.0)
-    sure = lives.slope.cdf(-clear / process._clock(plan.interval))
+    sure = lives.slope.cdf(-clear / Course(process).clock(plan.interval))
     if plan.noise is None:
         return jnp.stack([(number == 0) * (lives.endless - sure), sure])
     shortest = away.stretch(clear)

@@ -12,6 +12,7 @@ from ...decisions.driver import Books
 from ...decisions.events import Event
 from ...decisions.ledger import Totals, annuity
 from ...decisions.policies import Progress
+from ...degradation.course import Course
 from ...laws.edges import regular
 from .._wear import draw_slope, draw_wear
 from .base import Monitored
@@ -61,7 +62,7 @@ def next_visit(
     model: Monitored, policy: ControlLimit | Rule, progress: Progress, reading: Array | None
 ) -> Visit:
     """What a policy orders after a `reading` at the unit's present age, or without any."""
-    age, toward = progress.age, model.process._toward(model.failure_level)
+    age, toward = progress.age, Course(model.process).toward(model.failure_level)
     if isinstance(policy, ControlLimit):
         due = progress.due(policy)
         worn = False if reading is None else toward * (reading - policy.threshold) >= 0
@@ -78,7 +79,7 @@ def next_visit(
 def new_unit(model: Monitored, policy: ControlLimit | Rule, key: Array) -> State:
     process, level, progress = model.process, model.failure_level, Progress.new()
     visit, slope = next_visit(model, policy, progress, None), draw_slope(process, level, key)
-    return State(progress, process._mean_initial, visit, distance_to(model, level), slope)
+    return State(progress, Course(process).start, visit, distance_to(model, level), slope)
 
 
 def next_event(
@@ -99,7 +100,7 @@ def next_event(
     gap = jnp.where(failed, 0.0, state.gap - gain)
 
     inspected, ended = state.visit.inspects & ~alone, ~state.visit.inspects & ~alone
-    read, reading = inspected & ~failed, level - process._toward(level) * gap + error
+    read, reading = inspected & ~failed, level - Course(process).toward(level) * gap + error
     progress = state.progress.after(1.0 * read, age)
     visit = select(read, decide(progress, reading), state.visit)
     condemned, planned = read & ~visit.inspects & (visit.due <= age), ended & ~failed

@@ -23,6 +23,7 @@ from ..._numerics.polynomials import apply_rule, gauss_legendre, lobatto, to_leg
 from ..._numerics.special import normal_pdf
 from ..._runtime.derivatives import when
 from ...decisions.ledger import discount
+from ...degradation.course import Course
 from ...degradation.wiener import WienerProcess
 from ...laws import Normal
 from ...laws.edges import clamp
@@ -199,7 +200,9 @@ def _uneventful(process: WienerProcess, plan: Plan) -> Array:
     process, interval, low = jax.lax.stop_gradient((process, plan.interval, plan.doubtful()[0]))
     spread = _reach() * process.sigma
     root = 2 * low / (spread + jnp.sqrt(jnp.maximum(spread**2 + 4 * process.drift * low, 0.0)))
-    return jnp.maximum(jnp.minimum(jnp.ceil(process._age(root**2) / interval), plan.last()) - 1, 0)
+    return jnp.maximum(
+        jnp.minimum(jnp.ceil(Course(process).age(root**2) / interval), plan.last()) - 1, 0
+    )
 
 
 def _extent(process: WienerProcess, plan: Plan, first: Array, last: Array) -> tuple[Array, Array]:
@@ -207,7 +210,7 @@ def _extent(process: WienerProcess, plan: Plan, first: Array, last: Array) -> tu
     process, interval = jax.lax.stop_gradient((process, plan.interval))
     # In the root r of the clock, the wear stays within drift·r² ± spread·r.
     drift, spread = process.drift, _reach() * process.sigma
-    early, late = (jnp.sqrt(process._clock(number * interval)) for number in (first, last))
+    early, late = (jnp.sqrt(Course(process).clock(number * interval)) for number in (first, last))
     turn = jnp.clip(spread / (2 * jnp.abs(drift)), early, late)
     lowest, highest = select(drift > 0, (turn, late), (late, turn))
     return lowest * (drift * lowest - spread), highest * (drift * highest + spread)
@@ -228,7 +231,7 @@ def _lay_out(process: WienerProcess, plan: Plan, first: Array, last: Array, term
     least, most = _extent(process, plan, first, last)
     low, high = plan.doubtful(floor=-jnp.inf)
     top = clamp(high, -jnp.inf, most)
-    step = process.sigma * jnp.sqrt(process._span_after(first * plan.interval, plan.interval))
+    step = process.sigma * jnp.sqrt(Course(process).span(first * plan.interval, plan.interval))
     # Readings cut the density off within one step, or within a part of the noise's range. Next to
     # the failure level it falls to 0 within σ² / drift.
     by_readings = jnp.maximum(step, (high - low) * _NOISE_LAYER)

@@ -16,6 +16,7 @@ from ..._numerics.elementary import log
 from ..._numerics.polynomials import gauss_legendre
 from ..._numerics.special import log_ndtr, ndtr, normal_pdf, one_minus_exp
 from ...decisions.ledger import annuity, discount
+from ...degradation.course import Course
 from ...degradation.wiener import WienerProcess
 from .cycle import Outlook
 
@@ -31,7 +32,7 @@ class WienerInterval(NamedTuple):
 
     def span(self) -> Array:
         """How far the clock advances."""
-        return self.process._span_after(self.start, self.length)
+        return Course(self.process).span(self.start, self.length)
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and the standard deviation of the gain, if nothing absorbed it."""
@@ -71,7 +72,8 @@ class WienerInterval(NamedTuple):
         root = jnp.exp(first + (last - first) * nodes)
         chances = 2 * (last - first) * weights * barrier / root
         chances *= normal_pdf(barrier / root - travel * root)
-        time, rate = self.process._duration(self.start, root**2 * self.span()), self.discount_rate
+        time = Course(self.process).duration(self.start, root**2 * self.span())
+        rate = self.discount_rate
         overrun = discount(rate, time) * annuity(rate, self.length - time)
         return Outlook(
             failure=chances.sum(axis=-1),

@@ -16,6 +16,7 @@ from jax import Array
 
 from ..._base.tracing import as_float, by_precision
 from ..._numerics.polynomials import gauss_legendre, to_values
+from ...degradation.course import Course
 from .interval import MAX_PANELS, Density, Interval, depth, shape_short_of, step_up
 
 MAX_CELLS = 128
@@ -66,7 +67,7 @@ class Window(NamedTuple):
         process, shape = interval.process, interval.shape()
 
         def density(gain: Array, low: Array, high: Array) -> Array:
-            return process._density(shape, gain)
+            return Course(process).density(shape, gain)
 
         # Leaving out the identity keeps the digits of the change when increments are tiny.
         gains = Window(jnp.zeros(()), self.high - self.low, self.cells)

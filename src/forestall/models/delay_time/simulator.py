@@ -9,6 +9,7 @@ from jax import Array
 from ...decisions.driver import Books
 from ...decisions.errors import is_constant, passes_before_alarm
 from ...decisions.events import Event
+from ...decisions.ledger import Totals
 from ...decisions.policies import Periodic, Progress, Schedule
 from .._discounting import Discounted
 from .cycle import never_ends
@@ -76,8 +77,11 @@ def as_cycle(unit: Unit, policy: Periodic | Schedule, books: Books) -> Cycle | D
 
     It is NaN if cycles may have no end, unless there is a discount.
     """
-    cycle, worth = (t and Cycle(*t.means, t.failures, t.inspections, t.uptime) for t in books)
-    assert cycle is not None
+
+    def laid_out(totals: Totals) -> Cycle:
+        return Cycle._make([*totals.means, totals.failures, totals.inspections, totals.uptime])
+
+    cycle, worth = laid_out(books.plain), books.worth and laid_out(books.worth)
     endless = jnp.isinf(cycle.uptime) | (jnp.isinf(policy.replace_at) & never_ends(unit))
     if worth is None:
         return cycle._replace(uptime=jnp.where(endless, jnp.nan, cycle.uptime))

@@ -39,7 +39,7 @@ def without(problems: Problem, dear: np.ndarray) -> tuple[Problem, np.ndarray]:
     moves = np.where(dear[..., None], decay, problems.moves)
     # An action that never fits reads as the idle one does, if it has the reports for that.
     blind, reports = np.eye(problems.readings.shape[2])[:, :1], np.array(problems.reports)
-    has_room = (reports >= reports[idle, None])[..., None, None]
+    has_room = np.expand_dims(reports >= reports[idle, None], (-2, -1))
     readings = np.where(has_room, problems.readings[assets, idle, None], blind)
     readings = np.where(never[..., None, None], readings, problems.readings)
     # If nothing can change an asset's course, no report on it is worth paying for.

@@ -88,8 +88,16 @@ def as_cycle(unit: Unit, books: Books) -> Cycle | Discounted:
     """
 
     def laid_out(totals: Totals) -> Cycle:
-        found, times = totals.means, (totals.uptime, totals.unnoticed)
-        return Cycle(totals.failures, *found[:3], totals.inspections, *times, found.abandoned)
+        return Cycle(
+            p_failure=totals.failures,
+            p_detected=totals.means.detected,
+            p_false_alarm=totals.means.false_alarm,
+            p_planned=totals.means.planned,
+            inspections=totals.inspections,
+            uptime=totals.uptime,
+            downtime=totals.unnoticed,
+            p_abandoned=totals.means.abandoned,
+        )
 
     cycle = laid_out(books.plain)
     cycle = cycle._replace(p_failure=cycle.p_failure + cycle.p_abandoned)

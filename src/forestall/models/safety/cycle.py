@@ -18,6 +18,7 @@ from ..._base.trees import frozen, take
 from ..._numerics.polynomials import apply_rule, gauss_legendre, to_integrals, to_legendre
 from ...decisions.ledger import annuity, discount
 from ...laws import Exponential, Law
+from ...laws.inner import is_written_as_sf
 from . import faults
 from .hardware import Voted
 from .outcome import Means, Risk
@@ -274,8 +275,7 @@ def _matches(course: Course, life: Law, edges: Array, integral: Array) -> Any:
     course, life, edges = frozen((course, life, edges))
     cumulative = -life.logsf(jnp.append(edges, course.horizon))
     exact, typical = jnp.diff(cumulative[:-1]), cumulative[-1] * course.step() / course.horizon
-    # A law that is written as `sf` has no more digits than a number near 1.
-    floor = 4 * float_info().eps * (life._formula is not None and not life._formula.is_log)
+    floor = 4 * float_info().eps * is_written_as_sf(life)
     rounding = by_precision(1e-12, 1e-5) * cumulative[1:-1] + floor
     allowed = by_precision(1e-9, 2e-5) * (exact + jnp.minimum(typical, 1.0)) + rounding
     return jnp.abs(integral - exact) <= allowed

@@ -24,6 +24,7 @@ from ...decisions.model import Model
 from ...decisions.outcomes import per_time
 from ...decisions.spaces import Between
 from ...degradation import LinearPath, Process
+from ...degradation.course import Course
 from ...laws import Law, Normal
 from ...laws.edges import regular
 from . import simulator
@@ -32,7 +33,7 @@ from .outcome import Events, NextInspection, WearOutcome
 from .outlook import CurveOutlook, Outlook, ProcessOutlook
 from .scattered import LineOutlook
 from .slope import SlopeOutlook
-from .weibull_wear import WeibullWear
+from .weibull_wear import WeibullWear, start_of
 
 
 class WearBase(Model[WearOutcome]):
@@ -61,12 +62,12 @@ class WearBase(Model[WearOutcome]):
                 "with a Normal slope as the wear: fit(LinearPath, readings) gives both"
             )
         if self.noise is None and isinstance(self.wear, LinearPath):
-            self.wear._require_common_start("Without noise=, WearMonitoring")
+            Course(self.wear).require_common_start("Without noise=, WearMonitoring")
 
     def _conditions(self) -> Iterator[Condition]:
-        initial, defect, failure = self.wear._mean_initial, self.defect_level, self.failure_level
+        initial, defect, failure = start_of(self.wear), self.defect_level, self.failure_level
         if isinstance(self.wear, Process):
-            yield from self.wear._level_conditions("failure_level", failure)
+            yield from Course(self.wear).level_conditions("failure_level", failure)
         rising, falling = initial < defect, initial > defect
         yield Condition(
             "defect_level",
@@ -78,7 +79,7 @@ class WearBase(Model[WearOutcome]):
 
     def _warn_of_input(self) -> None:
         if isinstance(self.wear, Process):
-            self.wear._warn_of_direction("failure_level", self.failure_level)
+            Course(self.wear).warn_of_direction("failure_level", self.failure_level)
 
     def _outlook(self) -> Outlook:
         outlook = self._outlook_of_wear()
@@ -89,7 +90,7 @@ class WearBase(Model[WearOutcome]):
         if isinstance(self.wear, WeibullWear):
             return CurveOutlook.of(self.wear, levels, self.history)
         if isinstance(self.wear, LinearPath) and isinstance(self.noise, Normal):
-            kind = SlopeOutlook if self.wear._initial_spread is None else LineOutlook
+            kind = SlopeOutlook if Course(self.wear).spread is None else LineOutlook
             return kind.learnt(self.wear, self.noise, levels, self.history)
         return ProcessOutlook.of(self.wear, levels, self.history)
 

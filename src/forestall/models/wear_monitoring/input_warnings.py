@@ -9,11 +9,13 @@ from scipy.special import chdtrc
 from ..._base.input_warnings import warn, warn_of_calendar_years
 from ..._base.tracing import is_traced
 from ..._runtime.batching import batch_shape
-from ...degradation import LinearPath, WienerProcess
+from ...degradation import LinearPath, Process, WienerProcess
+from ...degradation.course import Course
 from ...degradation.starts import FEWEST_NOMINAL
 from ...laws import Normal
 from ...records.matching import units_have
 from .base import WearBase
+from .weibull_wear import start_of
 
 _USE_NOISE = "For readings with an error, use a LinearPath with noise="
 # The share of fleets in which noise alone raises a warning.
@@ -46,19 +48,19 @@ def warn_of_readings(model: WearBase, *, is_table: bool) -> None:
 def _warn_of_lines(model: WearBase, path: LinearPath, times: Any, wear: Any) -> None:
     noise, used = model.noise, times < np.inf
     bias = _toward(model) * _column(noise.loc) if isinstance(noise, Normal) else 0.0
-    clock, wear = np.where(used, times, 0.0) ** _column(path._power), used * (wear - bias)
+    clock, wear = np.where(used, times, 0.0) ** _column(Course(path).power), used * (wear - bias)
     if not isinstance(noise, Normal):
         strays = (np.abs(_off_line(clock, wear)) > 1e-3 * np.abs(wear)).any(-1)
         _count(model, strays, "readings off any one path", _USE_NOISE)
         return
     error = _column(noise.scale)
-    if path._initial_spread is None:
+    if Course(path).spread is None:
         _warn_of_starts(_off_line(clock, wear) / error, _off_line(clock, 1.0 * used))
     else:
         _warn_of_nominal_starts(times, wear)
         # This takes the unit's own start out of the readings, as far as the scatter allows one.
         count = _column(used.sum(-1).clip(1))
-        share = 1 - (1 + count * (_column(path._initial_spread) / error) ** 2) ** -0.5
+        share = 1 - (1 + count * (_column(Course(path).spread) / error) ** 2) ** -0.5
         clock, wear = (x - used * share * _column(x.sum(-1)) / count for x in (clock, wear))
     squares = np.sum((_off_line(clock, wear) / error) ** 2, -1)
     strays = chdtrc(np.maximum(used.sum(-1) - 1, 1), squares) < _BY_CHANCE / squares.size
@@ -104,9 +106,9 @@ def warn_of_waits(model: WearBase, interval: Any) -> None:
     times, wear = _in_order(model)
     age = np.max(times, axis=-1, where=times < np.inf, initial=0.0)
     worn = np.max(np.where(times == age[..., None], wear, 0.0), axis=-1)
-    left = np.abs(np.asarray(model.failure_level) - np.asarray(model.wear._mean_initial)) - worn
+    left = np.abs(np.asarray(model.failure_level) - np.asarray(start_of(model.wear))) - worn
     # A scattered start may account for three deviations of the movement.
-    spread = getattr(model.wear, "_initial_spread", None)
+    spread = Course(model.wear).spread if isinstance(model.wear, Process) else None
     start = 0.0 if spread is None else 3 * np.asarray(spread)
     gained = worn - np.where(times[..., 0] == 0, wear[..., 0], start)
     with np.errstate(invalid="ignore"):
@@ -124,7 +126,7 @@ def _column(value: Any) -> np.ndarray:
 
 
 def _toward(model: WearBase) -> np.ndarray:
-    return np.sign(_column(model.failure_level) - _column(model.wear._mean_initial))
+    return np.sign(_column(model.failure_level) - _column(start_of(model.wear)))
 
 
 def _in_order(model: WearBase) -> tuple[np.ndarray, np.ndarray]:
@@ -134,7 +136,7 @@ def _in_order(model: WearBase) -> tuple[np.ndarray, np.ndarray]:
     times, readings = np.broadcast_arrays(history.times, history.readings)
     order = np.argsort(times, axis=-1, kind="stable")
     times, readings = (np.take_along_axis(part, order, -1) for part in (times, readings))
-    return times, _toward(model) * (readings - _column(model.wear._mean_initial))
+    return times, _toward(model) * (readings - _column(start_of(model.wear)))
 
 
 def _count(model: WearBase, doubtful: Any, what: str, advice: str) -> None:

@@ -20,6 +20,7 @@ from ..._base.trees import select
 from ..._runtime.batching import map_batch
 from ...laws.edges import is_regular, regular
 from .base import WearBase
+from .weibull_wear import start_of
 
 # Steps in the logarithm of the gap to the defect level. Waits from a list change in jumps, which
 # no refinement finds, so their steps are shorter.
@@ -32,7 +33,7 @@ _GOLDEN = (3 - math.sqrt(5)) / 2
 def less_worn(model: WearBase, share: Array) -> WearBase:
     """The model, with this share of the wear taken off every reading."""
     readings, used = model.history.readings, model.history.times < jnp.inf
-    readings -= share * used * (readings - model.wear._mean_initial[..., None])
+    readings -= share * used * (readings - start_of(model.wear)[..., None])
     return replace(model, history=replace(model.history, readings=readings))
 
 

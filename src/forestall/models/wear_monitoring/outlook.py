@@ -15,7 +15,9 @@ from ..._numerics.renewal import expected_renewals, renewal_probability, sketch_
 from ..._numerics.special import log_ndtr, normal_tails
 from ..._runtime.derivatives import when_any
 from ...degradation import LinearPath, Process, WienerProcess
+from ...degradation.course import Course
 from ...degradation.process import Passage, ScatteredPassage
+from ...laws import Normal
 from ...laws.edges import is_regular, regular
 from .curve import fit_curve, latest
 from .history import History
@@ -218,19 +220,21 @@ class ProcessOutlook(Outlook):
 
     @classmethod
     def of(cls, wear: Process, levels: tuple[Array, Array], history: History) -> "ProcessOutlook":
-        toward, initial, used = wear._toward(levels[1]), wear._mean_initial, history.times < jnp.inf
+        toward = Course(wear).toward(levels[1])
+        initial = Course(wear).start
+        used = history.times < jnp.inf
         age, worn = latest(history.times, toward * (history.readings - initial), used)
         reading = initial + toward * worn
         defect, failure = (wear.remaining_life(level, age, reading) for level in levels)
         near, far = (toward * (level - initial) - worn for level in levels)
         kind = {LinearPath: LinearOutlook, WienerProcess: WienerOutlook}.get(type(wear), cls)
         # Where starts are scattered, it takes a reading to place the unit.
-        is_placed = jnp.asarray(True) if wear._initial_spread is None else used.any()
+        is_placed = jnp.asarray(True) if Course(wear).spread is None else used.any()
         return kind(defect, failure, wear.first_passage(levels[1]), near, far, is_placed)
 
     def _tails(self, t: Array) -> tuple[Array, Array, Array, Array]:
         passed, sound, failed, working = map(
-            jnp.exp, (*self.defect._log_tails(t), *self.failure._log_tails(t))
+            jnp.exp, (*self.defect.log_tails(t), *self.failure.log_tails(t))
         )
         return passed, sound, failed, working
 
@@ -263,7 +267,7 @@ class LinearOutlook(ProcessOutlook):
     """A linear path, whose slope is known once it has been read."""
 
     def certain_times(self) -> Array:
-        times = jnp.stack([self.defect._known_life(), self.failure._known_life()])
+        times = jnp.stack([self.defect.known_life(), self.failure.known_life()])
         return jnp.where(self.failure.time > 0, times, super().certain_times())
 
 
@@ -271,9 +275,10 @@ class WienerOutlook(ProcessOutlook):
     """A Wiener process, which may pass the defect level and recover before the inspection."""
 
     def _tails(self, t: Array) -> tuple[Array, Array, Array, Array]:
-        failed, working = map(jnp.exp, self.failure._log_tails(t))
+        failed, working = map(jnp.exp, self.failure.log_tails(t))
         process, barrier = self.failure.process, regular(self.failure_gap)
-        advance = process._advance(self.failure.level, self.failure._span(t))
+        advance = Course(process).advance(self.failure.level, self.failure.span_until(t))
+        assert isinstance(advance, Normal)
         mean, deviation = advance.loc, advance.scale
 
         short, past = normal_tails((self.defect_gap - mean) / deviation)

@@ -13,6 +13,7 @@ from ..._numerics.special import ndtr, saturate
 from ..._numerics.special.bivariate import normal_rise
 from ..._runtime.programs import compiled
 from ...degradation import LinearPath
+from ...degradation.course import Course
 from ...degradation.unit_life import REACH, Evidence, LineLife
 from ...laws import Normal
 from ...laws.edges import clamp, regular
@@ -49,7 +50,7 @@ class LinePassage(eqx.Module):
 # The search asks for this in many places, and this way it is traced once for each shape.
 @compiled
 def _tails(passage: LinePassage, t: Array) -> tuple[Array, Array]:
-    *scores, parting = passage.line._scores(passage.line._span(t), passage.margin)
+    *scores, parting = passage.line.scores_at(passage.line.span_until(t), passage.margin)
     now, then = (saturate(score, REACH) for score in scores)
     passes, stays = normal_rise(now, then, parting)
     return passes / ndtr(now), stays / ndtr(now)
@@ -63,16 +64,16 @@ class LineOutlook(SlopeOutlook):
         cls, wear: LinearPath, noise: Normal, levels: tuple[Array, Array], history: History
     ) -> "LineOutlook":
         defect_level, failure_level = levels
-        toward, times = wear._toward(failure_level), history.times
+        toward, times = Course(wear).toward(failure_level), history.times
 
         def line_of(times: Array, readings: Array) -> LineLife:
             used = times < jnp.inf
             ages = jnp.where(used, times, 0.0)
-            seen = Evidence.of(wear, noise, failure_level, wear._clock(ages), readings, used)
+            seen = Evidence.of(wear, noise, failure_level, Course(wear).clock(ages), readings, used)
             return LineLife.in_fleet(wear, seen, failure_level, ages.max())
 
         line, new = line_of(times, history.readings), line_of(as_float([jnp.inf]), as_float([0.0]))
-        moved = toward * (history.readings - noise.loc - wear._mean_initial)
+        moved = toward * (history.readings - noise.loc - Course(wear).start)
         gap = jnp.minimum(line.gap, new.gap - latest(times, moved, times < jnp.inf)[1])
         shift = jnp.where((times < jnp.inf).any(), unexplained(line.gap - gap, noise), 0.0)
         margin, zero = toward * (failure_level - defect_level), as_float(0.0)

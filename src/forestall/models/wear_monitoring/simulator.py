@@ -12,6 +12,7 @@ from jax import Array
 from ..._base.module import recast
 from ..._base.trees import select
 from ...decisions.events import Event
+from ...degradation.course import Course
 from ...degradation.process import Passage, ScatteredPassage
 from .._wear import draw_slope, draw_wear
 from .outcome import Events
@@ -59,7 +60,7 @@ def _new_unit(life: Any, key: Array) -> tuple[Any, Array]:
     if not isinstance(life, ScatteredPassage):
         return life, key
     start_key, key = jax.random.split(key)
-    start = life.reading + life._spread() * jax.random.normal(start_key)
+    start = life.reading + life.start_spread() * jax.random.normal(start_key)
     return recast(life, Passage, reading=start), key
 
 
@@ -73,7 +74,7 @@ def _run_curve(unit: Any, duration: Array, key: Array) -> tuple[Array, Array]:
 def _run_slope(unit: Any, duration: Array, key: Array) -> tuple[Array, Array]:
     """The same for a line whose slope is uncertain."""
     score = jax.random.truncated_normal(key, -jnp.inf, unit.ceiling)
-    wear = (unit.mean + unit.deviation * score) * unit.process._clock(unit.time + duration)
+    wear = (unit.mean + unit.deviation * score) * Course(unit.process).clock(unit.time + duration)
     return (wear - unit.worn) / (unit.distance - unit.worn), unit.life_at(score)
 
 
@@ -93,10 +94,10 @@ def _run_line(unit: LinePassage, duration: Array, key: Array) -> tuple[Array, Ar
 
 def _run_process(unit: Any, duration: Array, key: Array) -> tuple[Array, Array]:
     """The same for a process. A life longer than `duration` may be given as inf."""
-    process, gap, (slope_key, key) = unit.process, unit._distance(), jax.random.split(key)
+    process, gap, (slope_key, key) = unit.process, unit.way_to_go(), jax.random.split(key)
     slope = draw_slope(process, unit.level, slope_key)
     if slope is not None:
-        moved = process._toward(unit.level) * (unit.reading - process._mean_initial)
-        slope = jnp.where(unit.time > 0, moved / process._clock(unit.time), slope)
+        moved = Course(process).toward(unit.level) * (unit.reading - Course(process).start)
+        slope = jnp.where(unit.time > 0, moved / Course(process).clock(unit.time), slope)
     gain, life = draw_wear(process, unit.level, unit.time, gap, slope, duration, key)
     return gain / gap, life

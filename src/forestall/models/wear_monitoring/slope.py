@@ -8,6 +8,7 @@ from ..._base.tracing import as_float
 from ..._base.trees import select
 from ..._numerics.special import ndtri, normal_tails
 from ...degradation import LinearPath
+from ...degradation.course import Course
 from ...degradation.unit_life import REACH
 from ...laws import Normal
 from ...laws.edges import clamp, regular
@@ -57,7 +58,7 @@ class SlopePassage(eqx.Module):
 
     def tails(self, t: Array) -> tuple[Array, Array]:
         """`cdf` and its complement, at a positive and finite time."""
-        clock = self.process._clock(self.time + t)
+        clock = Course(self.process).clock(self.time + t)
         too_soon = self.distance > (self.mean + REACH * self.deviation) * clock
         slope = self.distance / jnp.where(too_soon, self.distance / self.deviation, clock)
         return select(too_soon, (0.0, 1.0), self.tails_at(slope))
@@ -68,7 +69,7 @@ class SlopePassage(eqx.Module):
     def life_at(self, score: Array) -> Array:
         """The time for a slope with this score. It is 0 if the unit is already there."""
         slope = self.mean + self.deviation * score
-        time = self.process._age(self.distance / regular(slope)) - self.time
+        time = Course(self.process).age(self.distance / regular(slope)) - self.time
         return jnp.where(slope > 0, clamp(time, 0.0, jnp.inf), jnp.inf)
 
     def ppf(self, p: Array) -> Array:
@@ -86,19 +87,19 @@ class SlopeOutlook(ProcessOutlook):
         cls, wear: LinearPath, noise: Normal, levels: tuple[Array, Array], history: History
     ) -> "SlopeOutlook":
         assert isinstance(wear.slope, Normal)
-        toward, used = wear._toward(levels[1]), history.times < jnp.inf
-        moved = toward * (history.readings - noise.loc - wear._mean_initial)
+        toward, used = Course(wear).toward(levels[1]), history.times < jnp.inf
+        moved = toward * (history.readings - noise.loc - Course(wear).start)
         age, last = latest(history.times, moved, used)
-        usual, spread = wear._sign * toward * wear.slope.loc, wear.slope.scale
+        usual, spread = Course(wear).sign * toward * wear.slope.loc, wear.slope.scale
 
         # Each reading weighs by how far the fleet's slopes have fanned out, against the noise.
-        weights = wear._clock(jnp.where(used, history.times, 0.0)) * (spread / noise.scale)
+        weights = Course(wear).clock(jnp.where(used, history.times, 0.0)) * (spread / noise.scale)
         precision = 1 + jnp.sum(weights**2)
         mean = (usual + spread * jnp.sum(weights * moved) / noise.scale) / precision
         deviation = spread / jnp.sqrt(precision)
 
-        near, far = (toward * (level - wear._mean_initial) for level in levels)
-        clock, zero = wear._clock(age), as_float(0.0)
+        near, far = (toward * (level - Course(wear).start) for level in levels)
+        clock, zero = Course(wear).clock(age), as_float(0.0)
         worn = jnp.maximum(last, mean * clock)
         shift = unexplained(last - jnp.maximum(mean * clock, 0.0), noise)
         distances = [jnp.maximum(level - shift, _NO_DISTANCE * far) for level in (near, far)]

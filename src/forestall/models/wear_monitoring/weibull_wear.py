@@ -7,6 +7,8 @@ from jax import Array
 
 from ..._base.module import FINITE, POSITIVE, Module
 from ..._base.tracing import as_float
+from ...degradation import Process
+from ...degradation.course import Course
 from ...laws import Law
 from .curve import WearCurve, as_curve
 
@@ -43,6 +45,7 @@ class WeibullWear(Module):
     new: WearCurve | None = eqx.field(default=None, converter=as_curve)
     initial: Array = eqx.field(default=0.0, converter=_as_level, metadata=FINITE, kw_only=True)
 
-    @property
-    def _mean_initial(self) -> Array:
-        return self.initial
+
+def start_of(wear: WeibullWear | Process) -> Array:
+    """The mean reading of a new unit."""
+    return wear.initial if isinstance(wear, WeibullWear) else Course(wear).start

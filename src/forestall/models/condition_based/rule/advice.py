@@ -16,6 +16,7 @@ from ...._base.status import Status, status_named
 from ...._base.tracing import as_float, is_traced
 from ...._runtime.batching import batch_shape, map_batch
 from ...._runtime.programs import compiled
+from ....degradation.course import Course
 from ....records.histories import following
 from ....records.matching import matched, units_have
 from ....records.readings import Readings
@@ -111,7 +112,7 @@ def advise(model: Monitored, rule: Rule, readings: Readings) -> Advice:
             f"got a batch of shape {shape}"
         )
     require_order(model, rule)
-    rising = np.asarray(model.failure_level) > np.asarray(model.process._mean_initial)
+    rising = np.asarray(model.failure_level) > np.asarray(Course(model.process).start)
     age, reading = _latest(readings, np.broadcast_to(rising, size))
     wait = np.asarray(_waits(model, rule, as_float(age), as_float(reading)))
     if np.isnan(wait).all():
@@ -175,7 +176,7 @@ def require_order(model: Monitored, rule: Rule) -> None:
     """Refuse a concrete rule whose levels lead away from failure."""
     if is_traced((model.failure_level, model.process.initial, rule)):
         return
-    toward = np.sign(np.asarray(model.failure_level) - np.asarray(model.process._mean_initial))
+    toward = np.sign(np.asarray(model.failure_level) - np.asarray(Course(model.process).start))
     levels = np.asarray(rule.levels)
     if not np.all(rule._runs(toward[..., None]) | np.isnan(levels + toward[..., None]).any(-1)):
         raise ValueError(

@@ -21,6 +21,7 @@ from ....decisions.constraints import Constraint, Objective
 from ....decisions.optimiser.results import as_optimum
 from ....decisions.outcomes import Optimum, blank_failures, within_range
 from ....decisions.spaces import OneOf
+from ....degradation.course import Course
 from ..base import Monitored
 from ..cycle import Cycle, Means
 from .bands import MAX_LINES, finite_rule
@@ -243,7 +244,7 @@ def _as_rule(
     if starts is not None:
         # The last row has no end, so no wait is safe in it if wear keeps speeding up. The search is
         # not told, or it would time the inspections of sound old units to dodge that row.
-        speeds_up = as_float(wear.process._power) > 1
+        speeds_up = as_float(Course(wear.process).power) > 1
         actions = actions.at[-1].set(jnp.where(speeds_up, waits.size, actions[-1]))
     levels, chosen = jax.vmap(row)(actions, reach)
     return unchecked(

@@ -11,6 +11,7 @@ from jax import Array
 from ...._base.tracing import as_float
 from ...._numerics.roots import find_root
 from ....decisions.spaces import Between
+from ....degradation.course import Course
 from .iteration import Solution
 from .wear import Wear
 
@@ -45,7 +46,8 @@ class WaitRange(NamedTuple):
 
     @classmethod
     def of(cls, wear: Wear, bounds: Between | None, max_risk: Array | None) -> "WaitRange":
-        life, longest = wear.process._age((wear.failure + 0.5) / wear.pace), wear.lifespan(_LONGEST)
+        life = Course(wear.process).age((wear.failure + 0.5) / wear.pace)
+        longest = wear.lifespan(_LONGEST)
         low, high = (life / _SHORTEST, longest) if bounds is None else (bounds.low, bounds.high)
         safe = jnp.full((), jnp.inf, float)
         if max_risk is not None:
@@ -54,7 +56,7 @@ class WaitRange(NamedTuple):
                 1e-20,
                 1e3 + 2 * wear.failure,
             )
-            safe = wear.process._age(shape / wear.pace)
+            safe = Course(wear.process).age(shape / wear.pace)
             low = jnp.minimum(low, safe / 4) if bounds is None else low
         unit = None
         if wear.process.power is not None:

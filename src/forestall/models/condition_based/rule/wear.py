@@ -15,6 +15,7 @@ from ...._numerics.polynomials import gauss_legendre
 from ...._numerics.special import log_poisson_term, mills_ratio, normal_loss, normal_pdf
 from ...._runtime.derivatives import when_any
 from ....decisions.ledger import annuity, discount
+from ....degradation.course import Course
 from ....degradation.jumps import GammaProcess, JumpProcess
 from ....degradation.linear import LinearPath, Scaled
 from ....degradation.wiener import WienerProcess
@@ -60,11 +61,11 @@ class Wear(NamedTuple):
                 "a rule needs a GammaProcess, an InverseGaussianProcess or a WienerProcess. The "
                 "readings of a LinearPath reveal each unit's slope: use WearMonitoring for that"
             )
-        initial, toward = process._mean_initial, process._toward(level)
+        initial, toward = Course(process).start, Course(process).toward(level)
         if isinstance(process, JumpProcess):
-            rate, pace, ends = process.rate, process._pace(), jnp.asarray(True)
+            rate, pace, ends = process.rate, Course(process).pace(), jnp.asarray(True)
         else:
-            drift = process._approach(level)
+            drift = Course(process).approach(level)
             rate, ends = regular(drift) / process.sigma**2, drift > 0
             pace = rate * regular(drift)
             process = replace(process, drift=pace, sigma=jnp.sqrt(pace))
@@ -76,21 +77,25 @@ class Wear(NamedTuple):
     @staticmethod
     def is_plain(model: Monitored) -> bool:
         """Whether wear only grows, on a plain clock, and is read exactly: the cheapest case."""
-        return model.process._monotone and model.process.power is None and model.noise is None
+        return (
+            Course(model.process).is_monotone
+            and model.process.power is None
+            and model.noise is None
+        )
 
     @property
     def recovers(self) -> bool:
         return isinstance(self.process, WienerProcess)
 
     def shape(self, age: Array, wait: Array) -> Array:
-        return self.pace * self.process._span_after(age, wait)
+        return self.pace * Course(self.process).span(age, wait)
 
     def lifespan(self, depth: float) -> Array:
         """An age that fewer than exp(−`depth`) of the units outlive."""
         shape = self.failure + depth + jnp.sqrt(depth**2 + 2 * depth * self.failure)
         if isinstance(self.process, JumpProcess):
-            shape = self.process._shape_past(self.failure, depth)
-        return self.process._age(shape / self.pace)
+            shape = Course(self.process).shape_past(self.failure, depth)
+        return Course(self.process).age(shape / self.pace)
 
     def risk(self, shape: Array, gap: Array) -> Array:
         """The chance of failing from a positive `gap` to the failure level."""
@@ -98,7 +103,7 @@ class Wear(NamedTuple):
             return self.process._tails(shape, gap).upper()
         level = self.initial + 1
         rising = replace(self.process, falling=False)
-        return jnp.exp(rising._log_passage(level, gap, shape / self.pace)[0])
+        return jnp.exp(Course(rising).log_passage(level, gap, shape / self.pace)[0])
 
     def outlook(self, age: Array, wait: Array, gap: Array, rate: Array | None) -> Outlook:
         """What becomes of one unit in one wait."""
@@ -116,8 +121,10 @@ class Wear(NamedTuple):
         # failure announces itself. So only some gaps get an integral.
         stride, order = (1, 4) if self.hidden else (4, 3)
         shape, some = self.shape(age, wait), gaps[::stride]
-        ends = [shape_short_of(some, _ROUGH, shape), self.process._shape_past(some, _ROUGH)]
-        first, last = self.process._duration(age, jnp.minimum(jnp.stack(ends), shape) / self.pace)
+        ends = [shape_short_of(some, _ROUGH, shape), Course(self.process).shape_past(some, _ROUGH)]
+        first, last = Course(self.process).duration(
+            age, jnp.minimum(jnp.stack(ends), shape) / self.pace
+        )
         nodes, weights = (as_float(part)[:, None] for part in gauss_legendre(order))
         times = first + (last - first) * nodes
         shapes = jnp.append(jnp.full_like(gaps, shape), self.shape(age, times))
