@@ -41,7 +41,7 @@ def without(problems: Problem, dear: np.ndarray) -> tuple[Problem, np.ndarray]:
     blind, reports = np.eye(problems.readings.shape[2])[:, :1], np.array(problems.reports)
     has_room = np.expand_dims(reports >= reports[idle, None], (-2, -1))
     readings = np.where(has_room, problems.readings[assets, idle, None], blind)
-    readings = np.where(never[..., None, None], readings, problems.readings)
+    readings = np.where(np.expand_dims(never, (-2, -1)), readings, problems.readings)
     # If nothing can change an asset's course, no report on it is worth paying for.
     is_helpless = (moves == decay).all(axis=(1, 2, 3)) & (problems.prices >= least).all(axis=(1, 2))
     useless = never | np.reshape(is_helpless, (-1, 1)) & (problems.prices > least).any(axis=2)
