@@ -29,6 +29,8 @@ _IDENTITIES = ("stop_gradient", "optimization_barrier")
 _REDUCTIONS = ("reduce_and", "reduce_or", "reduce_sum", "reduce_min", "reduce_max")
 # A call of more equations stays one, since JAX transforms it once however often it is made.
 _WRITTEN_OUT = 150
+# To write a call out at once. In newer versions of JAX, `inline=True` does so only when compiling.
+_WHILE_TRACING: Any = getattr(getattr(jax, "Inline", None), "JAX_EARLY", True)
 
 # The shortened form of each called program, or None for one that is such a form.
 _short: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
@@ -36,7 +38,7 @@ _short: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 def shortened(function: F, *, inline: bool = False) -> F:
     """Like `jax.jit`, for a function of arrays, with a shorter program."""
-    jitted = jax.jit(function, inline=inline)
+    jitted = jax.jit(function, inline=inline and _WHILE_TRACING)
     if not is_known_jax():
         return cast(F, jitted)
 
@@ -50,7 +52,7 @@ def shortened(function: F, *, inline: bool = False) -> F:
         results = run_jaxpr(closed, jax.tree.leaves(arguments), bind)
         return jax.tree.structure(shapes).unflatten(results)
 
-    return cast(F, jax.jit(call, inline=True))
+    return cast(F, jax.jit(call, inline=_WHILE_TRACING))
 
 
 def of_arrays(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
