@@ -21,7 +21,7 @@ from .jaxprs import count_equations, scan_counts
 # Shares enough to keep many cores busy, though some chunks take longer than others.
 _MOST_SHARES = 64
 # A share's chunks times their equations: about a millisecond, which dwarfs the cost of a call.
-_LEAST_WORK = 3000
+_LEAST_WORK = 1500
 _LEAST_SHARES = 3
 # The threads fill the cores, so XLA's own only get in their way. Wide vectors are used if present.
 _OPTIONS = {
