@@ -6,13 +6,13 @@ import warnings
 
 import numpy as np
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
 def warn(message: str) -> None:
     """Warn at the line of the user's code that led here."""
     frames = inspect.stack(0)
-    inside = [level for level, frame in enumerate(frames) if frame.filename.startswith(_PACKAGE)]
+    inside = [level for level, frame in enumerate(frames) if frame.filename.startswith(PACKAGE)]
     outside = (
         level
         for level, frame in enumerate(frames)

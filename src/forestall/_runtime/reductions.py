@@ -18,7 +18,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+from .._base.input_warnings import PACKAGE
+
 _FIRST_FAULTY, _FIRST_MENDED = (0, 10, 2), (0, 12, 0)
 
 
@@ -59,4 +60,4 @@ def _lower(
 def _is_ours(traceback: Any) -> bool:
     """Whether an operation was traced from the library's code."""
     codes = traceback.raw_frames()[0] if traceback else ()
-    return any(code.co_filename.startswith(_PACKAGE) for code in codes)
+    return any(code.co_filename.startswith(PACKAGE + os.sep) for code in codes)

@@ -163,8 +163,7 @@ def survivor(model: Dynamics, policy: Any, age: Array, key: Array) -> Pending:
 
     New units are run until one gets that far. Its event is NaN if none does in time.
     """
-    new_key, key = jax.random.split(key)
-    first = waiting(model, policy, model.new_unit(policy, new_key), key)
+    first = _first(model, policy, None, key)
 
     def is_past(pending: Pending) -> Array:
         return pending.due <= age
